@@ -1,0 +1,146 @@
+"""What the solver hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from covctl_cli.problem.definition import Array
+
+Status = Literal["solved", "infeasible", "not_converged", "diverged", "interrupted"]
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """u = clip(u_ref[k] + K[k] (x - x_ref[k]), lower, upper), held from t[k] to t[k + 1]."""
+
+    t: Array  # (N + 1,)
+    x_ref: Array  # (N + 1, n)
+    u_ref: Array  # (N, m)
+    K: Array  # (N, m, n)
+    lower: Array  # (m,)
+    upper: Array  # (m,)
+
+    def __call__(self, step: int, x: ArrayLike) -> Array:
+        """The control at `step` for one state (n,) or for a batch (..., n)."""
+        state = np.asarray(x, dtype=float)
+        if not 0 <= step < len(self.u_ref):
+            raise IndexError(f"step {step} is outside 0..{len(self.u_ref) - 1}")
+        if state.shape[-1:] != self.x_ref.shape[1:]:
+            raise ValueError(f"x has shape {state.shape}, but the policy has {self.x_ref.shape[1]} states")
+        return np.clip(self.u_ref[step] + (state - self.x_ref[step]) @ self.K[step].T, self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sampled figure. The true one is within `sampling_error` of `value` with about 99.7% confidence."""
+
+    value: float
+    sampling_error: float
+
+
+@dataclass(frozen=True)
+class RiskReport:
+    """How often one constraint was broken, at its worst time."""
+
+    constraint: str
+    risk: float
+    worst: Estimate
+    time: float
+    holds: bool
+    confirmed: bool  # False if the risk is too small for the samples to show; `note` says what was checked instead
+    note: str
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The verdict of a simulation of the real plant. If paths diverged, the figures are those of the others."""
+
+    holds: bool
+    tolerance: float
+    samples: int
+    seed: int
+    diverged: int
+    mean: Array  # (r,) reached by the targeted states
+    covariance: Array  # (r, r)
+    mean_error: Estimate
+    covariance_error: Estimate
+    cost: Estimate
+    risks: tuple[RiskReport, ...]
+    saturation: Array  # (m,) the share of all steps and paths at which each control was clipped
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The same simulation over time."""
+
+    mean: Array  # (N + 1, n)
+    covariance: Array  # (N + 1, n, n)
+    paths: Array  # (a few dozen, N + 1, n)
+    controls: Array  # (the same paths, N, m), after clipping
+    terminal: Array  # (up to a few thousand, n)
+    violation: Array  # (constraints, N + 1) rates; NaN where a constraint does not apply
+    saturation: Array  # (N, m) rates
+
+
+@dataclass(frozen=True)
+class Update:
+    """One update of the multipliers. The errors are predicted where `samples` is 0, and sampled otherwise."""
+
+    stage: Literal["newton", "gradient", "correction", "check"]
+    cost: float
+    mean_error: float
+    covariance_error: float
+    lambda_norm: float
+    gamma_norm: float
+    samples: int
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """With e = L⁻¹(x_N - μ_T) and L Lᵀ = Σ_T, the Lagrangian adds E[meanᵀ e + eᵀ covariance e] to the cost."""
+
+    mean: Array  # λ (r,)
+    covariance: Array  # γ (r, r)
+    constraints: Array  # ν (constraints, N + 1)
+    spread_price: float
+
+
+@dataclass(frozen=True)
+class Seconds:
+    compile: float
+    optimize: float
+    sample: float
+    total: float
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best policy found, and the verdict on it. Unless it is solved, any figure may be NaN or infinite."""
+
+    status: Status
+    message: str
+    policy: Policy
+    predicted_cost: float
+    check: Check
+    samples: Samples
+    multipliers: Multipliers
+    history: tuple[Update, ...]
+    counts: Mapping[str, int]  # path_steps, dual_steps, corrections, substeps, paths
+    seconds: Seconds
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What the solver is doing now. A `notice` is worth a line that stays, such as why the first run is slow."""
+
+    stage: Literal["compile", "optimize", "sample", "check"]
+    detail: str
+    notice: bool = False
+
+
+ProgressCallback = Callable[[Progress], None]
