@@ -1,0 +1,26 @@
+"""YAML text -> Problem: reading, expressions and validation. Knows no solver."""
+
+from covctl_cli.problem.bounds import MAX_SAMPLES
+from covctl_cli.problem.definition import Problem, Settings
+from covctl_cli.problem.errors import ProblemError, printable
+from covctl_cli.problem.evaluation import evaluate, names_in
+from covctl_cli.problem.formatting import format_expression
+from covctl_cli.problem.loading import dump_problem, load_problem, with_overrides
+from covctl_cli.problem.schema import problem_schema
+from covctl_cli.problem.unused import unused_names
+
+__all__ = [
+    "MAX_SAMPLES",
+    "Problem",
+    "ProblemError",
+    "Settings",
+    "dump_problem",
+    "evaluate",
+    "format_expression",
+    "load_problem",
+    "names_in",
+    "printable",
+    "problem_schema",
+    "unused_names",
+    "with_overrides",
+]

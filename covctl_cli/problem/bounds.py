@@ -1,0 +1,25 @@
+"""The most that a problem may ask for. Each bound is far above real use, and docs/problem-file.md lists them."""
+
+MAX_FILE_BYTES = 1_000_000
+MAX_NESTING = 20  # lists and mappings inside each other
+MAX_VALUES = 100_000  # YAML values, with aliases expanded
+MAX_CHARACTERS = 1_000_000  # in all those values together
+MAX_NAME_LENGTH = 100
+MAX_NAMED_VALUES = 5_000  # parameters, and also definitions
+
+MAX_DEPTH = 100  # operations inside each other, with definitions expanded
+MAX_TOKENS = 200_000  # numbers, names and signs in the formulas of one problem
+MAX_EXPANDED_SIZE = 200_000  # numbers, names and operations in one expression, with definitions expanded
+MAX_TOTAL_SIZE = 2_000_000  # the same, over the whole problem
+MAX_EXPONENT = 1_000  # a constant power of something that varies
+
+MAX_STATES = 200
+MAX_CONTROLS = 200
+MAX_NOISES = 200
+MAX_CONSTRAINTS = 500
+MAX_STEPS = 100_000
+MAX_GRID_ENTRIES = 50_000_000  # steps * (states + controls)^2: one such array of floats takes 400 MB
+MAX_GUESS_WORK = 20_000_000  # steps * operations in `guess`
+MAX_SAMPLES = 100_000_000
+MIN_SAMPLES = 100
+MAX_SEED = 2**63 - 1
