@@ -1,10 +1,12 @@
 """The most that a problem may ask for. Each bound is far above real use, and docs/problem-file.md lists them."""
 
-MAX_FILE_BYTES = 1_000_000
+MAX_FILE_BYTES = 2_000_000
+MAX_LINES = 100_000
 MAX_NESTING = 20  # lists and mappings inside each other
 MAX_VALUES = 100_000  # YAML values, with aliases expanded
 MAX_CHARACTERS = 1_000_000  # in all those values together
 MAX_NAME_LENGTH = 100
+MAX_TITLE_LENGTH = 1_000  # the problem's own name
 MAX_NAMED_VALUES = 5_000  # parameters, and also definitions
 
 MAX_DEPTH = 100  # operations inside each other, with definitions expanded
@@ -18,8 +20,11 @@ MAX_CONTROLS = 200
 MAX_NOISES = 200
 MAX_CONSTRAINTS = 500
 MAX_STEPS = 100_000
-MAX_GRID_ENTRIES = 50_000_000  # steps * (states + controls)^2: one such array of floats takes 400 MB
-MAX_GUESS_WORK = 20_000_000  # steps * operations in `guess`
+MAX_GRID_ENTRIES = 25_000_000  # steps * (states + controls)^2: one such array of floats takes 200 MB
+MAX_CONSTRAINT_STEPS = 5_000_000  # steps * constraints
+MAX_GUESS_WORK = 10_000_000  # steps * terms in `guess`
+MIN_RISK = 1e-15
+MAX_RISK = 0.5
 MAX_SAMPLES = 100_000_000
 MIN_SAMPLES = 100
 MAX_SEED = 2**63 - 1

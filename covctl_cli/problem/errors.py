@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
@@ -46,8 +47,8 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 def nearest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that `word` is most likely a slip for."""
     word = word[:_EXCERPT_LENGTH].casefold()
-    # Comparing is slow, so only the likeliest few hundred of a very long list take part.
-    likely = sorted(choices, key=lambda choice: (choice[:1].casefold() != word[:1], abs(len(choice) - len(word))))[:300]
+    # Comparing is slow, so only the likeliest hundred of a very long list take part.
+    likely = sorted(choices, key=lambda choice: (choice[:1].casefold() != word[:1], abs(len(choice) - len(word))))[:100]
     folded = {choice.casefold()[:24]: choice for choice in reversed(likely)}
     matches = difflib.get_close_matches(word[:24], folded, n=1, cutoff=0.6)
     return folded[matches[0]] if matches else None
@@ -112,6 +113,14 @@ class Faults:
         """The error to raise for a fault past which nothing more can be read."""
         self._found.append(fault)
         return self._error()
+
+    @contextmanager
+    def joined(self) -> Iterator[None]:
+        """Puts the faults found so far before those of an error raised inside."""
+        try:
+            yield
+        except ProblemError as error:
+            raise ProblemError(f"{self._error()}\n{error}".lstrip()) from None
 
     def raise_if_any(self) -> None:
         if self._found:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from covctl_cli.problem.expression import Expression, Name, Number, Operation
 
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
@@ -45,8 +47,11 @@ def format_expression(expression: Expression, *, name_pi: bool = True) -> str:
 
 
 def format_number(value: float) -> str:
-    """The shortest text that reads back as exactly `value`."""
-    return repr(float(value)).removesuffix(".0").replace("e-0", "e-").replace("e+", "e")
+    """Short text that reads back as exactly `value`."""
+    text = repr(float(value)).removesuffix(".0")
+    if "e" in text or text.endswith("00000"):
+        return np.format_float_scientific(value, trim="-", exp_digits=1).replace("e+", "e")
+    return text
 
 
 def _is(node: Expression, operator: str) -> bool:

@@ -4,7 +4,7 @@ sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = {"+" | "-"} power
 power   = atom [superscript | "°"] ["^" signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")" | "√" atom
+atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")" | "√" signed
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ _SIGN_FIXES = {
     "\\": "write plain text and not LaTeX, as alpha*sin(theta)",
     ":": "put each 'key: value' on a line of its own, with a space after the colon",
     ";": "separate values with commas, and write a matrix as [[1, 0], [0, 1]]",
+    **dict.fromkeys('"“”‘’', "remove the quotes"),
     "∞": "use a finite number",
     **dict.fromkeys("[]{}", "group with round brackets, and give each state a name of its own"),
     **dict.fromkeys(RELATIONS, "compare only in a constraint's 'keep'; elsewhere use min, max or sign"),
@@ -88,7 +89,7 @@ class Parser:
 
     def resolve(self, name: str) -> str:
         """The declared spelling of `name`."""
-        if name in self._declared:
+        if name in self._declared or name in ("pi", "t"):
             return name
         matches = self._lookalikes.get(lookalike(name), ())
         if len(matches) == 1:
@@ -126,7 +127,9 @@ class Parser:
         negative = False
         while sign := self._take("+", "-"):
             negative ^= sign == "-"
-        self._descend()
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise FormulaError(TOO_DEEP, "write it with fewer brackets and powers inside each other", self._next.start)
         value = self._atom()
         if self._next.kind == "superscript":
             value = Operation("pow", (value, self._superscript()))
@@ -136,11 +139,6 @@ class Parser:
             value = Operation("pow", (value, self._signed()))
         self._depth -= 1
         return Operation("neg", (value,)) if negative else value
-
-    def _descend(self) -> None:
-        self._depth += 1
-        if self._depth > MAX_DEPTH:
-            raise FormulaError(TOO_DEEP, "write it with fewer brackets and powers inside each other", self._next.start)
 
     def _superscript(self) -> Expression:
         token = self._next
@@ -161,10 +159,7 @@ class Parser:
             self._close(token)
             return inner
         if self._take("√"):
-            self._descend()
-            root = Operation("sqrt", (self._atom(),))
-            self._depth -= 1
-            return root
+            return Operation("sqrt", (self._signed(),))
         raise self._missing_value()
 
     def _number(self, token: Token) -> Number:
@@ -248,6 +243,8 @@ class Parser:
             left, right = (excerpt(self._text[each.start : each.end]) for each in (before, token))
             written = quoted(self._text[before.start : token.end])
             fix = f"write {left}*{right}{'...)' if right == '(' else ''} to multiply"
+            if before.kind == "number" and right in ("i", "j") and right not in self._declared:
+                return FormulaError(f"{written} is not a real number", "use a real number", token.start)
             if before.kind == token.kind == "number":
                 fix = "separate the values of a list with commas, and write a number with no spaces and one point"
             return FormulaError(f"an operator is missing in {written}", fix, token.start)

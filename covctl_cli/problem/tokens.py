@@ -11,7 +11,7 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _FROM_SUPERSCRIPT = str.maketrans(_SUPERSCRIPTS, "0123456789+-")
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 _MINUS_SIGNS = "−–—‐‑‒﹣－"
-ZERO_WIDTH = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"
+_ZERO_WIDTH = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"
 
 # One character for one, so that positions still point into the user's text.
 _PLAIN = str.maketrans(
@@ -21,10 +21,11 @@ _PLAIN = str.maketrans(
         **dict.fromkeys("÷∕⁄／", "/"),
         **dict.fromkeys("⩽≦", "≤"),
         **dict.fromkeys("⩾≧", "≥"),
-        **dict.fromkeys(ZERO_WIDTH, " "),
+        **dict.fromkeys(_ZERO_WIDTH, " "),
         **dict(zip("＋（），ˆ", "+(),^", strict=True)),
     }
 )
+_WITHOUT_ZERO_WIDTH = str.maketrans("", "", _ZERO_WIDTH)
 _SIGN_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">="}
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -60,6 +61,11 @@ def tokenize(text: str) -> Iterator[Token]:
 def plain(text: str) -> str:
     """`text` with typographic signs replaced by those of a keyboard."""
     return text if text.isascii() else text.translate(_PLAIN)
+
+
+def bare_name(text: str) -> str:
+    """`text` without the spaces around it, and without characters that cannot be seen."""
+    return (text if text.isascii() else text.translate(_WITHOUT_ZERO_WIDTH)).strip()
 
 
 def is_name(text: str) -> bool:
