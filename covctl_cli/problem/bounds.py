@@ -1,7 +1,7 @@
 """The most that a problem may ask for. Each bound is far above real use, and docs/problem-file.md lists them."""
 
 MAX_FILE_BYTES = 2_000_000
-MAX_LINES = 100_000
+MAX_LINES = 50_000
 MAX_NESTING = 20  # lists and mappings inside each other
 MAX_VALUES = 100_000  # YAML values, with aliases expanded
 MAX_CHARACTERS = 1_000_000  # in all those values together
@@ -9,7 +9,8 @@ MAX_NAME_LENGTH = 100
 MAX_TITLE_LENGTH = 1_000  # the problem's own name
 MAX_NAMED_VALUES = 5_000  # parameters, and also definitions
 
-MAX_DEPTH = 100  # operations inside each other, with definitions expanded
+MAX_DEPTH = 100  # operations inside each other, in one formula
+MAX_EXPANDED_DEPTH = 500  # the same, with definitions expanded
 MAX_TOKENS = 200_000  # numbers, names and signs in the formulas of one problem
 MAX_EXPANDED_SIZE = 200_000  # numbers, names and operations in one expression, with definitions expanded
 MAX_TOTAL_SIZE = 2_000_000  # the same, over the whole problem

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -89,10 +88,14 @@ class Fault:
 class ProblemError(ValueError):
     """A problem cannot be read. The text gives every fault, each with its place, its cause and a fix."""
 
+    _faults: tuple[Fault, ...] = ()
+
 
 def refusal(*faults: Fault) -> ProblemError:
     in_order = sorted(faults, key=lambda fault: (not fault.place.line, fault.place.line))
-    return ProblemError("\n".join(map(str, in_order)))
+    error = ProblemError("\n".join(map(str, in_order)))
+    error._faults = faults
+    return error
 
 
 class Faults:
@@ -109,18 +112,16 @@ class Faults:
         if len(self._found) >= MAX_FAULTS:
             raise ProblemError(f"{self._error()}\nReading stopped after {MAX_FAULTS} faults.")
 
+    def absorb(self, error: ProblemError) -> None:
+        if not error._faults:  # there were too many to go on
+            raise error
+        for fault in error._faults:
+            self.add(fault)
+
     def stop(self, fault: Fault) -> ProblemError:
         """The error to raise for a fault past which nothing more can be read."""
         self._found.append(fault)
         return self._error()
-
-    @contextmanager
-    def joined(self) -> Iterator[None]:
-        """Puts the faults found so far before those of an error raised inside."""
-        try:
-            yield
-        except ProblemError as error:
-            raise ProblemError(f"{self._error()}\n{error}".lstrip()) from None
 
     def raise_if_any(self) -> None:
         if self._found:

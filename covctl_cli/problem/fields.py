@@ -7,7 +7,18 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from covctl_cli.problem.errors import Fault, Faults, Place, choose_from, counted, excerpt, listed, nearest, quoted
+from covctl_cli.problem.errors import (
+    MAX_FAULTS,
+    Fault,
+    Faults,
+    Place,
+    choose_from,
+    counted,
+    excerpt,
+    listed,
+    nearest,
+    quoted,
+)
 from covctl_cli.problem.layout import CHOICES, KEYS, USUAL_MEANINGS, keyword
 from covctl_cli.problem.nodes import Items, Node, Scalar, Table, is_null, summary
 from covctl_cli.problem.parser import decimal_comma
@@ -111,7 +122,8 @@ class Field:
         """A mapping by name, or a list in the order of `names`. `others` are names with another meaning."""
         if not isinstance(self.node, Table):
             return self.in_order(self.vector(), names, noun)
-        entries = [(match_name(key.name, names, others), key, value) for key, value in self.entries("") or ()]
+        pairs = (self.entries("") or [])[: len(names) + MAX_FAULTS]  # reading would stop before any later one
+        entries = [(match_name(key.name, names, others), key, value) for key, value in pairs]
         written = {name for name, _, _ in entries}
         found: dict[str, Field] = {}
         for name, key, value in entries:
@@ -147,11 +159,11 @@ class Field:
         matches = ((_ENDS_IN_WHOLE_NUMBER.search(plain(a[-40:])), _STARTS_WITH_FRACTION.match(b)) for a, b in pairs)
         return [(whole[0], fraction[0]) for whole, fraction in matches if whole and fraction]
 
-    def fail_on_decimal_comma(self) -> bool:
-        """Reports a comma that explains a wrong length, if there is one."""
+    def fail_on_decimal_comma(self, *, allow_style: bool = True) -> bool:
+        """Reports a comma that is likely a decimal one, if there is any."""
         commas = self.decimal_commas()
         # Tight commas throughout, as in [1,2,3], are a style and no slip.
-        is_style = len(commas) > 1 and ", " not in summary(self.node)
+        is_style = allow_style and len(commas) > 1 and ", " not in summary(self.node)
         suspects = [] if is_style else [pair for pair in commas if pair[1].strip("0")]
         if suspects:
             cause, fix = decimal_comma(*suspects[0])
@@ -182,7 +194,9 @@ class Field:
         word = keyword(key.name)
         homes = [f"under '{home}'" if home else "at the top level" for home in KEYS if word in KEYS[home]]
         meant = USUAL_MEANINGS[word] if USUAL_MEANINGS.get(word) in keys else nearest(word, keys)
-        fix = f"did you mean '{meant}'?" if meant else f"use one of: {listed(keys, len(keys))}"
+        fix = (
+            f"did you mean '{meant}'?" if meant else f"check its indentation, or use one of: {listed(keys, len(keys))}"
+        )
         if homes and (meant is None or word not in ("states", "steps")):
             meant, fix = None, f"it belongs {' or '.join(homes)}; check the indentation"
         key.fail(f"unknown key {quoted(key.name)}", fix)

@@ -45,7 +45,7 @@ def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
 
 def _load(data: Mapping[str, Any], source: str, overrides: Overrides) -> Problem:
     faults = Faults()
-    root = from_data(data, Place(source), faults)
+    root = from_data(data, Place(source))
     assert isinstance(root, Table)
     root, added = apply_overrides(root, overrides, faults)
     return read_problem(root, "problem", added, faults)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from covctl_cli.problem.bounds import MAX_DEPTH, MAX_EXPANDED_SIZE, MAX_EXPONENT
+from covctl_cli.problem.bounds import MAX_DEPTH, MAX_EXPANDED_DEPTH, MAX_EXPANDED_SIZE, MAX_EXPONENT
 from covctl_cli.problem.errors import excerpt, listed
 from covctl_cli.problem.evaluation import apply_operator, names_in
 from covctl_cli.problem.expression import Expression, Name, Number, Operation
@@ -39,8 +39,9 @@ def measure(expression: Expression, known: Mapping[str, Measure]) -> Measure:
 
     with np.errstate(all="ignore"):
         result = visit(expression, 1)
-    if result.depth > MAX_DEPTH:
-        raise FormulaError(f"with its definitions expanded, {TOO_DEEP}", "use a shorter chain of definitions")
+    if result.depth > MAX_EXPANDED_DEPTH:
+        cause = f"with its definitions expanded, it is nested deeper than the limit of {MAX_EXPANDED_DEPTH} levels"
+        raise FormulaError(cause, "use a shorter chain of definitions")
     if result.size > MAX_EXPANDED_SIZE:
         cause = f"with its definitions expanded, the expression is larger than the limit of {MAX_EXPANDED_SIZE:,} terms"
         raise FormulaError(cause, "simplify it; a definition counts in full each time that it is used")

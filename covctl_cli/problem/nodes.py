@@ -79,6 +79,11 @@ def _pieces(node: Node) -> Iterator[str]:
         yield "}"
 
 
+def too_deep(place: Place) -> Fault:
+    cause = f"lists and mappings are nested deeper than the limit of {MAX_NESTING} levels"
+    return Fault(place, "", cause, "remove the extra brackets; a problem needs 4 levels at most")
+
+
 class Allowance:
     """Counts what a source holds as it is read, and refuses it as soon as that is too much."""
 
@@ -90,8 +95,7 @@ class Allowance:
         self.values += values
         self.characters += characters
         if depth > MAX_NESTING:
-            cause = f"lists and mappings are nested deeper than the limit of {MAX_NESTING} levels"
-            raise refusal(Fault(place, "", cause, "remove the extra brackets; a problem needs 4 levels at most"))
+            raise refusal(too_deep(place))
         if self.values > MAX_VALUES or self.characters > MAX_CHARACTERS:
             limit = f"{MAX_VALUES:,} values" if self.values > MAX_VALUES else f"{MAX_CHARACTERS:,} characters"
             cause = f"the problem is larger than the limit of {limit}, with any aliases expanded"

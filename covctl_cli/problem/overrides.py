@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from covctl_cli.problem.errors import Fault, Faults, Place, choose_from, counted, excerpt, nearest, quoted
+from covctl_cli.problem.errors import Fault, Faults, Place, ProblemError, choose_from, counted, excerpt, nearest, quoted
 from covctl_cli.problem.fields import match_name
 from covctl_cli.problem.layout import KEYS, keyword
 from covctl_cli.problem.nodes import Items, Node, Scalar, Table, is_null
@@ -53,29 +53,37 @@ def apply_overrides(root: Table, overrides: Overrides, faults: Faults) -> tuple[
     return _without_superseded(changed, paths), added
 
 
-def _changes(overrides: Overrides, faults: Faults) -> Iterable[_Change]:
+def _changes(overrides: Overrides, faults: Faults) -> Iterator[_Change]:
+    for key, value, place in _requests(overrides, faults):
+        try:
+            node = _value(value, place)
+        except ProblemError as error:
+            faults.absorb(error)
+        else:
+            yield _Change(key, node, place)
+
+
+def _requests(overrides: Overrides, faults: Faults) -> Iterator[tuple[str, Any, Place]]:
     if isinstance(overrides, Mapping):
         for key, value in overrides.items():
-            place = Place(f"override {excerpt(str(key))}")
-            yield _Change(str(key), _value(value, place, faults), place)
+            yield str(key), value, Place(f"override {excerpt(str(key))}")
         return
     for text in [overrides] if isinstance(overrides, str) else overrides or ():
         place = Place(f"--set {excerpt(str(text))}")
         key, _, value = str(text).partition("=")
         if key.strip() and value.strip():
-            yield _Change(key, _value(value, place, faults), place)
+            yield key, value, place
         else:
             faults.add(Fault(place, "", "expected KEY=VALUE", "write it as mass=2 or time.horizon=5"))
 
 
-def _value(value: Any, place: Place, faults: Faults) -> Node:
+def _value(value: Any, place: Place) -> Node:
     if not isinstance(value, str):
-        return from_data(value, place, faults)
+        return from_data(value, place)
     text = value.strip()
     if text.startswith(("[", "{", '"', "'")):
-        with faults.joined():
-            return parse_yaml(text, place.source, numbered=False)
-    return from_data(None if text in NULL_SPELLINGS else text, place, faults)
+        return parse_yaml(text, place.source, numbered=False)
+    return from_data(None if text in NULL_SPELLINGS else text, place)
 
 
 def _path(key: str, root: Node) -> list[str]:

@@ -116,12 +116,27 @@ class Parser:
 
     def _product(self) -> Expression:
         factors = [self._signed()]
-        while sign := self._take("*", "/"):
+        while sign := self._take("*", "/") or self._implied_product():
             if sign == "*":
                 factors.append(self._signed())
             else:
                 factors = [Operation("div", (_joined("mul", factors), self._signed()))]
         return _joined("mul", factors)
+
+    def _implied_product(self) -> str | None:
+        """Notes two values side by side, as in 2x, and reads on as if they were multiplied."""
+        before, token = self._tokens[self._index - 1], self._next
+        if token.kind not in ("name", "number") and token.text not in ("(", "√"):
+            return None
+        left, right = (excerpt(self._text[each.start : each.end]) for each in (before, token))
+        written = quoted(self._text[before.start : token.end])
+        if before.kind == "number" and right in ("i", "j") and right not in self._declared:
+            raise FormulaError(f"{written} is not a real number", "use a real number", token.start)
+        fix = f"write {left}*{right}{'...)' if right == '(' else ''} to multiply"
+        if before.kind == token.kind == "number":
+            fix = "separate the values of a list with commas, and write a number with no spaces and one point"
+        self._note(f"an operator is missing in {written}", fix, token)
+        return "*"
 
     def _signed(self) -> Expression:
         negative = False
@@ -174,7 +189,7 @@ class Parser:
             if name == "pi":
                 return Number(math.pi)
             if name.lower() in ARGUMENT_COUNTS:
-                raise self._missing_brackets(token)
+                return self._call_without_brackets(token)
         self._formula.names.setdefault(name, token.start)
         return Name(name)
 
@@ -221,13 +236,17 @@ class Parser:
             fix = f"did you mean '{match}'?" if match else f"use one of: {', '.join(sorted(FUNCTIONS))}"
             self._note(f"unknown function '{name}'", fix, function)
 
-    def _missing_brackets(self, function: Token) -> FormulaError:
+    def _call_without_brackets(self, function: Token) -> Expression:
         name, following = function.text, self._next
         if following.kind == "superscript" or following.text == "^":
             fix = f"put the power after the argument, as {name}(x)^2"
         else:
             fix = f"write {name}({excerpt(following.text) if following.kind in ('name', 'number') else '...'})"
-        return FormulaError(f"the function {name} needs its argument in parentheses", fix, function.start)
+        error = FormulaError(f"the function {name} needs its argument in parentheses", fix, function.start)
+        if following.kind not in ("name", "number"):
+            raise error
+        self._note(error.cause, fix, function)
+        return self._signed()
 
     def _missing_value(self) -> FormulaError:
         token = self._next
@@ -239,15 +258,6 @@ class Parser:
     def _unexpected(self) -> FormulaError:
         """The error for a token that follows a complete value."""
         before, token = self._tokens[self._index - 1], self._next
-        if token.kind in ("name", "number") or token.text in ("(", "√"):
-            left, right = (excerpt(self._text[each.start : each.end]) for each in (before, token))
-            written = quoted(self._text[before.start : token.end])
-            fix = f"write {left}*{right}{'...)' if right == '(' else ''} to multiply"
-            if before.kind == "number" and right in ("i", "j") and right not in self._declared:
-                return FormulaError(f"{written} is not a real number", "use a real number", token.start)
-            if before.kind == token.kind == "number":
-                fix = "separate the values of a list with commas, and write a number with no spaces and one point"
-            return FormulaError(f"an operator is missing in {written}", fix, token.start)
         if token.text == ",":
             after = self._tokens[self._index + 1]
             if before.kind == after.kind == "number" and before.end + 1 == after.start:

@@ -72,7 +72,7 @@ def _check_widths(rows: Mapping[str, Field], width: int) -> None:
             is_all_tight = all(isinstance(item, Scalar) and item.follows_comma_tightly for item in row.node.items[1:])
             has_leading_zero = any(len(fraction) > 1 and fraction[0] == "0" for _, fraction in commas)
             if has_leading_zero or not is_all_tight or not columns_make_sense:
-                has_comma |= row.fail_on_decimal_comma()
+                has_comma |= row.fail_on_decimal_comma(allow_style=False)
     if has_comma or is_even:
         return
     widest = next(state for state, row in rows.items() if len(row.items()) == width)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence
@@ -10,20 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from covctl_cli.problem.bounds import MAX_VALUES
 from covctl_cli.problem.errors import Fault, Faults, Place, excerpt
 from covctl_cli.problem.nodes import Allowance, Items, Node, Scalar, Table
 from covctl_cli.problem.parser import FormulaError
 
 
-def from_data(data: Any, place: Place, faults: Faults) -> Node:
-    """Raises ProblemError, with all of `faults`, if some value has no place in a problem."""
-    allowance, known_faults = Allowance(), len(faults)
+def from_data(data: Any, place: Place) -> Node:
+    """Raises ProblemError if some value has no place in a problem."""
+    allowance, faults = Allowance(), Faults()
     sympy = sys.modules.get("sympy")  # data can hold sympy's objects only if the caller has imported it
 
     def convert(value: Any, path: str, depth: int) -> Node:
         allowance.spend(place, depth=depth)
         if sympy and isinstance(value, sympy.MatrixBase | sympy.NDimArray):
-            allowance.spend(place, values=0 if len(value) < 50_000 else len(value))
+            if math.prod(value.shape) > MAX_VALUES:  # a sparse one is small until it is written out
+                allowance.spend(place, values=math.prod(value.shape))
             value = value.tolist()
         elif isinstance(value, np.ndarray):
             value = np.asarray(value)[()]  # a row of np.matrix is a matrix again; a 0-d array has no rows
@@ -54,8 +57,7 @@ def from_data(data: Any, place: Place, faults: Faults) -> Node:
         return Scalar(place, text, is_null=value is None)
 
     node = convert(data, "", 0)
-    if len(faults) > known_faults:
-        faults.raise_if_any()
+    faults.raise_if_any()
     return node
 
 

@@ -102,7 +102,8 @@ class Scope:
             return None
         if abs(value - round(value)) > 1e-9 or not least <= round(value) <= most:
             cause = f"is above the limit of {most:,}" if value > most else f"is not a whole number from {least} up"
-            field.fail(f"{value:.12g} {cause}", f"give a whole number from {least:,} to {most:,}")
+            wanted = f"{least} or {most}" if most == least + 1 else f"a whole number from {least:,} to {most:,}"
+            field.fail(f"{value:.12g} {cause}", f"give {wanted}")
             return None
         has_names = isinstance(written, str) and bool(self._parser.parse(written).names)
         return round(value), written if has_names else round(value)

@@ -30,7 +30,7 @@ _SIGN_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">="}
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _ACCENTS = "\u0300-\u036f\u20d0-\u20dc"
-_NAME = rf"[^\W\d{_SUPERSCRIPTS}{_SUBSCRIPTS}¼-¾⅐-⅞](?:[^\W{_SUPERSCRIPTS}¼-¾⅐-⅞]|[{_ACCENTS}])*"
+_NAME = rf"[^\W\d{_SUPERSCRIPTS}{_SUBSCRIPTS}¼-¾⅐-⅞](?:[^\W{_SUPERSCRIPTS}¼-¾⅐-⅞]|[{_ACCENTS}])*+"
 _TOKEN = re.compile(
     rf"(?P<number>{NUMBER})|(?P<name>{_NAME})|(?P<superscript>[⁺⁻]?[{_SUPERSCRIPTS[:10]}]+)|(?P<sign>\*\*|[<>=!]=|\S)"
 )

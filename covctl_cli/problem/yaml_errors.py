@@ -7,6 +7,7 @@ import re
 import yaml
 
 from covctl_cli.problem.errors import Fault, Place, excerpt
+from covctl_cli.problem.nodes import too_deep
 
 _NOT_TEXT = re.compile("[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
@@ -42,10 +43,12 @@ def syntax_fault(error: yaml.MarkedYAMLError, text: str, source: str, numbered: 
         min(mark.line, len(lines) - 1) if mark else 0
         for mark in (error.problem_mark, error.context_mark or error.problem_mark)
     )
+    if "nesting" in problem:  # some versions of the parser look ahead, and reach a limit of their own first
+        return too_deep(Place(source, found + 1 if numbered else 0))
     # The parser notices an open bracket or quote, or a lost colon, only on a later line.
     index = opened if any(word in context for word in ("flow", "quoted", "simple key")) else found
     if "flow sequence" in context:
-        fix = "close this '[' with ']', and separate its entries with commas"
+        fix = "close this '[' with ']', and put commas between its entries; a formula takes only round brackets"
     elif "flow mapping" in context:
         fix = "close this '{' with '}', and write its entries as 'key: value' with commas between"
     elif "quoted" in context:
