@@ -1,0 +1,83 @@
+"""The feedback gains over time, one panel for each control."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from covctl_cli.plots.over_time import time_sheet
+from covctl_cli.plots.scales import View, finite, power_of_ten, set_linear, set_ticks, view_of
+from covctl_cli.plots.sheet import Sheet
+from covctl_cli.plots.style import series_look, shown
+from covctl_cli.problem import Problem
+from covctl_cli.problem.definition import Array
+
+_MOST_LINES = 12
+_MOST_DECADES = 4
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """Gains tend to soar at the end and to differ in unit, so wide ranges are logarithmic on both sides of zero."""
+
+    knee: int | None  # the power of ten below which the scale is linear; None if it is linear throughout
+
+    @classmethod
+    def fitting(cls, gains: Array) -> _Scale:
+        """For gains with time along their first axis."""
+        sizes = np.abs(gains.reshape(len(gains), -1))
+        peak, typical = finite(sizes).max(initial=0), finite(np.median(sizes, axis=0))
+        typical = typical[typical > max(1e-6 * peak, 1e-150)]
+        if not len(typical) or peak < 30 * np.median(typical):
+            return cls(None)
+        return cls(max(round(math.log10(np.median(typical))), math.ceil(math.log10(peak)) - _MOST_DECADES))
+
+    def __call__(self, gains: Array) -> Array:
+        return gains if self.knee is None else np.arcsinh(2 * gains / 10.0**self.knee)
+
+    def label(self, axis: Axis, view: View, name: str) -> None:
+        if self.knee is None:
+            return set_linear(axis, view, name)
+        powers = range(self.knee, self.knee + _MOST_DECADES + 1)
+        sizes = [f"{10.0**power:g}" if -2 <= power <= 3 else power_of_ten(power) for power in powers]
+        places = self(10.0 ** np.array(powers))
+        ticks, labels = np.concatenate([[0], places, -places]), ["0", *sizes, *(f"−{size}" for size in sizes)]
+        set_ticks(axis, view, name, ticks, labels)
+
+
+def draw_gains(problem: Problem, gains: Array, states: Sequence[int]) -> Sheet:
+    gains, names = gains[:, :, list(states)], [shown(problem.states[i]) for i in states]
+    if len(states) > _MOST_LINES:
+        return _draw_maps(problem, gains, names)
+    sheet = time_sheet(problem, len(problem.controls), "controls")
+    t = np.repeat(problem.times, 2)[1:-1]
+    for j, panel in enumerate(sheet.panels):
+        scale = _Scale.fitting(gains[:, j])
+        values = scale(gains[:, j])
+        view = view_of([0, values])
+        for i, name in enumerate(names):
+            sheet.legend[name] = panel.plot(t, np.repeat(view.tame(values[:, i]), 2), **series_look(i))[0]
+        scale.label(panel.yaxis, view, f"gain of {shown(problem.controls[j])}")
+    return sheet
+
+
+def _draw_maps(problem: Problem, gains: Array, names: Sequence[str]) -> Sheet:
+    sheet = time_sheet(problem, len(problem.controls), "controls", titled=True, colour_bar=True)
+    scale = _Scale.fitting(gains)
+    view = view_of([scale(gains), -scale(gains)])
+    colours = ScalarMappable(Normalize(*view), "RdBu_r")
+    rows = range(0, len(names), math.ceil(len(names) / (8 * sheet.panel_height)))
+    for j, panel in enumerate(sheet.panels):
+        picture = colours.to_rgba(view.tame(scale(gains[:, j])).T)
+        panel.imshow(picture, aspect="auto", interpolation="nearest", extent=(0, problem.horizon, len(names), 0))
+        set_ticks(panel.yaxis, View(0, len(names)), "", np.array(rows) + 0.5, [shown(names[row], 8) for row in rows])
+        panel.invert_yaxis()
+        panel.set_title(f"gain of {shown(problem.controls[j])}")
+    scale.label(sheet.add_colour_bar(colours, "gain"), view, "")
+    return sheet

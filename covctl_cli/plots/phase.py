@@ -1,0 +1,129 @@
+"""The phase plane: paths coloured by time, with the spread as ellipses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+
+from covctl_cli.plots.ellipse import ellipse
+from covctl_cli.plots.regions import regions_in_plane, shade, widened
+from covctl_cli.plots.scales import View, quartiles, set_linear, view_of
+from covctl_cli.plots.selection import variables_in
+from covctl_cli.plots.sheet import Sheet
+from covctl_cli.plots.style import GREY, MEAN, NOMINAL, TARGET, TIME_COLOURS, Look
+from covctl_cli.plots.tracks import Track
+from covctl_cli.problem import Problem
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.solution import Solution
+
+_ELLIPSES, _SHADES = 11, 48
+_SMALL = 0.01  # of the panel: an ellipse with shorter half-axes is a dot
+
+
+def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], plane: tuple[int, int]) -> Sheet:
+    """Where the ellipses are too small to see, a second panel shows them about the nominal path."""
+    pair = [tracks[index] for index in plane]
+    covariance = _covariance(solution, plane)
+    regions = regions_in_plane(problem, tracks, plane, solution.samples.violation)
+    across, up = widened(regions, pair[0].view, pair[1].view)
+    small = 0 < np.median(np.maximum(pair[0].deviation / across.span, pair[1].deviation / up.span)) < _SMALL
+    # States that share a constraint tend to share a unit, and then a disc should look round.
+    shape = up.span / across.span
+    to_scale = 1 / 8 < shape < 8 and any(set(plane) <= set(variables_in(problem, c)) for c in problem.constraints)
+    aspect = 0.9 if small else min(max(shape, 0.55), 1.0) if to_scale else 0.8
+    sheet = Sheet(1 + int(small), aspect=aspect, colour_bar=True)
+    if to_scale:
+        across, up = across.padded(max(shape / aspect - 1, 0) / 2), up.padded(max(aspect / shape - 1, 0) / 2)
+    colours = ScalarMappable(Normalize(0, problem.horizon), TIME_COLOURS)
+    set_linear(sheet.add_colour_bar(colours, "t"), View(0.0, problem.horizon), "")
+
+    _draw_spread(sheet, sheet.panels[0], problem, pair, covariance, (across, up), colours)
+    nominal = _points(pair[0].nominal, pair[1].nominal, (across, up))
+    mean = _points(pair[0].mean, pair[1].mean, (across, up))
+    sheet.legend["nominal"] = sheet.panels[0].plot(*nominal.T, **NOMINAL)[0]
+    sheet.legend["mean"] = sheet.panels[0].plot(*mean.T, **MEAN)[0]
+    _draw_target(sheet, sheet.panels[0], problem, pair, plane)
+    shade(sheet, sheet.panels[0], regions, across, up)
+
+    if small:
+        pair = [track.about_nominal() for track in pair]
+        across, up = (view_of([quartiles(track.paths), track.target], [_two_sigma(track)]) for track in pair)
+        _draw_spread(sheet, sheet.panels[1], problem, pair, covariance, (across, up), colours, faint=True)
+        _draw_target(sheet, sheet.panels[1], problem, pair, plane)
+        sheet.notes.append("Δ is the deviation from the nominal path")
+    return sheet
+
+
+def _two_sigma(track: Track) -> Array:
+    return track.mean + np.outer([-2, 2], track.deviation)
+
+
+def _covariance(solution: Solution, plane: tuple[int, int]) -> Array:
+    """(N + 1, 2, 2). That of a control is the policy's before clipping, and unknown at the last time."""
+    covariance, gains = solution.samples.covariance, solution.policy.K
+    steps, m, n = gains.shape
+    if max(plane) < n:
+        return covariance[:, list(plane)][:, :, list(plane)]
+    gains = np.concatenate([gains, np.full((1, m, n), np.nan)])
+    rows = np.concatenate([np.tile(np.eye(n), (steps + 1, 1, 1)), gains], axis=1)[:, list(plane)]
+    return rows @ covariance @ rows.mT
+
+
+def _points(x: Array, y: Array, views: tuple[View, View]) -> Array:
+    """(..., 2). A point far out of sight is left out, since pulling it in would turn the line that leads to it."""
+    near = (views[0].tame(x) == x) & (views[1].tame(y) == y)
+    return np.where(near[..., None], np.stack([x, y], axis=-1), np.nan)
+
+
+def _draw_spread(
+    sheet: Sheet,
+    panel: Axes,
+    problem: Problem,
+    pair: Sequence[Track],
+    covariance: Array,
+    views: tuple[View, View],
+    colours: ScalarMappable,
+    faint: bool = False,
+) -> None:
+    def spaced(count: int) -> list[int]:
+        return sorted(set(np.linspace(0, problem.steps, count).round().astype(int)))
+
+    # One broken line for each shade, not one for each step, keeps vector files small.
+    paths, edges = _points(pair[0].paths, pair[1].paths, views), spaced(_SHADES + 1)
+    gap = np.full((len(paths), 1, 2), np.nan)
+    pieces = [np.hstack([paths[:, start : end + 1], gap]).reshape(-1, 2) for start, end in pairwise(edges)]
+    if len(paths):
+        shades = colours.to_rgba(np.convolve(problem.times[edges], [0.5, 0.5], "valid"))
+        lines = LineCollection(pieces, colors=shades, linewidths=0.45, alpha=0.25 if faint else 0.6, zorder=3)
+        panel.add_collection(lines, autolim=False)
+        sheet.legend["sample paths"] = Line2D([], [], color=colours.cmap(0.5), linewidth=0.8)
+
+    steps, mean = spaced(_ELLIPSES), np.column_stack([track.mean for track in pair])
+    rings = [_points(x, y, views) for x, y in (ellipse(mean[k], covariance[k]) for k in steps)]
+    for colour, width in ((GREY, 1.5), (colours.to_rgba(problem.times[steps]), 0.9)):
+        panel.add_collection(LineCollection(rings, colors=colour, linewidths=width, zorder=5.5), autolim=False)
+    ring: Look = {"marker": "o", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
+    sheet.legend["1σ ellipses"] = Line2D([], [], color=GREY, **ring)
+    for axis, view, track in zip((panel.xaxis, panel.yaxis), views, pair, strict=True):
+        set_linear(axis, view, track.label)
+
+
+def _draw_target(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Track], plane: tuple[int, int]) -> None:
+    target, look = problem.target, {**TARGET, "linestyle": (0, (2, 1)), "linewidth": 0.9}
+    centre = np.array([track.target.mean() for track in pair])
+    places = [target.states.index(index) for index in plane if index in target.states]
+    if len(places) == 2:
+        outline = ellipse(centre, target.covariance[np.ix_(places, places)])
+        sheet.legend["target, 1σ"] = panel.plot(*outline, **look)[0]
+        return
+    for track, middle, line in zip(pair, centre, (panel.axvline, panel.axhline), strict=True):
+        if abs(middle) < 1e150:  # a free state leaves the target a strip
+            for side in (-1, 1):
+                sheet.legend["target, 1σ"] = line(middle + side * np.ptp(track.target) / 6, **look)
