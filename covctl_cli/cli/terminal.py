@@ -1,0 +1,82 @@
+"""Results go to standard output, all else to standard error. No text is ever read as markup or as an escape."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+from rich.text import Text
+
+from covctl_cli.problem import printable
+
+if TYPE_CHECKING:
+    from covctl_cli.solver.solution import Progress
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Carry on: a reader that has left, such as `head`, must not cost the run."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+        self.quiet = True
+
+
+out = _Console(markup=False, highlight=False, emoji=False)
+err = _Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def text(words: object, style: str = "") -> Text:
+    return Text(printable(str(words)), style)
+
+
+def say(*parts: Text | str, console: Console = out) -> None:
+    """One line, unbroken, so that a path in it can be copied or matched."""
+    console.print(Text.assemble(*(text(part) if isinstance(part, str) else part for part in parts)), soft_wrap=True)
+
+
+def tell(*parts: Text | str) -> None:
+    say(*parts, console=err)
+
+
+def warn(message: str) -> None:
+    tell(text("warning: ", "bold yellow"), message)
+
+
+def complain(message: str) -> None:
+    tell(text("error: ", "bold red"), message)
+
+
+def print_json(value: object) -> None:
+    from covctl_cli.runs.summary import json_text
+
+    print(json_text(value), flush=True)
+
+
+class ProgressLine:
+    """A spinner with the latest word on the work. A pipe gets only the notices."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._spinner = None
+        if not quiet and sys.stderr.isatty():
+            self._spinner = err.status(Text("starting"), spinner="dots" if err.encoding.startswith("utf") else "line")
+
+    def __enter__(self) -> ProgressLine:
+        if self._spinner:
+            self._spinner.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._spinner:
+            self._spinner.stop()
+
+    def __call__(self, progress: Progress) -> None:
+        if not progress.notice:
+            self.show(progress.stage, progress.detail)
+        elif not self._quiet:
+            tell(progress.detail)
+
+    def show(self, stage: str, detail: str) -> None:
+        if self._spinner:
+            self._spinner.update(Text.assemble(text(f"{stage}  ", "bold"), text(detail)))

@@ -1,0 +1,31 @@
+"""The files of a run folder."""
+
+import json
+from pathlib import Path
+
+FORMAT = 1  # raised only when older releases can no longer read the folder
+
+PROBLEM = "problem.yaml"
+POLICY = "policy.npz"
+SAMPLES = "samples.npz"
+TRAJECTORY = "trajectory.csv"
+GAINS = "gains.csv"
+HISTORY = "history.csv"
+SUMMARY = "summary.json"
+PLOTS = "plots"
+
+RESULT_FILES = frozenset({POLICY, SAMPLES, TRAJECTORY, GAINS, HISTORY, SUMMARY})
+
+Files = dict[str, bytes]  # a folder in memory: relative path, with forward slashes -> content
+
+
+def is_run_folder(folder: Path) -> bool:
+    """Whether covctl wrote this folder, even if it has been damaged or added to since."""
+    names = {entry.name for entry in folder.iterdir()}
+    if names <= RESULT_FILES | {PROBLEM, PLOTS} and len(names & RESULT_FILES) >= 4:
+        return True
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        return "format" in summary and "covctl" in summary["versions"] and bool(names & {POLICY, SAMPLES})
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return False

@@ -1,0 +1,1 @@
+"""Many problems, or one over a grid of values, solved into one folder."""

@@ -1,0 +1,63 @@
+"""Jobs on a Dask cluster. Its scheduler gives a lost worker's jobs to the others."""
+
+from __future__ import annotations
+
+import queue
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+from covctl_cli.runs.errors import RunError, cause_of
+from covctl_cli.runs.sweep.job import Job, Outcome, do_job
+
+CONNECT_TIMEOUT = 10  # seconds
+PATIENCE = 2  # seconds without a result, before looking whether any worker is left
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise RunError(
+            '--scheduler needs Dask. Install the `cluster` extra: pip install ".[cluster]" in a checkout of covctl.'
+        ) from None
+    try:
+        # Results come through the scheduler, as workers are often out of the client's reach.
+        return Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False, direct_to_workers=False)
+    except Exception as error:  # a malformed address fails in many ways
+        raise RunError(f"cannot reach a Dask scheduler at {address}: {cause_of(error)}") from error
+
+
+def run_on_cluster(jobs: Sequence[Job], address: str, notify: Callable[[str], None]) -> Generator[tuple[Job, Outcome]]:
+    """Each job with its outcome, as they finish."""
+    with _connect(address) as client:
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # Dask gives each task one of a worker's threads, so the solver must not start more.
+        futures = client.map(do_job, jobs, threads=1, pure=False)
+        unfinished = dict(zip(futures, jobs, strict=True))
+        for future in futures:
+            future.add_done_callback(finished.put)
+        had_workers = True
+        while unfinished:
+            try:
+                future = finished.get(timeout=PATIENCE)
+            except queue.Empty:
+                has_workers = _has_workers(client, address)
+                if had_workers and not has_workers:
+                    notify(f"The scheduler at {address} has no workers. Waiting for one; Ctrl-C keeps what is done.")
+                had_workers = has_workers
+                continue
+            try:
+                outcome = future.result()
+            except (Exception, CancelledError) as error:
+                outcome = f"the cluster could not finish it: {cause_of(error)}"
+            job = unfinished.pop(future)
+            future.release()
+            yield job, outcome
+
+
+def _has_workers(client: Any, address: str) -> bool:
+    try:
+        return bool(client.nthreads())
+    except Exception as error:
+        raise RunError(f"lost the scheduler at {address}. Run the command again to finish the sweep.") from error

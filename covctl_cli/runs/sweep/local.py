@@ -1,0 +1,95 @@
+"""Jobs on this machine's cores. A standard process pool will not do: it gives up every job when one worker dies."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import Counter, deque
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, wait
+
+from covctl_cli.runs.sweep.job import Job, Outcome, do_job
+
+ATTEMPTS = 2  # a job that two workers died on is probably what kills them
+THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def share_cores(job_count: int, most_processes: int | None) -> tuple[int, int]:
+    """How many processes to run, and how many threads each may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if (limit := os.environ.get("COVCTL_THREADS", "")).isdecimal():
+        cores = max(1, int(limit))
+    processes = min(most_processes or cores, cores, job_count)
+    return processes, cores // processes
+
+
+def _serve(connection: Connection, threads: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(EOFError, OSError):  # the sweep has ended, or was killed
+        while True:
+            connection.send(do_job(connection.recv(), threads))
+
+
+@contextmanager
+def _inherited_by_workers() -> Iterator[None]:
+    """What a worker must have from its first instant: no BLAS thread pool, and Ctrl-C left to the sweep."""
+    before = {name: os.environ.get(name) for name in THREAD_LIMITS}
+    os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main_thread else None
+    try:
+        yield
+    finally:
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
+
+
+class _Worker:
+    def __init__(self, threads: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.connection, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs, threads), daemon=True)
+        with _inherited_by_workers():
+            self.process.start()
+        theirs.close()
+
+    def stop(self) -> None:
+        self.connection.close()
+        self.process.kill()
+        self.process.join()
+
+
+def run_locally(jobs: Sequence[Job], most_processes: int | None) -> Generator[tuple[Job, Outcome]]:
+    """Each job with its outcome, as they finish."""
+    processes, threads = share_cores(len(jobs), most_processes)
+    waiting, deaths = deque(jobs), Counter[Job]()
+    idle: list[_Worker] = []
+    busy: dict[_Worker, Job] = {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < processes:
+                worker = idle.pop() if idle else _Worker(threads)
+                busy[worker] = waiting.popleft()
+                with suppress(OSError):  # a dead worker is found out below
+                    worker.connection.send(busy[worker])
+            ready = wait([worker.connection for worker in busy])
+            worker = next(worker for worker in busy if worker.connection in ready)
+            try:
+                outcome = worker.connection.recv()
+                idle.append(worker)
+            except (EOFError, OSError):
+                worker.stop()
+                deaths[busy[worker]] += 1
+                if deaths[busy[worker]] < ATTEMPTS:
+                    waiting.append(busy.pop(worker))
+                    continue
+                outcome = f"its worker process died {ATTEMPTS} times, perhaps for lack of memory"
+            yield busy.pop(worker), outcome
+    finally:
+        for worker in [*idle, *busy]:
+            worker.stop()

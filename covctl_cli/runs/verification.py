@@ -1,0 +1,69 @@
+"""The outcome of simulating a saved policy again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from covctl_cli.problem import Problem
+from covctl_cli.runs.layout import FORMAT
+from covctl_cli.runs.summary import check_figures, plain
+from covctl_cli.solver.solution import Check, Estimate
+
+
+def interval(estimate: Estimate, least: float = 0.0) -> tuple[float, float]:
+    """The 99.7% confidence interval of a figure that cannot be below `least`."""
+    return max(estimate.value - estimate.sampling_error, least), estimate.value + estimate.sampling_error
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification:
+    problem: Problem  # the plant that was simulated, overrides applied
+    check: Check
+
+    @property
+    def holds(self) -> bool:
+        return self.check.holds
+
+    @property
+    def message(self) -> str:
+        check = self.check
+        if check.holds:
+            constraints = " and every constraint" if check.risks else ""
+            return f"The policy meets the target{constraints} on {check.samples:,} fresh paths."
+        faults = [f"{check.diverged:,} of {check.samples:,} paths diverged"] if check.diverged else []
+        for name, error in (("mean", check.mean_error), ("covariance", check.covariance_error)):
+            if interval(error)[0] > check.tolerance:
+                faults.append(f"the {name} error is {error.value:.3g}, above the tolerance of {check.tolerance:g}")
+        faults += [
+            f"'{report.constraint}' is broken at a rate of {report.worst.value:.3g}, against a risk of {report.risk:g}"
+            for report in check.risks
+            if not report.holds
+        ]
+        if not faults:
+            return f"{check.samples:,} paths do not show that the errors are within the tolerance. Try more samples."
+        return f"On fresh random numbers, {'; '.join(faults)}."
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `covctl verify --json` prints."""
+        check = self.check
+        return plain(
+            {
+                "format": FORMAT,
+                "name": self.problem.name,
+                "holds": self.holds,
+                "message": self.message,
+                **check_figures(self.problem, check),
+                "intervals": {
+                    "mean": interval(check.mean_error),
+                    "covariance": interval(check.covariance_error),
+                    "cost": interval(check.cost, least=float("-inf")),
+                },
+                "samples": check.samples,
+                "seed": check.seed,
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"Verification(holds={self.holds}, message={self.message!r})"
