@@ -12,8 +12,10 @@ from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
 
 
-def draw_risks(problem: Problem, violation: Array) -> Sheet:
+def draw_risks(problem: Problem, violation: Array, samples: int) -> Sheet:
     sheet = time_sheet(problem, len(problem.constraints), "constraints", titled=True)
+    if 0 < samples * min(constraint.risk for constraint in problem.constraints) < 1:
+        sheet.notes.append(f"{samples:,} paths cannot show a rate below {100 / samples:.2g}%")
     for panel, constraint, rates in zip(sheet.panels, problem.constraints, violation, strict=False):
         steps = list(constraint.steps)
         t, percent, risk = problem.times[steps], 100 * rates[steps], 100 * constraint.risk

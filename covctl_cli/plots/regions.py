@@ -13,12 +13,13 @@ from matplotlib.patches import Patch
 from covctl_cli.plots.scales import View
 from covctl_cli.plots.selection import variables_in
 from covctl_cli.plots.sheet import Sheet
-from covctl_cli.plots.style import BOUND, FORBIDDEN
+from covctl_cli.plots.style import BOUND, FORBIDDEN, HATCHING
 from covctl_cli.plots.tracks import Track
 from covctl_cli.problem import Problem, evaluate, names_in
 from covctl_cli.problem.definition import Array, Constraint
 
 _GRID = 200
+_HATCHES = ("///", "\\\\\\", "|||", "---", "xx", "..")
 _NEAR = 0.75  # a boundary within this many spans of the view is brought into it
 
 
@@ -98,16 +99,15 @@ def widened(regions: Sequence[Region], across: View, up: View) -> tuple[View, Vi
 
 
 def shade(sheet: Sheet, panel: Axes, regions: Sequence[Region], across: View, up: View) -> None:
-    hatches = ("////", "\\\\\\\\", "||||", "----", "xxxx", "....")
     passing = list(dict.fromkeys(region.label for region in regions if region.passing))
     for region in regions:
         x, y, excess = region.on_grid(across, up)
         if not (excess > 0).any():
             continue
-        hatch = hatches[passing.index(region.label) % len(hatches)] if region.passing else None
+        hatch = _HATCHES[passing.index(region.label) % len(_HATCHES)] if region.passing else None
         fill = "none" if region.passing else FORBIDDEN
         area = panel.contourf(x, y, excess, levels=[0, np.inf], colors=[fill], hatches=[hatch], zorder=1)
-        area.set(edgecolor=BOUND["color"], linewidth=0)
+        area.set(edgecolor=HATCHING, linewidth=0)
         if (excess <= 0).any():
             panel.contour(x, y, excess, levels=[0], colors=[BOUND["color"]], linewidths=0.9, zorder=BOUND["zorder"])
         sheet.legend[region.label] = Patch(facecolor=fill, edgecolor=BOUND["color"], linewidth=0.9, hatch=hatch)

@@ -26,7 +26,7 @@ PATHS: Look = {"color": GREY, "linewidth": 0.4, "alpha": 0.45, "zorder": 3}
 BAND: Look = {"facecolor": SKY, "linewidth": 0, "alpha": 0.35, "zorder": 2}
 TARGET: Look = {"color": "black", "linewidth": 1.1, "zorder": 6}
 BOUND: Look = {"color": "#a31621", "linewidth": 1.0, "zorder": 2.5}
-FORBIDDEN = "#a3162126"
+FORBIDDEN, HATCHING = "#a3162126", "#dba6aa"
 
 _FONT = "DejaVu Sans"  # comes with matplotlib, and has Greek and Cyrillic
 _SETTINGS: dict[Any, Any] = {

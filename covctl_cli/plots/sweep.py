@@ -59,7 +59,9 @@ def sweep_sheet(cases: Sequence[SweepPoint]) -> Sheet:
     words = [shown(word, _LONGEST_WORD) for word in choices[along]] if _numbers(choices[along]) is None else []
     longest = max(map(len, words), default=0)
     upright = longest * len(words) > (50 if len(lines) == 1 else 30 if len(lines) <= 4 else 16)
-    sheet = Sheet(min(len(lines), MOST_PANELS) or 1, titled=any(lines), extra_below=0.06 * longest * upright)
+    sheet = Sheet(
+        min(len(lines), MOST_PANELS) or 1, titled=any(lines), extra_below=0.055 * max(longest - 2, 0) * upright
+    )
     if len(lines) > MOST_PANELS:
         sheet.notes.append(f"the first {MOST_PANELS} of {len(lines)} problems")
     if others:
@@ -88,11 +90,9 @@ def _look(index: int, count: int) -> Look:
 
 def _spans_decades(values: Array) -> bool:
     """Whether a linear axis would crowd half of the values against its start."""
-    return (
-        len(values) > 1
-        and 0 < 30 * values.min() <= values.max()
-        and np.sort(values)[(len(values) - 1) // 2] < 0.2 * values.max()
-    )
+    if len(values) < 2 or values.min() <= 0:
+        return False
+    return values.max() >= max(30 * values.min(), 5 * np.quantile(values, 0.5, method="lower"))
 
 
 def _set_across(panel: Axes, key: str, choices: Sequence[str], upright: bool) -> dict[str, float]:
@@ -131,7 +131,7 @@ def _draw_costs(
     for name, line in lines.items():
         line = sorted(line, key=lambda case: places[case.values.get(along, "")])
         x = np.array([places[case.values.get(along, "")] for case in line])
-        y, solved = scaled([case.cost for case in line]), np.array([case.solved for case in line])
+        y, solved = scaled([case.cost for case in line]), np.array([case.solved for case in line], dtype=bool)
         look = looks[name] if joined else {**looks[name], "linestyle": "none", "ms": 5}
         panel.plot(x, view.tame(np.where(solved, y, np.nan)), **look)
         seen = (view.low <= y) & (y <= view.high)
