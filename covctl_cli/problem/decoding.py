@@ -19,11 +19,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 
-# The bytes that are letters in the Western, Greek and Cyrillic code pages alike.
-_LETTER = rb"[\xc0-\xd6\xd8-\xf6\xf8-\xff]"
-_LETTER_AS_SYMBOL = re.compile(
-    rb"[\[({*/^]%s(?![A-Za-z\xc0-\xff])|(?<![A-Za-z\xc0-\xff])%s[\])}*/^:]" % (_LETTER, _LETTER)
-)
+# A lone letter beside a formula's signs is Greek, and so is a lone f0, which is pi. A lone e0 is the French à.
+_LONE = rb"(?<![A-Za-z\xc0-\xff])%s(?![A-Za-z\xc0-\xff])"
+_LONE_LETTER = _LONE % rb"[\xc1-\xd6\xd8\xd9\xe1-\xf6\xf8\xf9]"
+_LETTER_AS_SYMBOL = re.compile(rb"[\[({*/^+-]%s|%s[\])}*/^:]|%s" % (_LONE_LETTER, _LONE_LETTER, _LONE % rb"\xf0"))
 _WORD_WITHOUT_ASCII = re.compile(rb"(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}+(?![A-Za-z])")
 
 
@@ -69,11 +68,21 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_mixed(data: bytes) -> str:
-    """Text in a Windows code page, perhaps with lines in UTF-8 that another editor added."""
+    """Text in a Windows code page, perhaps with parts in UTF-8 that another editor added."""
     lines = data.removeprefix(codecs.BOM_UTF8).splitlines()
-    legacy = {line for line in lines if line.decode("utf-8", "ignore").encode() != line}
+    legacy = {line for line in lines if not line.isascii() and not _is_mostly_utf8(line)}
     code_page = _code_page(b"\n".join(legacy))
-    return "\n".join(line.decode(code_page if line in legacy else "utf-8", "replace") for line in lines)
+    text = "\n".join(
+        line.decode(code_page, "replace") if line in legacy else line.decode("utf-8", "surrogateescape")
+        for line in lines
+    )
+    return text.translate({0xDC00 + byte: bytes([byte]).decode(code_page, "replace") for byte in range(128, 256)})
+
+
+def _is_mostly_utf8(line: bytes) -> bool:
+    valid = len(line.decode("utf-8", "ignore").encode())
+    ascii_only = len(line.decode("ascii", "ignore"))
+    return valid - ascii_only > 2 * (len(line) - valid)
 
 
 def _code_page(data: bytes) -> str:

@@ -163,7 +163,7 @@ class Field:
         """Reports a comma that is likely a decimal one, if there is any."""
         commas = self.decimal_commas()
         # Tight commas throughout, as in [1,2,3], are a style and no slip.
-        is_style = allow_style and len(commas) > 1 and ", " not in summary(self.node)
+        is_style = allow_style and len(commas) > 1 and " " not in summary(self.node)
         suspects = [] if is_style else [pair for pair in commas if pair[1].strip("0")]
         if suspects:
             cause, fix = decimal_comma(*suspects[0])

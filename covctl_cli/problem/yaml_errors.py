@@ -17,6 +17,7 @@ _SLIPS = (
     (r"```", "remove the ``` lines around the problem"),
     (r"(%|//)", "start a comment with #"),
     (r"(- )?\w+'? *=", "write 'key: value', with a colon in place of '='"),
+    (r"(- )?\w+: *\|.*\|", "write abs(x) for |x|"),
     (r"(- )?\w+:[^\s]", "put a space after the colon"),
 )
 

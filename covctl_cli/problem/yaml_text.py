@@ -9,7 +9,7 @@ import yaml
 
 from covctl_cli.problem.bounds import MAX_LINES
 from covctl_cli.problem.errors import Fault, Place, ProblemError, excerpt, quoted, refusal
-from covctl_cli.problem.nodes import Allowance, Items, Node, Scalar, Table, is_null
+from covctl_cli.problem.nodes import Allowance, Items, Node, Scalar, Table, is_null, summary
 from covctl_cli.problem.yaml_errors import character_fault, syntax_fault
 from covctl_cli.problem.yaml_repairs import hide_formula_signs, restore_formula_signs, tab_readings, tidied
 
@@ -135,7 +135,8 @@ class _Builder:
         merged: list[tuple[Scalar, Node]] = []
         for key, value in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key, Scalar):
-                raise self._refuse(event, "a key is a list or a mapping", "write each entry as 'name: value'")
+                fix = "write each entry as 'name: value'"
+                raise refusal(Fault(key.place, "", "a key is a list or a mapping", fix, summary(key)))
             bases = value.items if isinstance(value, Items) else [value]
             if key.text == "<<" and all(isinstance(base, Table) for base in bases):
                 merged += [entry for base in bases if isinstance(base, Table) for entry in base.entries]
