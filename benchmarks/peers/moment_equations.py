@@ -19,7 +19,7 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.peers.casadi_model import CasadiModel, casadi_model
-from benchmarks.peers.ipopt_program import Program
+from benchmarks.peers.ipopt_program import IpoptError, Program
 from covctl_cli.problem import load_problem
 from covctl_cli.problem.definition import Array, Problem
 
@@ -218,7 +218,10 @@ def main() -> None:
     parser.add_argument("--output", help="an .npz file for the answer")
     arguments = parser.parse_args()
     problem = load_problem(arguments.problem)
-    answer = solve_moment_equations(problem, expand=not arguments.mapped, repeats=arguments.repeats)
+    try:
+        answer = solve_moment_equations(problem, expand=not arguments.mapped, repeats=arguments.repeats)
+    except IpoptError as error:
+        raise SystemExit(str(error)) from None
     print(f"cost {answer.cost:.6g} after {answer.iterations} iterations and {min(answer.seconds):.3g} s")
     if arguments.output:
         np.savez(arguments.output, **vars(answer))
