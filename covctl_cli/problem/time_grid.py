@@ -38,9 +38,11 @@ def read_grid(field: Field, declared: Declarations, document: dict[str, Any]) ->
                 section[key].fail(f"{constant.value:g} is not positive", "give a time above zero")
     if section["steps"].given and (whole := declared.scope.whole_number(section["steps"], 1, MAX_STEPS)):
         values["steps"], written["steps"] = whole
-    scheme = written["scheme"] = cast(Scheme, section["scheme"].choice())
     given = [key for key in ("horizon", "dt", "steps") if section[key].given]
-    if len(field.faults) > known_faults or len(values) < len(given):
+    are_values_sound = len(field.faults) == known_faults and len(values) == len(given)
+    scheme = written["scheme"] = cast(Scheme, section["scheme"].choice())
+    is_scheme_sound = len(field.faults) == known_faults
+    if not are_values_sound or (given == ["steps"] and not is_scheme_sound):
         return None
     if scheme == "discrete" and given == ["steps"]:
         values["dt"] = 1.0

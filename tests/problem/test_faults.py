@@ -158,13 +158,13 @@ def test_all_faults_are_reported_at_once_in_line_order(refusal):
         ("alpha: 0.04", "alpha: 0,04"),
         ("0.5*omega + u/mass", "2omega + cos theta + u/mas"),
         ("theta^2", "u^2"),
-        ("dt: 0.01", "dt: 0.03"),
+        ("dt: 0.01", "dt: 0.03, scheme: rk4"),
         ("[-pi, 0]", "[1]"),
         (COVARIANCE, "[[1, 2], [2, 1]]"),
         ("risk: 0.01", "risk: 2"),
     )
     message = refusal(text, ["limits.u=[1", "solver.seed=-1"])
-    assert re.findall(r"yaml:(\d+):", message) == ["2", "6", "12", "12", "12", "17", "18", "20", "24", "28"]
+    assert re.findall(r"yaml:(\d+):", message) == ["2", "6", "12", "12", "12", "17", "18", "18", "20", "24", "28"]
     assert message.count("\n--set ") == 2
 
 
