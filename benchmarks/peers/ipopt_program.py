@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from covctl_cli.problem.definition import Array
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
@@ -40,10 +41,14 @@ class Program:
         self._constraints: list[ca.MX] = []
         self._numbers: dict[str, list[Array]] = {key: [] for key in ("x0", "lbx", "ubx", "lbg", "ubg")}
 
-    def variable(self, start: Array, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> ca.MX:
+    def variable(
+        self, start: Array, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf, unit: ArrayLike = 1.0
+    ) -> ca.MX:
+        """IPOPT sees it in multiples of `unit`."""
+        unit = np.broadcast_to(unit, start.shape).astype(float)
         self._variables.append(ca.MX.sym("v", *start.shape))
-        self._record(start.shape, x0=start, lbx=lower, ubx=upper)
-        return self._variables[-1]
+        self._record(start.shape, x0=start / unit, lbx=lower / unit, ubx=upper / unit)
+        return self._variables[-1] * unit
 
     def require(self, expression: ca.MX, lower: ArrayLike = 0.0, upper: ArrayLike = 0.0) -> None:
         self._constraints.append(ca.densify(expression))
@@ -52,7 +57,7 @@ class Program:
     def minimise(self, cost: ca.MX, wanted: list[ca.MX], *, expand: bool, repeats: int = 1) -> Result:
         """`expand` turns the program into scalar operations, which is slow to do and quicker to evaluate."""
         x = ca.veccat(*self._variables)
-        program = {"x": x, "f": cost, "g": ca.veccat(*self._constraints)}
+        program: dict[str, Any] = {"x": x, "f": cost, "g": ca.veccat(*self._constraints)}
         solver = ca.nlpsol("program", "ipopt", program, {**_OPTIONS, "expand": expand})
         numbers = {key: np.concatenate(blocks) for key, blocks in self._numbers.items()}
         seconds = []

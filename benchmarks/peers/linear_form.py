@@ -41,7 +41,7 @@ def linear_form(problem: Problem) -> LinearForm:
     running = polynomials.quadratic(problem.running_cost, starts)
     terminal = polynomials.quadratic(problem.terminal_cost, problem.times[-1:])[0, : 1 + n, : 1 + n]
     if problem.scheme == "euler":
-        step = np.eye(*step.shape[1:], k=1) + problem.dt * step
+        step = np.eye(n, step.shape[2], k=1) + problem.dt * step
         noise, running = np.sqrt(problem.dt) * noise, problem.dt * running
     return LinearForm(step, noise, running, terminal)
 

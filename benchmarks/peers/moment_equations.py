@@ -14,6 +14,7 @@ from __future__ import annotations
 import argparse
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -25,6 +26,8 @@ from covctl_cli.problem.definition import Array, Problem
 
 # How often a control may ask for more than its limit. The moment equations cannot model the clipping.
 LIMIT_RISK = 0.05
+
+_Matrix = Any  # CasADi's functions take MX, SX or DM, and return the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ def solve_moment_equations(problem: Problem, *, expand: bool = True, repeats: in
 
     program = Program()
     z, path_cost = _add_path(program, problem, model, path)
-    K = program.variable(gains)
+    K = program.variable(gains, unit=_size_of(gains))
     on_diagonal = _pack(np.eye(n)).full() > 0
     spread = ca.horzcat(spreads[:, 0], program.variable(spreads[:, 1:], lower=np.where(on_diagonal, 0, -np.inf)))
     spread_after, spread_cost = moments(z[:, :-1], K, spread[:, :-1], times[:, :-1])
@@ -87,13 +90,19 @@ def solve_moment_equations(problem: Problem, *, expand: bool = True, repeats: in
     return Answer(path[:n].T, path[n:, :-1].T, feedback, least.item(), result.seconds, result.iterations)
 
 
-def _pack(symmetric: ca.MX | ca.SX | Array) -> ca.MX | ca.SX | ca.DM:
+def _pack(symmetric: _Matrix) -> _Matrix:
     symmetric = ca.DM(symmetric) if isinstance(symmetric, np.ndarray) else symmetric
     return ca.vec(symmetric)[ca.Sparsity.lower(symmetric.shape[0]).find()]
 
 
-def _unpack(packed: ca.MX | ca.SX, n: int) -> ca.MX | ca.SX:
+def _unpack(packed: _Matrix, n: int) -> _Matrix:
     return ca.tril2symm(type(packed)(ca.Sparsity.lower(n), packed))
+
+
+def _size_of(rows: Array) -> Array:
+    """A unit for each row whose values are far from order one."""
+    size = np.abs(rows).max(axis=1, keepdims=True)
+    return np.where((size > 100) | ((size > 1e-12) & (size < 0.01)), size, 1.0)
 
 
 def _state_units(problem: Problem) -> Array:
@@ -154,9 +163,10 @@ def _add_path(program: Program, problem: Problem, model: CasadiModel, start: Arr
     targeted = list(problem.target.states)
     for bound in (lower, upper):
         bound[:n, 0], bound[targeted, -1], bound[n:, -1] = problem.initial_mean, problem.target.mean, np.zeros(m)
-    z = program.variable(start, lower, upper)
+    unit = _size_of(start - start.mean(axis=1, keepdims=True))
+    z = program.variable(start, lower, upper, unit)
     g, costs = model.step.map(problem.steps)(z[:, :-1], problem.times[None, :-1])
-    program.require(z[:n, 1:] - g)
+    program.require(ca.diag(1 / unit[:n]) @ (z[:n, 1:] - g))
     return z, ca.sum2(costs) + model.terminal(z[:n, -1])[0]
 
 

@@ -47,9 +47,7 @@ def solve_semidefinite(problem: Problem) -> Optimum:
     status = _solve(program)
     if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         policy, dither = _policy(problem, form, frames, [np.asarray(moment.value) for moment in moments])
-        return Optimum(
-            True, status == cp.OPTIMAL, cost_unit * program.value, program.solver_stats.solve_time, policy, dither
-        )
+        return Optimum(True, status == cp.OPTIMAL, cost_unit * program.value, _seconds(program), policy, dither)
     if status not in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         # Clarabel often stalls before it has a certificate. The least covariance error is an easier question.
         error = cp.Variable(nonneg=True)
@@ -57,7 +55,11 @@ def solve_semidefinite(problem: Problem) -> Optimum:
         program = cp.Problem(cp.Minimize(error), [*dynamics, room >> -allowed, *([room << allowed] if equal else [])])
         if _solve(program) not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or program.value < _CLEAR_MISS:
             raise cp.SolverError(f"Clarabel ended with {status}, and could not show the target to be out of reach")
-    return Optimum(False, program.status in (cp.OPTIMAL, cp.INFEASIBLE), math.inf, program.solver_stats.solve_time)
+    return Optimum(False, program.status in (cp.OPTIMAL, cp.INFEASIBLE), math.inf, _seconds(program))
+
+
+def _seconds(program: cp.Problem) -> float:
+    return program.solver_stats.solve_time or 0.0
 
 
 def _solve(program: cp.Problem) -> str:
@@ -79,7 +81,7 @@ def _program(
     inverses = [_left_inverse(frame) for frame in state_frames]
 
     start = inverses[0][:, 1:]
-    reached = cp.Constant(block_diag(1.0, start[1:] @ problem.initial_covariance @ start[1:].T))
+    reached: cp.Expression = cp.Constant(block_diag(1.0, start[1:] @ problem.initial_covariance @ start[1:].T))
     constraints = []
     for k, moment in enumerate(moments):
         constraints.append(_triangle(moment[:-m, :-m] - reached) == 0)
