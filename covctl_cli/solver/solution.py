@@ -14,6 +14,10 @@ from covctl_cli.problem.definition import Array
 Status = Literal["solved", "infeasible", "not_converged", "diverged", "interrupted"]
 
 
+class SolverInputError(ValueError):
+    """The problem, the method and the policy given do not go together."""
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """u = clip(u_ref[k] + K[k] (x - x_ref[k]), lower, upper), held from t[k] to t[k + 1]."""

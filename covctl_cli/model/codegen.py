@@ -1,0 +1,116 @@
+"""Python source for a model's function. It is built from numbers and fixed words alone, never from the user's text."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+HEADER = """\
+from math import inf, nan
+from covctl_cli.model.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
+from covctl_cli.model.native.simd import absolute, acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, load, sinh
+from covctl_cli.model.native.simd import splat, sqrt, store
+"""
+ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
+CALL = "z, parameters, out, stride, packs"
+
+FUNCTIONS = {"Abs": "absolute", "Sign": "sign", "Max": "maximum"} | {
+    name: name for name in "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh exp log erf".split()
+}
+LARGEST_UNROLLED_POWER = 64
+
+
+class PartWriter:
+    """The lines that compute some expressions, each distinct operation once."""
+
+    def __init__(self, inputs: Sequence[sp.Symbol], parameters: Sequence[sp.Symbol]) -> None:
+        self.before_loop: list[str] = []
+        self.in_loop: list[str] = []
+        self._variables: dict[str, str] = {}
+        self._varying: set[str] = set()
+        self._inputs = {symbol: i for i, symbol in enumerate(inputs)}
+        self._parameters = {symbol: i for i, symbol in enumerate(parameters)}
+        self.known: dict[sp.Expr, str] = {}
+
+    def _line(self, template: str, *operands: str, varying: bool = False) -> str:
+        code = template.format(*operands)
+        if code not in self._variables:
+            name = self._variables[code] = f"v{len(self._variables)}"
+            if varying or self._varying.intersection(operands):
+                self._varying.add(name)
+            (self.in_loop if name in self._varying else self.before_loop).append(f"{name} = {code}")
+        return self._variables[code]
+
+    def _fold(self, operator: str, operands: Sequence[str]) -> str:
+        first, *rest = sorted(operands, key=self._varying.__contains__)  # constants meet outside the loop
+        for operand in rest:
+            first = self._line(f"{{}} {operator} {{}}", first, operand)
+        return first
+
+    def write(self, value: sp.Expr) -> str:
+        """The variable that holds `value`."""
+        if value in self.known:
+            return self.known[value]
+        if value in self._inputs:
+            return self._line(f"load(z, {self._inputs[value]} * stride + q)", varying=True)
+        if value in self._parameters:
+            return self._line(f"load(parameters, {self._parameters[value]})")
+        if value.is_Atom:
+            return self._line(f"splat({_as_float(value)!r})")
+        if value.is_Add or value.is_Mul:
+            return self._fold("+" if value.is_Add else "*", [self.write(operand) for operand in value.args])
+        if value.is_Pow:
+            return self._power(self.write(value.base), value.exp)
+        operands = [self.write(operand) for operand in value.args]
+        return self._line(f"{FUNCTIONS[type(value).__name__]}({', '.join(['{}'] * len(operands))})", *operands)
+
+    def _power(self, base: str, exponent: sp.Expr) -> str:
+        halves = 2 * _as_float(exponent) if exponent.is_Number else math.nan
+        if not (halves.is_integer() and 0 < abs(halves) <= 2 * LARGEST_UNROLLED_POWER):
+            return self._line("power({}, {})", base, self.write(exponent))
+        whole, half = divmod(int(abs(halves)), 2)
+        factors = [self._line("sqrt({})", base)] if half else []
+        while whole:
+            if whole % 2:
+                factors.append(base)
+            whole //= 2
+            base = self._line("{} * {}", base, base) if whole else base
+        product = self._fold("*", factors)
+        return product if halves > 0 else self._line("1.0 / {}", product)
+
+
+def _as_float(number: sp.Expr) -> float:
+    try:
+        return float(number)
+    except (TypeError, OverflowError):
+        return math.nan
+
+
+def generate(
+    parts: Mapping[int, Sequence[sp.Expr]],
+    assignments: Mapping[sp.Symbol, sp.Expr],
+    inputs: Sequence[sp.Symbol],
+    parameters: Sequence[sp.Symbol],
+) -> str:
+    """Source of `model(part, ...)`, which reads rows of packs from `z` and writes that part's rows to `out`."""
+    functions, branches = [], []
+    for part, outputs in parts.items():
+        if not outputs:
+            continue
+        needed = set().union(*(output.free_symbols for output in outputs))
+        for symbol, value in reversed(list(assignments.items())):
+            if symbol in needed:
+                needed |= value.free_symbols
+        writer = PartWriter(inputs, parameters)
+        for symbol, value in assignments.items():
+            if symbol in needed:
+                writer.known[symbol] = writer.write(value)
+        stores = [f"store(out, {row} * stride + q, {writer.write(output)})" for row, output in enumerate(outputs)]
+        body = [*writer.before_loop, "for q in range(packs):", *(f"    {line}" for line in writer.in_loop + stores)]
+        functions.append(_function(f"part_{part}({ARGUMENTS})", body))
+        branches += [f"if part == {part}:", f"    part_{part}({CALL})"]
+    return "\n".join([HEADER, *functions, _function(f"model(part: int, {ARGUMENTS})", branches)])
+
+
+def _function(signature: str, body: Sequence[str]) -> str:
+    return f"def {signature} -> None:\n" + "".join(f"    {line}\n" for line in body)

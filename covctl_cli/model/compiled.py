@@ -1,0 +1,117 @@
+"""A problem's compiled function, with the pattern of what it writes."""
+
+import functools
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from covctl_cli.model import parts
+from covctl_cli.model.equations import Equations, equations_of
+from covctl_cli.model.native import cache, loader
+from covctl_cli.model.native.kernel import run_compiler
+from covctl_cli.model.native.record import Indices, IndexTable, Matrix, Record
+from covctl_cli.model.native.simd import PACK, call_model
+from covctl_cli.problem.definition import Problem
+
+_loaded: dict[str, tuple[int, dict[str, Any]]] = {}
+
+
+class Family(Record):
+    """Some expressions in z = (x, u), and where their derivatives are not zero."""
+
+    part: int
+    outputs: int
+    first: IndexTable  # rows of (output, a)
+    second: IndexTable  # rows of (output, a, b), a <= b
+
+
+class Model(Record):
+    function: int
+    parameters: Matrix  # each filling a pack
+    n: int
+    m: int
+    p: int  # Brownian motions that reach a state
+    multiplicative: int  # how many of them, the first, depend on z
+    dynamics: Family
+    diffusion: Family
+    terminal: Family
+    constraints: Family
+    noise: IndexTable  # (state, Brownian motion, place among the noisy states) of each output of `diffusion`
+    noisy_states: Indices
+    noise_feeds_itself: bool  # some F_ij depends on x_i
+    most_outputs: int  # of any part
+
+
+def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> None:
+    """One part at the points in the first `packs` packs of `z`, whose rows are x, u and t."""
+    call_model(model.function, part, z, model.parameters, out, packs)
+
+
+def has_linear_dynamics(model: Model) -> bool:
+    """Whether drift and diffusion are affine in z, so that the moment equations are exact."""
+    return not len(model.diffusion.second) and bool((model.dynamics.second[:, 0] == model.n).all())
+
+
+@functools.cache
+def _generator_source() -> str:
+    here = Path(__file__).parent
+    files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "parts")]
+    return "".join(file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem" / "symbolic.py"))
+
+
+def _build(key: str, equations: Equations) -> bytes:
+    from covctl_cli.model.derive import derive
+
+    source, pattern = derive(equations)
+    entry = json.dumps(pattern).encode() + b"\n" + run_compiler([(None, "model", source)])[0]
+    cache.write(key, entry)
+    return entry
+
+
+def _load(equations: Equations, before_compiling: Callable[[], None]) -> tuple[int, dict[str, Any]]:
+    key = cache.key_for("model", _generator_source() + ascii(equations))
+    if key not in _loaded:
+        entry = cache.read(key)
+        if entry is None:
+            before_compiling()
+            with cache.only_builder(key):
+                entry = cache.read(key) or _build(key, equations)
+        pattern, _, object_code = entry.partition(b"\n")
+        _loaded[key] = loader.load(object_code), json.loads(pattern)
+    return _loaded[key]
+
+
+def _table(rows: list[Any], columns: int) -> IndexTable:
+    return np.array(rows, dtype=np.int64).reshape(-1, columns)
+
+
+def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambda: None) -> Model:
+    equations, values = equations_of(problem)
+    function, pattern = _load(equations, before_compiling)
+    families = {
+        int(part): Family(int(part), family["outputs"], _table(family["first"], 2), _table(family["second"], 3))
+        for part, family in pattern["families"].items()
+    }
+    noise = pattern["noise"]
+    varying = {noise[entry][1] for entry in families[parts.DIFFUSION].first[:, 0]}
+    motions = sorted({column for _, column in noise}, key=lambda column: (column not in varying, column))
+    noisy_states = sorted({row for row, _ in noise})
+    return Model(
+        function=function,
+        parameters=np.repeat(np.array(values, dtype=float), PACK).reshape(-1, PACK),
+        n=len(problem.states),
+        m=len(problem.controls),
+        p=len(motions),
+        multiplicative=len(varying),
+        dynamics=families[parts.DYNAMICS],
+        diffusion=families[parts.DIFFUSION],
+        terminal=families[parts.TERMINAL],
+        constraints=families[parts.CONSTRAINTS],
+        noise=_table([(row, motions.index(column), noisy_states.index(row)) for row, column in noise], 3),
+        noisy_states=np.array(noisy_states, dtype=np.int64),
+        noise_feeds_itself=pattern["noise_feeds_itself"],
+        most_outputs=max(max(f.outputs + len(f.first), len(f.second)) for f in families.values()),
+    )

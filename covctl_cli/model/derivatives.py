@@ -1,0 +1,112 @@
+"""First and second derivatives of the problem's expressions, by sympy.
+
+The expressions are cut into a straight-line program of small assignments. sympy differentiates each assignment, and the
+chain rule joins them, so the work grows with the length of the file and not with the size of the expanded formulas.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from covctl_cli.problem.expression import Expression, Name, Number, Operation
+from covctl_cli.problem.symbolic import to_sympy
+
+
+class Sign(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
+class Abs(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Sign(self.args[0])
+
+
+class Max(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return (1 + Sign(self.args[argindex - 1] - self.args[2 - argindex])) / 2
+
+
+@dataclass(frozen=True)
+class Tensors:
+    """A list of expressions with its non-zero derivatives."""
+
+    values: list[sp.Expr]
+    first: dict[tuple[int, int], sp.Expr]  # (output, variable)
+    second: dict[tuple[int, int, int], sp.Expr]  # (output, variable, variable not below the first)
+
+
+class Program:
+    """Assignments in order of dependence. An atom is a number, an input, or an assigned symbol."""
+
+    def __init__(self, inputs: Mapping[str, sp.Symbol], variables: Sequence[sp.Symbol]) -> None:
+        self.assignments: dict[sp.Symbol, sp.Expr] = {}
+        self._names: dict[str, sp.Expr] = dict(inputs)
+        self._symbol_of: dict[sp.Expr, sp.Symbol] = {}
+        self._gradients: dict[sp.Expr, dict[int, sp.Expr]] = {v: {i: sp.S.One} for i, v in enumerate(variables)}
+        self._underived: list[sp.Symbol] = []
+
+    def define(self, name: str, expression: Expression) -> None:
+        self._names[name] = self.add(expression)
+
+    def add(self, expression: Expression) -> sp.Expr:
+        """The atom that holds the expression's value."""
+        if isinstance(expression, Number | Name):
+            return to_sympy(expression, self._names)
+        operator, atoms = expression.operator, [self.add(operand) for operand in expression.operands]
+        if operator in ("abs", "sign"):
+            return self.assign((Abs if operator == "abs" else Sign)(atoms[0]))
+        if operator in ("min", "max"):
+            side = 1 if operator == "max" else -1
+            extreme = side * atoms[0]
+            for atom in atoms[1:]:
+                extreme = self.assign(Max(extreme, side * atom))
+            return self.assign(side * extreme)
+        names = {str(i): atom for i, atom in enumerate(atoms)}
+        return self.assign(to_sympy(Operation(operator, tuple(map(Name, names))), names))
+
+    def assign(self, value: sp.Expr) -> sp.Expr:
+        if value.is_Atom:
+            return value
+        if value not in self._symbol_of:
+            symbol = sp.Symbol(f"v{len(self.assignments)}")
+            self._symbol_of[value], self.assignments[symbol] = symbol, value
+            self._underived.append(symbol)
+        return self._symbol_of[value]
+
+    def tensors(self, outputs: Sequence[Sequence[Expression]]) -> list[Tensors]:
+        values = [[self.add(expression) for expression in group] for group in outputs]
+        self._differentiate()
+        firsts = [{(i, a): d for i, atom in enumerate(group) for a, d in self._gradient(atom)} for group in values]
+        self._differentiate()
+        seconds = [
+            {(i, a, b): d for (i, a), atom in first.items() for b, d in self._gradient(atom) if b >= a}
+            for first in firsts
+        ]
+        return [Tensors(*orders) for orders in zip(values, firsts, seconds, strict=True)]
+
+    def _gradient(self, atom: sp.Expr) -> list[tuple[int, sp.Expr]]:
+        return sorted(self._gradients.get(atom, {}).items())
+
+    def _differentiate(self) -> None:
+        """Give a gradient to each assignment so far; those that this makes wait for the next call."""
+        pending, self._underived = self._underived, []
+        for symbol in pending:
+            value = self.assignments[symbol]
+            terms: dict[int, list[sp.Expr]] = {}
+            for operand in sorted(value.free_symbols, key=str):
+                if self._gradients.get(operand):
+                    partial = self.assign(_partial(value, operand))
+                    for variable, inner in self._gradient(operand):
+                        terms.setdefault(variable, []).append(partial * inner)
+            sums = {variable: sp.Add(*parts) for variable, parts in sorted(terms.items())}
+            self._gradients[symbol] = {variable: self.assign(d) for variable, d in sums.items() if not d.is_zero}
+
+
+def _partial(value: sp.Expr, operand: sp.Symbol) -> sp.Expr:
+    if value.is_Add:  # sympy would visit every term, and a long sum has as many operands as terms
+        return sp.Add(*(_partial(term, operand) for term in value.args if operand in term.free_symbols))
+    derivative = value.diff(operand)
+    symbolic_power = any(not power.exp.is_number for power in derivative.atoms(sp.Pow))
+    return sp.powsimp(derivative) if symbolic_power else derivative  # n x^n / x would fail at 0

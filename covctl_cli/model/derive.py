@@ -1,0 +1,53 @@
+"""From a problem's expressions to the source of its function and the pattern of its non-zero derivatives."""
+
+from typing import Any
+
+import sympy as sp
+
+from covctl_cli.model import parts
+from covctl_cli.model.codegen import generate
+from covctl_cli.model.derivatives import Program
+from covctl_cli.model.equations import Equations
+from covctl_cli.problem.expression import Expression
+
+
+def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
+    inputs = {name: sp.Symbol(f"z{i}") for i, name in enumerate((*equations.states, *equations.controls, "t"))}
+    parameters = {name: sp.Symbol(f"p{i}") for i, name in enumerate(equations.parameters)}
+    *variables, _ = inputs.values()
+    program = Program(inputs | parameters, variables)
+    for name, expression in equations.definitions:
+        program.define(name, expression)
+
+    noise: dict[tuple[int, int], Expression] = {
+        (row, column): entry
+        for row, entries in enumerate(equations.diffusion)
+        for column, entry in enumerate(entries)
+        if not program.add(entry).is_zero
+    }
+    families = {
+        parts.DYNAMICS: (*equations.drift, equations.running_cost),
+        parts.DIFFUSION: tuple(noise.values()),
+        parts.TERMINAL: (equations.terminal_cost,),
+        parts.CONSTRAINTS: equations.constraints,
+    }
+    tensors = dict(zip(families, program.tensors(list(families.values())), strict=True))
+
+    outputs: dict[int, list[sp.Expr]] = {}
+    for part, family in tensors.items():
+        outputs[part] = family.values
+        outputs[part + parts.FIRST] = [*family.values, *family.first.values()]
+        outputs[part + parts.SECOND] = list(family.second.values())
+    diffusion, rows = tensors[parts.DIFFUSION], [row for row, _ in noise]
+    own_slopes = {(entry, a): slope for (entry, a), slope in diffusion.first.items() if a == rows[entry]}
+    outputs[parts.NOISE_RATE] = [sp.Add(*(slope**2 for slope in own_slopes.values()))]
+
+    pattern = {
+        "noise": list(noise),
+        "noise_feeds_itself": bool(own_slopes),
+        "families": {
+            str(part): {"outputs": len(family.values), "first": list(family.first), "second": list(family.second)}
+            for part, family in tensors.items()
+        },
+    }
+    return generate(outputs, program.assignments, list(inputs.values()), list(parameters.values())), pattern

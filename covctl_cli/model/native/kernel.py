@@ -1,0 +1,106 @@
+"""Functions that run as machine code, and the work of getting that code from the cache or the compiler."""
+
+import ctypes
+import functools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
+
+from covctl_cli.model.native import cache, loader
+from covctl_cli.model.native.reach import describe, functions_reached
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Job = tuple[str | None, str, str | None]
+
+C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, type(None): None}
+MOST_COMPILERS = 4
+
+_kernels: list["Kernel[..., Any]"] = []
+_loading = threading.Lock()
+
+
+class CompileError(RuntimeError):
+    """The compiler process failed."""
+
+
+class Kernel(Generic[Arguments, Result]):
+    """A function that runs compiled. It can also be called from another kernel."""
+
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.compiled: Any = None
+        _kernels.append(self)
+
+    def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if self.compiled is None:
+            load_kernels()
+        return self.compiled(*arguments)  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def key(self) -> str:
+        return cache.key_for(self.function.__name__, describe(self.function))
+
+    def install(self, object_code: bytes) -> None:
+        hints = {name: C_TYPES.get(kind, ctypes.c_void_p) for name, kind in get_type_hints(self.function).items()}
+        self.compiled = ctypes.CFUNCTYPE(hints.pop("return"), *hints.values())(loader.load(object_code))  # type: ignore[arg-type]
+
+
+kernel = Kernel
+
+
+def run_compiler(jobs: Sequence[Job]) -> list[bytes]:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    search_path = [str(Path(__file__).parents[3]), *filter(None, sys.path)]
+    environment.update(NUMBA_OPT="0", OPENBLAS_NUM_THREADS="1", PYTHONPATH=os.pathsep.join(search_path))
+    command = [sys.executable, "-P", "-m", f"{__package__}.compiler"]
+    done = subprocess.run(command, input=pickle.dumps(jobs), capture_output=True, env=environment, check=False)
+    if done.returncode:
+        raise CompileError(f"the compiler ended with status {done.returncode}:\n{done.stderr.decode(errors='replace')}")
+    return list(pickle.loads(done.stdout))
+
+
+def _install_cached() -> list[Kernel[..., Any]]:
+    """Load what the cache has, and return the kernels that it lacks."""
+    for pending in _kernels:
+        if pending.compiled is None and (object_code := cache.read(pending.key)):
+            pending.install(object_code)
+    return [pending for pending in _kernels if pending.compiled is None]
+
+
+def _compile(kernels: list[Kernel[..., Any]]) -> None:
+    jobs = [(each.function.__module__, each.function.__name__, None) for each in kernels]
+    for each, object_code in zip(kernels, run_compiler(jobs), strict=True):
+        cache.write(each.key, object_code)
+        each.install(object_code)
+
+
+def _share_out(kernels: list[Kernel[..., Any]], workers: int) -> list[list[Kernel[..., Any]]]:
+    """Shares of about equal work. A process compiles a callee once, however many of its kernels use it."""
+
+    def work(share: list[Kernel[..., Any]]) -> int:
+        return sum(len(f.__code__.co_code) for f in {f for each in share for f in functions_reached(each.function)})
+
+    shares: list[list[Kernel[..., Any]]] = [[] for _ in range(workers)]
+    for each in sorted(kernels, key=lambda each: -work([each])):
+        shares[min(range(workers), key=lambda i: work([*shares[i], each]))].append(each)
+    return [share for share in shares if share]
+
+
+def load_kernels(before_compiling: Callable[[], None] = lambda: None) -> None:
+    """Make every kernel defined so far callable."""
+    with _loading:
+        if not _install_cached():
+            return
+        before_compiling()
+        with cache.only_builder("kernels"):
+            shares = _share_out(_install_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))
+            with ThreadPoolExecutor(MOST_COMPILERS) as pool:
+                list(pool.map(_compile, shares))

@@ -1,0 +1,41 @@
+"""Object code into this process's memory."""
+
+import functools
+import sys
+from typing import Any
+
+import llvmlite.binding as llvm
+
+ENTRY = "covctl_entry"
+
+_engines: list[Any] = []  # each owns the memory of its code
+
+
+@functools.cache
+def host() -> tuple[str, str, str]:
+    """The triple, the processor and its features: code is compiled for exactly this."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # not known on every platform
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def target_machine() -> llvm.TargetMachine:
+    triple, processor, features = host()
+    relocation = "static" if triple.startswith("x86") else "default"
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(processor, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+def load(object_code: bytes) -> int:
+    """The address of the object's one public function."""
+    if sys.platform == "win32" and not _engines:
+        llvm.load_library_permanently("ucrtbase.dll")  # elsewhere Python has the C maths library loaded
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+    engine.finalize_object()
+    _engines.append(engine)
+    return int(engine.get_function_address(ENTRY))

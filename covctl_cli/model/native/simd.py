@@ -1,0 +1,82 @@
+"""Packs of four numbers, which compiled code handles with one instruction.
+
+Arithmetic, comparison and bit operators work on packs, and mix with plain numbers. The bodies here say in NumPy what
+each primitive means; `lowering.py` gives its machine code.
+"""
+
+import ctypes
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PACK = 4
+
+Pack = Any  # four doubles, four 64-bit words, or four truth values
+
+
+def padded(count: int) -> int:
+    """The least whole number of packs that holds `count` numbers, in numbers."""
+    return (count + PACK - 1) // PACK * PACK
+
+
+def packed(values: NDArray[Any]) -> NDArray[Any]:
+    """A view whose last axis counts packs."""
+    return values.reshape(*values.shape[:-1], -1, PACK)
+
+
+def one_pack(values: NDArray[Any]) -> NDArray[Any]:
+    """A view, as an array of packs, of an array whose last axis is exactly one."""
+    return values
+
+
+def splat(value: float) -> Pack:
+    return np.full(PACK, value, dtype=float)
+
+
+def select(condition: Pack, if_true: Pack, if_false: Pack) -> Pack:
+    return np.where(condition, if_true, if_false)
+
+
+def any_true(condition: Pack) -> bool:
+    return bool(condition.any())
+
+
+def total(pack: Pack) -> float:
+    return float(pack.sum())
+
+
+def as_bits(pack: Pack) -> Pack:
+    return pack.view(np.uint64)
+
+
+def as_floats(bits: Pack) -> Pack:
+    return bits.view(np.float64)
+
+
+def load(address: int, index: int) -> Pack:
+    """The pack at `index` of raw memory."""
+    return np.ctypeslib.as_array((ctypes.c_double * PACK).from_address(address + 8 * PACK * index))
+
+
+def store(address: int, index: int, pack: Pack) -> None:
+    load(address, index)[:] = pack
+
+
+def call_model(function: int, part: int, z: NDArray[Any], parameters: NDArray[Any], out: NDArray[Any], packs: int) -> None:
+    """Call generated code on the first `packs` packs of each row. `z` and `out` have rows of one length."""
+    addresses = z.ctypes.data, parameters.ctypes.data, out.ctypes.data
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)(function)(part, *addresses, z.shape[1] // PACK, packs)
+
+
+sqrt, absolute, rint = np.sqrt, np.absolute, np.rint
+
+# Rarer functions, which the C library evaluates one number at a time.
+asin, acos, atan, atan2 = np.arcsin, np.arccos, np.arctan, np.arctan2
+sinh, cosh, asinh, acosh, atanh = np.sinh, np.cosh, np.arcsinh, np.arccosh, np.arctanh
+general_power = np.power
+
+
+def erf(pack: Pack) -> Pack:
+    return np.array([math.erf(value) for value in pack])

@@ -1,0 +1,88 @@
+"""The state of one solve that every stage shares: the work arrays, the clocks, the history, and the best policy yet."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from covctl_cli.model.compiled import Model
+from covctl_cli.problem.definition import Problem
+from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear
+from covctl_cli.solver.estimates import Reached
+from covctl_cli.solver.sampling import Sampler, Tally, stream_of
+from covctl_cli.solver.sddp import Sddp
+from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Update
+from covctl_cli.solver.steering import Iterate, Plan
+from covctl_cli.solver.substeps import refined_for_samples, stable_substeps
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A plan with its last check."""
+
+    plan: Plan
+    check: Check
+    reached: Reached
+    sampler: Sampler
+    tally: Tally
+
+
+class Context:
+    def __init__(self, problem: Problem, model: Model, threads: int, progress: ProgressCallback) -> None:
+        self.problem, self.model, self.threads, self.progress = problem, model, threads, progress
+        self.counts: Counter[str] = Counter()
+        self.history: list[Update] = []
+        self.sampling_seconds = 0.0
+        self.best: Plan | None = None  # what an interruption saves
+        self.sddp = Sddp(problem, model, stable_substeps(problem, model), self.counts)
+        self._finer: Sddp | None = None
+
+    @property
+    def plant(self) -> Sddp:
+        """The discretisation for sampling, which may be finer than the planner's."""
+        return self._finer if self._finer and self._finer.substeps > self.sddp.substeps else self.sddp
+
+    def use_substeps(self, substeps: int) -> None:
+        self.sddp = Sddp(self.problem, self.model, substeps, self.counts)
+
+    @contextlib.contextmanager
+    def sampling(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.sampling_seconds += time.perf_counter() - started
+
+    def sampler(self, policy: Policy) -> Sampler:
+        return Sampler(self.plant, policy, self.threads)
+
+    def refine_plant(self, policy: Policy) -> bool:
+        """Whether sampling under `policy` needed more substeps than it had."""
+        before = self.plant
+        self.progress(Progress("sample", "testing the integrator's step"))
+        with self.sampling():
+            self._finer = refined_for_samples(before, policy, self.threads)
+        return self._finer is not before
+
+    def record(self, stage: Literal["correction", "check"], iterate: Iterate, reached: Reached, paths: int) -> None:
+        errors = reached.cost.value, reached.mean_error.value, reached.covariance_error.value
+        sizes = float(np.linalg.norm(iterate.lam)), float(np.linalg.norm(iterate.gamma))
+        self.history.append(Update(stage, *errors, *sizes, paths))
+        self.counts["paths"] += paths
+
+    def check(self, plan: Plan, most: int | None = None) -> Verdict:
+        """Judge `plan` on a stream of random numbers that nothing has used before."""
+        self.best, seed = plan, self.problem.settings.seed
+        self.counts["checks"] += 1
+        self.progress(Progress("check", "checking on fresh random numbers"))
+        with self.sampling():
+            sampler, most = self.sampler(plan.policy), most or most_paths(self.plant)
+            stream = stream_of(seed, f"check {self.counts['checks']}")
+            tally, reached = sample_until_clear(sampler, stream, min(planned_paths(self.plant), most), most)
+            check = judge(sampler, tally, reached, seed)
+        self.record("check", plan.iterate, reached, tally.paths)
+        return Verdict(plan, check, reached, sampler, tally)

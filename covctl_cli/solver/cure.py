@@ -1,0 +1,89 @@
+"""When the spread outgrows the linearisation: find the cheapest way to hold it in.
+
+A running price on the spread climbs a ladder until corrections settle and the cost stops falling. Where limits bind,
+the room kept for feedback is chosen by the same trials. All trials share their noise, so their costs compare well.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.solver.context import Context
+from covctl_cli.solver.correction import ROUGH_PATHS, Trial, correct, distortion, try_plan
+from covctl_cli.solver.planning import refined, steer
+from covctl_cli.solver.spread import price_for_share
+from covctl_cli.solver.steering import Plan
+
+FIRST_SHARE = 2e-3  # of the cost, that the first price charges for the spread
+RUNG = 5.0
+MOST_RUNGS = 9
+MILD = 0.35  # the most by which the real spread may be stretched, in logarithms, for the linearisation to be trusted
+WORTH_TRYING = 2e-3  # of the cost
+
+
+def _strain(context: Context, trial: Trial) -> float:
+    """How far the real plant is from the linearised one."""
+    if not np.isfinite(trial.miss):
+        return np.inf
+    stretch = np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))
+    return max(float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.paths / ROUGH_PATHS) ** 0.5 / 3)
+
+
+def _limit_pressure(context: Context, plan: Plan) -> float:
+    """What one more deviation of headroom would cost."""
+    limits = slice(len(context.problem.constraints), None)
+    assert plan.iterate.deviation is not None
+    return float(np.vdot(plan.iterate.nu[:, limits], plan.iterate.deviation[:, limits]))
+
+
+def _with_headroom(context: Context, plan: Plan, change: float) -> Plan | None:
+    quantiles = plan.aim.quantiles.copy()
+    quantiles[len(context.problem.constraints) :] += change
+    moved = steer(context, replace(plan.aim, quantiles=quantiles), plan.iterate)
+    return moved if moved and moved.on_aim else None
+
+
+def firmer(context: Context, plan: Plan, rungs: int = 1) -> Plan | None:
+    """The plan with a higher price on its spread, and with more room for feedback if it saturates."""
+    iterate = plan.iterate
+    least = price_for_share(context.sddp, iterate.scales, plan.Sigma, FIRST_SHARE * iterate.cost_scale)
+    price = max(least, RUNG * plan.aim.spread_price) * RUNG ** (rungs - 1)
+    priced = steer(context, replace(plan.aim, spread_price=price), iterate)
+    if priced and _limit_pressure(context, priced) > 0 and priced.aim.quantiles[-1] < 4:
+        priced = _with_headroom(context, priced, 0.5) or priced
+    return priced and refined(context, priced)
+
+
+def _rank(trial: Trial) -> tuple[bool, float]:
+    return (False, trial.cost) if trial.settled else (True, trial.miss)
+
+
+def cheapest_cure(context: Context, plan: Plan, paths: int = ROUGH_PATHS) -> Trial:
+    """The cheapest settled trial, or else the nearest."""
+    best: Trial | None = None
+    rung: Plan | None = plan
+    for _ in range(MOST_RUNGS):
+        if rung is None or (best and not rung.on_aim):
+            break
+        trial = try_plan(context, rung, paths, precise=False)
+        if not np.isfinite(trial.miss) and context.refine_plant(rung.policy):
+            trial = try_plan(context, rung, paths, precise=False)
+        trial = correct(context, trial, precise=False)
+        strain = _strain(context, trial)
+        if best is None or _rank(trial) < _rank(best):
+            best = trial
+            context.best = best.plan
+        elif best.settled and trial.cost > (1 + WORTH_TRYING) * best.cost:
+            break
+        if (strain < MILD and (trial.settled or not trial.plan.on_aim)) or context.sddp.linear and not context.sddp.constrained:
+            break
+        rung = firmer(context, rung)
+    assert best is not None
+
+    while best.settled and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost) and best.plan.aim.quantiles[-1] > 0.8:
+        looser = _with_headroom(context, best.plan, -0.7)
+        trial = correct(context, try_plan(context, looser, paths, precise=False), precise=False) if looser else best
+        if not (_rank(trial) < _rank(best) and _strain(context, trial) < MILD):
+            break
+        best = trial
+    return best

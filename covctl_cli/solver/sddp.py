@@ -1,0 +1,122 @@
+"""The compiled passes of SDDP, bound to one problem and to work arrays that are allocated once."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.model.compiled import Model, has_linear_dynamics
+from covctl_cli.model.equations import limits_of
+from covctl_cli.model.native.record import zeros
+from covctl_cli.model.scheme import scheme_of
+from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.solver.kernels.expansion import Worth, allocate_expansion, expand
+from covctl_cli.solver.kernels.moments import Response, allocate_moments, allocate_response, respond
+from covctl_cli.solver.kernels.rollout import allocate_trials, roll_out
+from covctl_cli.solver.kernels.sddp import SUCCESS, Value, allocate_value, backward_pass
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """A noiseless path."""
+
+    z: Array  # (J + 1, w) state and control at each substep
+    cost: float
+    c: Array  # (N + 1, C) the constraints, and then the limits
+    costate: Array  # (J + 1, w) the latest estimate of the value's slope
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """A terminal mean and covariance, as the map e = W x - offset under which they are 0 and I."""
+
+    W: Array  # (r, n)
+    offset: Array
+
+    def miss(self, z: Array) -> Array:
+        """e for the state at the start of `z`'s last axis."""
+        return z[..., : self.W.shape[1]] @ self.W.T - self.offset
+
+
+def goal_of(problem: Problem) -> Goal:
+    target = problem.target
+    std = np.sqrt(np.diag(target.covariance))
+    whitening = np.linalg.inv(np.linalg.cholesky(target.covariance / std / std[:, None])) / std
+    W = np.zeros((len(std), len(problem.states)))
+    W[:, target.states] = whitening
+    return Goal(W, whitening @ target.mean)
+
+
+def _where_constraints_apply(problem: Problem) -> Array:
+    windows = [c.steps for c in problem.constraints] + [range(problem.steps)] * len(limits_of(problem))
+    applies = np.zeros((problem.steps + 1, len(windows)))
+    for i, window in enumerate(windows):
+        applies[window.start : window.stop, i] = 1.0
+    return applies
+
+
+class Sddp:
+    """`path` is the pass that moves the path. `gains` is the one that gives the feedback and the price of noise."""
+
+    def __init__(self, problem: Problem, model: Model, substeps: int, counts: Counter[str] | None = None) -> None:
+        self.problem, self.model, self.substeps = problem, model, substeps
+        self.n, self.m, self.steps = model.n, model.m, problem.steps
+        self.counts: Counter[str] = Counter() if counts is None else counts
+        self.target = goal_of(problem)
+        self.E, self._stages = allocate_expansion(model, scheme_of(problem, substeps), _where_constraints_apply(problem))
+        self.path, self.gains = allocate_value(self.E), allocate_value(self.E)
+        self.moments = allocate_moments(self.E, problem.initial_covariance)
+        self.trials = allocate_trials(self.E, np.array(problem.initial_mean, dtype=float))
+        self._worth = Worth(zeros(*self.E.z.shape), self.gains.V, zeros(*self.E.c.shape))
+        self.constrained = bool(self.E.c.shape[1])
+        self.linear = has_linear_dynamics(model)
+
+    def expand(self, path: Path, nu: Array | float = 0.0) -> None:
+        self.E.z[:], self._worth.v[:], self._worth.nu[:] = path.z, path.costate, nu
+        expand(self.E, self._stages, self._worth)
+
+    def backward(self, value: Value, kappa: float, first_step: int = 0) -> bool:
+        """One backward pass; False if Q_uu is not positive definite at some step."""
+        return backward_pass(self.E, value, self.gains, kappa, first_step) == SUCCESS
+
+    def price_terminal(self, value: Value, goal: Goal, slope: Array, hessian: Array | float) -> None:
+        """Adds slopeᵀ δe + ½ δeᵀ hessian δe to the cost."""
+        value.prices.terminal_slope[: self.n] = slope @ goal.W
+        value.prices.terminal_hessian[: self.n, : self.n] = np.dot(goal.W.T, hessian) @ goal.W
+
+    def roll_out(self, value: Value, lengths: Sequence[float] | Array) -> None:
+        """Fills `trials`, from the path last expanded."""
+        self.trials.alpha[:] = lengths
+        roll_out(self.E, value, self.gains, self.trials)
+
+    def trial(self, lane: int, costate: Array | None = None) -> Path:
+        z, c = self.trials.z[lane].copy(), self.trials.c[lane].copy()
+        return Path(z, float(self.trials.lanes.cost[lane]), c, np.zeros_like(z) if costate is None else costate)
+
+    def reference(self, x: Array, u: Array) -> Path:
+        """States and controls on the control grid as a path, which need not obey the dynamics."""
+        z = np.zeros_like(self.E.z)
+        z[:, : self.n] = np.repeat(x, self.substeps, axis=0)[: len(z)]
+        z[:-1, self.n : self.n + self.m] = np.repeat(u, self.substeps, axis=0)
+        return Path(z, np.nan, np.zeros_like(self.E.c), np.zeros_like(z))
+
+    def follow(self, x: Array, u: Array, K: Array | float = 0.0) -> Path:
+        """The noiseless path under the feedback u + K (state - x)."""
+        self.E.z[:] = self.reference(x, u).z
+        self.path.k[:], self.path.K[:, : self.m, : self.n] = 0.0, K
+        self.roll_out(self.path, np.zeros(4))
+        return self.trial(0)
+
+    def on_grid(self, z: Array) -> tuple[Array, Array]:
+        """The states (N + 1, n) and controls (N, m) of a path."""
+        grid = z[:: self.substeps]
+        return grid[:, : self.n].copy(), grid[:-1, self.n : self.n + self.m].copy()
+
+    def feedback(self, value: Value) -> Array:
+        return value.K[:, : self.m, : self.n].copy()
+
+    def response(self, W: Array) -> Response:
+        response = allocate_response(self.E, W)
+        respond(self.E, self.gains, response)
+        return response
