@@ -1,8 +1,12 @@
 """The `covctl` command. Nothing imported here may load numpy or Rich: help and completion must be instant."""
 
 import io
+import math
 import signal
 import sys
+import time
+
+GRACE = 3.0  # seconds after an interrupt in which to save, before another one counts
 
 
 def main() -> None:
@@ -11,5 +15,20 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Greek name on a terminal that has no Greek
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit saves work as Ctrl-C does
+    _handle_interrupts()
     app(prog_name="covctl")
+
+
+def _handle_interrupts() -> None:
+    """A batch system's SIGTERM saves work as Ctrl-C does. People press twice, and `timeout` signals twice."""
+    last = -math.inf
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > GRACE:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, interrupt)

@@ -8,6 +8,8 @@ from typing import Any
 
 import typer
 
+import covctl_cli
+
 TARGET_MISSED = 1
 BAD_INPUT = 2
 INTERNAL_ERROR = 70  # EX_SOFTWARE: a script must not take a bug for a missed target
@@ -39,9 +41,9 @@ def with_clear_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _explain(error: Exception) -> tuple[str, int]:
-    from covctl_cli import ProblemError, RunError, SolverInputError
-
-    if isinstance(error, ProblemError | RunError | SolverInputError | OSError):
+    # One at a time, so that a fault in a problem file is reported without loading the solver.
+    refusals = (getattr(covctl_cli, name) for name in ("ProblemError", "RunError", "SolverInputError"))
+    if isinstance(error, OSError) or any(isinstance(error, refusal) for refusal in refusals):
         return str(error), BAD_INPUT
     if isinstance(error, MemoryError):
         return "this machine has too little memory for the problem. Try fewer steps or samples.", BAD_INPUT

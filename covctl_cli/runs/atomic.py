@@ -65,6 +65,13 @@ def staged(parent: Path, files: Files) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
+def probe(folder: Path) -> None:
+    """Raise OSError unless a file could be written in `folder`, which need not exist. This leaves nothing behind."""
+    ancestor = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+    with staged(ancestor, {(folder.relative_to(ancestor) / "probe").as_posix(): b"probe"}):
+        pass
+
+
 def remove_abandoned(parent: Path) -> None:
     """Delete what killed processes left half written."""
     for partial in parent.glob(f"{PARTIAL}*"):

@@ -36,9 +36,7 @@ class Destination:
             folder = Path(os.path.realpath(self.path))
             if not self.numbered and os.path.lexists(folder):
                 self._check_replaceable(folder)
-            ancestor = next(parent for parent in folder.parents if os.path.lexists(parent))
-            with atomic.staged(ancestor, {(folder.relative_to(ancestor) / "probe").as_posix(): b"probe"}):
-                pass
+            atomic.probe(folder.parent if os.path.lexists(folder) else folder)
         except OSError as error:
             raise self._unwritable(error) from error
 

@@ -29,6 +29,12 @@ class Verification:
     def message(self) -> str:
         check = self.check
         if check.holds:
+            worst = max(interval(error)[1] for error in (check.mean_error, check.covariance_error))
+            if worst > check.tolerance:
+                return (
+                    f"{check.samples:,} fresh paths show no miss, but do not rule out an error of {worst:.3g}, "
+                    f"against a tolerance of {check.tolerance:g}. More samples would tell."
+                )
             constraints = " and every constraint" if check.risks else ""
             return f"The policy meets the target{constraints} on {check.samples:,} fresh paths."
         faults = [f"{check.diverged:,} of {check.samples:,} paths diverged"] if check.diverged else []

@@ -11,7 +11,7 @@ import pytest
 from covctl_cli import RunError, load_problem, load_run, save_run
 from covctl_cli.problem import dump_problem
 from covctl_cli.runs.tables import csv_bytes
-from tests.fixtures import CART, HOSTILE_TEXTS, assert_same, chain_problem, made_up_run, strict_json
+from tests.fixtures import CART, HOSTILE_TEXTS, assert_same, chain_problem, made_up_run, strict_json, table
 
 FILES = ["problem.yaml", "policy.npz", "summary.json", "trajectory.csv", "gains.csv", "history.csv", "samples.npz"]
 
@@ -19,11 +19,6 @@ FILES = ["problem.yaml", "policy.npz", "summary.json", "trajectory.csv", "gains.
 @pytest.fixture
 def saved(here):
     return save_run(made_up_run(load_problem(CART), seed=3), "run", plots=False)
-
-
-def rows(file):
-    with file.open(encoding="utf-8", newline="") as stream:
-        return list(csv.DictReader(stream))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -54,7 +49,7 @@ def test_the_files_are_those_of_the_interface(saved):
 
 def test_each_csv_column_holds_what_its_name_says(here):
     run = save_run(made_up_run(chain_problem(3, 2, 5), seed=3), "run", plots=False)
-    trajectory, gains, policy = rows(run.path / "trajectory.csv"), rows(run.path / "gains.csv"), run.policy
+    trajectory, gains, policy = table(run.path / "trajectory.csv"), table(run.path / "gains.csv"), run.policy
     assert (len(trajectory), len(gains)) == (6, 5)
     assert float(trajectory[4]["t"]) == pytest.approx(1.2)
     assert float(trajectory[4]["x2_ref"]) == policy.x_ref[4, 2]
@@ -63,7 +58,7 @@ def test_each_csv_column_holds_what_its_name_says(here):
     assert float(trajectory[4]["x1_std"]) ** 2 == pytest.approx(run.solution.samples.covariance[4, 1, 1])
     assert trajectory[5]["u1_ref"] == ""
     assert float(gains[2]["K.u1.x0"]) == policy.K[2, 1, 0]
-    assert [float(row["cost"]) for row in rows(run.path / "history.csv")] == [u.cost for u in run.solution.history]
+    assert [float(row["cost"]) for row in table(run.path / "history.csv")] == [u.cost for u in run.solution.history]
 
 
 @pytest.mark.parametrize("fill", [np.nan, np.inf])
@@ -89,8 +84,8 @@ def test_a_name_cannot_leave_the_outputs_folder(here, text):
 @pytest.mark.parametrize("separator", [",", ";"])
 def test_no_cell_is_a_spreadsheet_formula(separator):
     texts = ["=1+1", "+cmd", "-2+3", "@SUM(1)", "\t=1", "\r\n=1", "a;=1", 'a;"=1', "a,=1"]
-    table = csv_bytes(["=head"], [[text] for text in texts]).decode()
-    cells = [cell for row in csv.reader(io.StringIO(table), delimiter=separator) for cell in row]
+    written = csv_bytes(["=head"], [[text] for text in texts]).decode()
+    cells = [cell for row in csv.reader(io.StringIO(written), delimiter=separator) for cell in row]
     assert len(cells) > len(texts)
     assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
 

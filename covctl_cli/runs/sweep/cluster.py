@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import queue
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from typing import Any
 
 from covctl_cli.runs.errors import RunError, cause_of
@@ -14,7 +16,8 @@ CONNECT_TIMEOUT = 10  # seconds
 PATIENCE = 2  # seconds without a result, before looking whether any worker is left
 
 
-def _connect(address: str) -> Any:
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
@@ -23,14 +26,24 @@ def _connect(address: str) -> Any:
         ) from None
     try:
         # Results come through the scheduler, as workers are often out of the client's reach.
-        return Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False, direct_to_workers=False)
+        client = Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False, direct_to_workers=False)
     except Exception as error:  # a malformed address fails in many ways
         raise RunError(f"cannot reach a Dask scheduler at {address}: {cause_of(error)}") from error
+    log = logging.getLogger("distributed.client")  # it prints tracebacks for failures that we explain
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with client:
+            yield client
+    finally:
+        log.disabled = was_disabled
 
 
 def run_on_cluster(jobs: Sequence[Job], address: str, notify: Callable[[str], None]) -> Generator[tuple[Job, Outcome]]:
     """Each job with its outcome, as they finish."""
-    with _connect(address) as client:
+    lost = RunError(
+        f"lost the scheduler at {address}. The finished cases are saved; run the command again for the rest."
+    )
+    with _connected(address) as client:
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         # Dask gives each task one of a worker's threads, so the solver must not start more.
         futures = client.map(do_job, jobs, threads=1, pure=False)
@@ -42,7 +55,10 @@ def run_on_cluster(jobs: Sequence[Job], address: str, notify: Callable[[str], No
             try:
                 future = finished.get(timeout=PATIENCE)
             except queue.Empty:
-                has_workers = _has_workers(client, address)
+                try:
+                    has_workers = bool(client.nthreads())
+                except Exception as error:
+                    raise lost from error
                 if had_workers and not has_workers:
                     notify(f"The scheduler at {address} has no workers. Waiting for one; Ctrl-C keeps what is done.")
                 had_workers = has_workers
@@ -50,14 +66,9 @@ def run_on_cluster(jobs: Sequence[Job], address: str, notify: Callable[[str], No
             try:
                 outcome = future.result()
             except (Exception, CancelledError) as error:
+                if client.status != "running":
+                    raise lost from error
                 outcome = f"the cluster could not finish it: {cause_of(error)}"
             job = unfinished.pop(future)
             future.release()
             yield job, outcome
-
-
-def _has_workers(client: Any, address: str) -> bool:
-    try:
-        return bool(client.nthreads())
-    except Exception as error:
-        raise RunError(f"lost the scheduler at {address}. Run the command again to finish the sweep.") from error

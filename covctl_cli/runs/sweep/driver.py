@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from covctl_cli import solver
-from covctl_cli.runs import layout
+from covctl_cli.runs import atomic, layout
 from covctl_cli.runs.destination import Destination
-from covctl_cli.runs.errors import RunError
+from covctl_cli.runs.errors import RunError, cause_of
 from covctl_cli.runs.loading import load_run
 from covctl_cli.runs.saving import Drawer
 from covctl_cli.runs.sweep.cluster import run_on_cluster
@@ -39,7 +39,10 @@ def run_sweep(
     on_case: CaseCallback,
 ) -> list[CaseResult]:
     """Solve the cases that `folder` does not hold yet. results.csv is written however this ends."""
-    Destination(folder / "case", numbered=True).check()
+    try:
+        atomic.probe(folder)
+    except OSError as error:
+        raise RunError(f"cannot write into {folder}: {cause_of(error)}. Name another place with -o.") from error
     refuse_foreign_results(folder)
     results = [_earlier_result(case, folder) for case in cases]
     missing: dict[str, list[int]] = {}  # the same problem given twice is solved once

@@ -5,8 +5,9 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -23,7 +24,7 @@ Grid = Mapping[str, Sequence[str]]  # each varied key with its values, as --set 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    name: str  # the problem's name, or its file if it cannot be read
+    name: str  # the problem's name, or its file if that cannot be read or shares the name with another
     values: Mapping[str, str]
     problem: Problem | None  # None if it cannot be read, and then `fault` says why
     fault: str = ""
@@ -82,9 +83,15 @@ def list_cases(sources: Sequence[Source], grid: Grid, overrides: Overrides) -> l
     fixed = (
         [f"{key}={_text(value)}" for key, value in overrides.items()] if isinstance(overrides, Mapping) else overrides
     )
-    cases = [case for source in sources for case in _cases_of(source, points, fixed or ())]
+    groups = [_cases_of(source, points, fixed or ()) for source in sources]
+    uses = Counter(group[0].name for group in groups)
+    cases = [
+        replace(case, name=os.fspath(source)) if uses[case.name] > 1 and isinstance(source, str | os.PathLike) else case
+        for source, group in zip(sources, groups, strict=True)
+        for case in group
+    ]
     if all(case.problem is None for case in cases):
-        raise ProblemError("\n".join(dict.fromkeys(case.fault for case in cases[:: len(points)])))
+        raise ProblemError("\n".join(dict.fromkeys(case.fault for case, *_ in groups)))
     return cases
 
 

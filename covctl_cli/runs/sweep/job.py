@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from covctl_cli.runs.saving import Drawer, drawn_files, run_files
 
 Outcome = Files | str  # the run folder, or why there is none
 
+_drawing = threading.Lock()  # a Dask worker may run jobs in threads, and matplotlib's settings are global
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -31,7 +34,7 @@ def do_job(job: Job, threads: int) -> Outcome:
         run = Run(problem, solver.solve(problem, threads=threads))
         figures: Files = {}
         if job.draw is not None:
-            with suppress(Exception):  # the run matters more, and `covctl plot` will show the cause
+            with _drawing, suppress(Exception):  # the run matters more, and `covctl plot` will show the cause
                 figures = drawn_files(partial(job.draw, run))
         return run_files(run, figures)
     except Exception as error:

@@ -1,0 +1,65 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+
+from covctl_cli import save_run
+from covctl_cli.problem import printable
+from tests.fixtures import CART, HOSTILE_TEXTS, WALK, chain_problem, made_up_run, modules_loaded_by
+
+
+def test_it_shows_the_problem_as_understood(covctl, here):
+    changes = ["--set", "time.steps=20", "--set", "target.covariance=[[4, 1], [1, 1]]", "--set", "mass=2^3"]
+    shown = re.sub(" +", " ", covctl("check", CART, *changes).stdout)
+    for line in (
+        "2 states: q, v",
+        "20 steps of 0.1, to t = 2",
+        "mass = 8",
+        "d v = a/mass dt + noise dW1",
+        "running: a^2",
+        "q 1 2 0.5 with v",
+        "v <= 0.85, with a risk of 0.05 at each step from t = 0.1 to 2",
+        "-3 <= a <= 1.6",
+    ):
+        assert f" {line}\n" in shown
+    assert not list(here.iterdir())
+
+
+def test_it_shows_a_discrete_map_and_free_states(covctl):
+    changes = ["time.scheme=discrete", "target={states: [q], mean: 1, std: 1}", "diffusion.v=[1 + q]"]
+    shown = covctl("check", CART, *(f"--set={change}" for change in changes)).stdout
+    assert "v[k+1] = a/mass + (1 + q) w1" in shown
+    assert "Left free at the end\n  v\n" in shown
+
+
+def test_it_warns_of_an_unused_name(covctl):
+    assert re.search("warning: .*noise", covctl("check", WALK, "--set", "diffusion.x=[1]").stderr)
+    assert covctl("check", WALK).stderr == ""
+
+
+def test_it_reports_every_fault_with_its_line(covctl):
+    Path("bad.yaml").write_text(WALK.read_text().replace("x: u", "x: 2u").replace("u^2", "w^2"))
+    result = covctl("check", "bad.yaml", status=2)
+    assert "bad.yaml:7" in result.stderr and "bad.yaml:11" in result.stderr
+    assert result.stdout == ""
+
+
+def test_it_loads_no_compiler():
+    assert not modules_loaded_by("check", CART) & {"sympy", "numba", "llvmlite", "scipy", "matplotlib"}
+
+
+@pytest.mark.parametrize("text", HOSTILE_TEXTS)
+def test_the_users_text_is_shown_and_not_acted_on(covctl, text):
+    document = yaml.safe_load(WALK.read_text()) | {"description": text}
+    Path("walk.yaml").write_text(json.dumps(document))
+    described = covctl("check", "walk.yaml").stdout
+    refused = covctl("init", text.replace("-rf", "rf"), status=2).stderr
+    assert printable(text).strip() in described
+    assert (described + refused).replace("\n", "").isprintable()
+
+
+def test_a_path_is_not_read_as_markup(covctl):
+    save_run(made_up_run(chain_problem(), status="infeasible"), "[red]run", plots=False)
+    assert "[red]run ended as 'infeasible'" in covctl("export", "[red]run", "--to", "c").stderr
