@@ -66,7 +66,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str, notify: Callable[[str], No
             try:
                 outcome = future.result()
             except (Exception, CancelledError) as error:
-                if client.status != "running":
+                if isinstance(error, OSError) or client.status != "running":  # a job itself raises nothing
                     raise lost from error
                 outcome = f"the cluster could not finish it: {cause_of(error)}"
             job = unfinished.pop(future)
