@@ -12,6 +12,7 @@ from covctl_cli.solver.sddp import Path, Sddp
 MOST_STEPS = 400
 NEAR = 0.5  # in target deviations; steering closes the rest
 GROWTH = 6.0
+STALLED = 4  # growths of the penalty in a row that gain nothing
 STIFFEST = 1e16  # penalty, in efforts
 
 
@@ -26,6 +27,7 @@ class Route:
     shortfall: float  # the miss or the worst violation, in scales
     worth: float  # the cost, with what remains of the miss and the violations priced in
     steps: int
+    stalled: bool  # a far heavier penalty brought it no nearer
 
     @property
     def arrives(self) -> bool:
@@ -95,10 +97,10 @@ class PathSearch:
                 # While the penalty is light a path may rightly ignore it; once it outweighs the cost, it may not.
                 heavy = self.penalty * now**2 > 1e3 * (abs(path.cost) + self.scales.effort * now**2)
                 stalled = stalled + 1 if heavy and now > 0.97 * shortfall else 0
-                if stalled >= 4:
+                if stalled >= STALLED:
                     break
             shortfall = now
         miss, nu = sddp.target.miss(path.z[-1]), self._pressure(path.c)
         lam = self.lam + self.penalty * miss
         worth = path.cost + float(lam @ miss + (nu * path.c).sum())
-        return Route(path, lam, self.penalty, nu, self._shortfall(path), worth, steps)
+        return Route(path, lam, self.penalty, nu, self._shortfall(path), worth, steps, stalled >= STALLED)

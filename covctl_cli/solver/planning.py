@@ -84,8 +84,10 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
     sddp.expand(path)
     aim, start = first_aim(sddp), begin(route, scales_along(sddp, path))
     plan = steer(context, aim, start)
-    if not route.arrives or plan is None or plan.on_aim:
+    if plan is None or plan.on_aim:
         return plan
+    if not route.arrives:
+        return replace(plan, mean_out_of_reach=route.stalled)
 
     limits = slice(len(problem.constraints), None)
     if plan.iterate.nu[:, limits].any():  # the room kept for feedback may be more than there is

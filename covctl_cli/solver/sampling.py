@@ -62,6 +62,10 @@ def _in_order(run: Callable[[int], Result], firsts: range, threads: int) -> Iter
         pool.shutdown(cancel_futures=True)
 
 
+def _sound(outcome: Outcome) -> Array:
+    return (np.abs(outcome.x).max(axis=1) < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
+
+
 @dataclass(eq=False)
 class Tally:
     """Sums over the paths of one stream so far."""
@@ -120,6 +124,10 @@ class Sampler:
         """The states and controls of one block's paths, as (paths, N + 1, n + m)."""
         return self._run(stream, block, 1, trace=True).trace.transpose(2, 0, 1)
 
+    def lost_in_block(self, stream: int, block: int) -> Array:
+        """Whether each of a block's paths diverged."""
+        return ~_sound(self._run(stream, block, 1))[0]
+
     def tally(self, stream: int, paths: int, over_time: bool = False) -> Tally:
         size, points, n = 2 * len(self.target.W) + 2, (self.problem.steps + 1) * over_time, self.model.n
         shapes = (BATCHES, size, size), (*self.centre.shape, 4), self.policy.u_ref.shape, (points, n), (points, n, n)
@@ -153,7 +161,7 @@ class Sampler:
     def _products(self, outcome: Outcome) -> tuple[Array, Array]:
         """Each block's sums of products, and its number of diverged paths."""
         with np.errstate(all="ignore"):
-            sound = (np.abs(outcome.x).max(axis=1) < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
+            sound = _sound(outcome)
             end = self.target.W @ outcome.x - self.target.offset[:, None]
             rows = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.shadow), axis=1)
             if not sound.all():

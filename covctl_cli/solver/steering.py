@@ -54,6 +54,7 @@ class Plan:
     c: Array  # (N + 1, C) on the policy's path
     shortfall: float  # the worst miss of the aim, in its own deviations and variances
     out_of_reach: bool = False  # far larger multipliers brought it no nearer
+    mean_out_of_reach: bool = False
 
     @property
     def on_aim(self) -> bool:

@@ -1,0 +1,83 @@
+"""Which of the user's expressions stops being a number on a path, and when."""
+
+import numpy as np
+
+from covctl_cli.problem import evaluate, format_expression
+from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.problem.expression import Expression, Name, Operation
+
+HUGE = 1e12  # times a state's size at the start and the end
+
+
+def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
+    rows = zip(problem.states, problem.diffusion, strict=True)
+    return [
+        *((f"the dynamics of {state}", f) for state, f in zip(problem.states, problem.drift, strict=True)),
+        *((f"the diffusion of {state}", entry) for state, row in rows for entry in row),
+        ("the running cost", problem.running_cost),
+        *((f"the constraint {constraint.text}", constraint.excess) for constraint in problem.constraints),
+    ]
+
+
+def _innermost_fault(problem: Problem, expression: Expression, values: dict[str, float]) -> Expression | None:
+    """The smallest part that is not finite although its operands are."""
+    if np.isfinite(evaluate(expression, values, problem.definitions)):
+        return None
+    while True:
+        if isinstance(expression, Name) and expression.name in problem.definitions:
+            expression = problem.definitions[expression.name]
+            continue
+        operands = expression.operands if isinstance(expression, Operation) else ()
+        faulty = (part for part in operands if not np.isfinite(evaluate(part, values, problem.definitions)))
+        if (inner := next(faulty, None)) is None:
+            return expression
+        expression = inner
+
+
+def _values(problem: Problem, z: Array, t: float) -> dict[str, float]:
+    return {**problem.parameters, **dict(zip(problem.states + problem.controls, z.tolist(), strict=False)), "t": t}
+
+
+def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str, Expression]]) -> str | None:
+    values = _values(problem, z, t)
+    for place, expression in expressions:
+        if (fault := _innermost_fault(problem, expression, values)) is not None:
+            return f"{format_expression(fault)}, in {place}, is not a finite real number at t = {t:.4g}"
+    return None
+
+
+def _probes(problem: Problem, z: Array, t: float) -> list[Array]:
+    """Points that the step from z may have passed through."""
+    n, values = len(problem.states), _values(problem, z, t)
+    slope = np.array([evaluate(f, values, problem.definitions) for f in problem.drift], dtype=float)
+    noise = [sum(float(evaluate(F, values, problem.definitions)) ** 2 for F in row) for row in problem.diffusion]
+    kicks = 6 * np.diag(np.sqrt(problem.dt * np.array(noise, dtype=float)))
+    moves = [*(share * problem.dt * slope for share in (0.5, 1.0, 3.0, 30.0)), *kicks, *-kicks]
+    return [np.append(z[:n] + move, z[n:]) for move in moves]
+
+
+def first_fault(problem: Problem, z: Array) -> str:
+    """What goes wrong first on a path (N + 1, n + m) that does not stay finite."""
+    n, times, expressions = len(problem.states), problem.times, _labelled(problem)
+    size = np.abs(problem.initial_mean) + np.sqrt(problem.initial_covariance.diagonal())
+    size[list(problem.target.states)] += np.abs(problem.target.mean) + np.sqrt(problem.target.covariance.diagonal())
+    growth = np.abs(z[:, :n]) / np.where(size > 0, size, 1.0)
+    sound = (growth < HUGE).all(axis=1)
+    last = int(sound.argmin()) - 1 if not sound.all() else len(z) - 1
+
+    values = {**problem.parameters, **dict(zip(problem.states + problem.controls, z.T, strict=False)), "t": times}
+    broken = np.zeros(len(z), dtype=bool)
+    for _, expression in expressions:
+        broken |= ~np.isfinite(evaluate(expression, values, problem.definitions))
+    for k in np.flatnonzero(broken[: min(last + 1, len(z) - 1)])[:1]:
+        if fault := _fault_at(problem, z[k], times[k], expressions):
+            return fault
+    if sound.all():
+        at_end = _fault_at(problem, z[-1], times[-1], [("the terminal cost", problem.terminal_cost)])
+        return at_end or "the running cost stops being a finite number within a step"
+    for probe in _probes(problem, z[last], times[last]) if growth[last].max() < 1e3 else ():
+        if np.isfinite(probe).all() and (fault := _fault_at(problem, probe, times[last + 1], expressions)):
+            return fault
+    state = int(np.nanargmax(growth[last + 1] if np.isfinite(growth[last + 1]).all() else growth[last]))
+    formula = format_expression(problem.drift[state])
+    return f"{problem.states[state]} (dynamics: {formula}) grows without bound near t = {times[last + 1]:.4g}"
