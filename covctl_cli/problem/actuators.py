@@ -13,7 +13,6 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.problem.evaluation import evaluate
 from covctl_cli.problem.fields import Field
 from covctl_cli.problem.measures import Variable
-from covctl_cli.problem.nodes import Items, Table
 from covctl_cli.problem.time_grid import Grid
 
 _TIME_ALONE: tuple[Variable, ...] = ("time",)
@@ -25,12 +24,7 @@ def read_limits(field: Field, declared: Declarations, document: dict[str, Any]) 
     lower, upper = np.full(len(controls), -np.inf), np.full(len(controls), np.inf)
     if not field.given or not controls or not field.items():
         return lower, upper
-    if isinstance(field.node, Table):
-        entries = field.by_name(controls, "control", scope.kinds)
-    elif len(controls) == 1 and not isinstance(field.items()[0].node, Items):
-        entries = {controls[0]: field}
-    else:
-        entries = field.in_order(field.items(), controls, "control")
+    entries = field.rows_by_name(controls, "control", scope.kinds)
     for control, entry in (entries or {}).items():
         if entry.given and (ends := read_interval(entry, scope, "[lowest, highest]")):
             low, high = ends

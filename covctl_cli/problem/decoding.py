@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import locale
 import os
 import re
 from contextlib import suppress
@@ -86,7 +87,9 @@ def _is_mostly_utf8(line: bytes) -> bool:
 
 
 def _code_page(data: bytes) -> str:
-    """A wrong choice garbles a name or a description, but no number: these pages agree on digits and signs."""
+    """A wrong choice garbles a name or a description, but no number: code pages agree on ASCII."""
+    if (own := locale.getencoding()).startswith("cp") and own not in ("cp1252", "cp65001"):
+        return own  # Windows, set to a language whose users most likely saved the file so
     words = b"".join(_WORD_WITHOUT_ASCII.findall(data))
     if b"\xe0" in words or b"\xff" in words:  # common letters in Cyrillic; in Greek, a rare one and none
         return "cp1251"

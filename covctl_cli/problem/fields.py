@@ -137,6 +137,14 @@ class Field:
                 found[name] = value
         return {name: found[name] for name in names if name in found}
 
+    def rows_by_name(self, names: Sequence[str], noun: str, others: Collection[str]) -> dict[str, Field] | None:
+        """As `by_name`, where each entry is itself a list. With one name, a flat list is that one entry."""
+        if isinstance(self.node, Table):
+            return self.by_name(names, noun, others)
+        if len(names) == 1 and not isinstance(self.items()[0].node, Items):
+            return {names[0]: self}
+        return self.in_order(self.items(), names, noun)
+
     def in_order(self, entries: list[Field], names: Sequence[str], noun: str) -> dict[str, Field] | None:
         if len(entries) == len(names):
             return dict(zip(names, entries, strict=True))

@@ -10,7 +10,7 @@ from covctl_cli.problem.declarations import Declarations
 from covctl_cli.problem.errors import counted, listed
 from covctl_cli.problem.expression import ZERO, Expression
 from covctl_cli.problem.fields import Field
-from covctl_cli.problem.nodes import Items, Scalar, Table
+from covctl_cli.problem.nodes import Items, Scalar
 from covctl_cli.problem.scope import ANY_VARIABLE
 
 
@@ -50,12 +50,7 @@ def _rows(field: Field, declared: Declarations) -> dict[str, Field]:
     states, _, scope = declared
     if not field.given or not states or not field.items():
         return {}
-    if isinstance(field.node, Table):
-        rows = field.by_name(states, "state", scope.kinds)
-    elif len(states) == 1 and not isinstance(field.items()[0].node, Items):
-        rows = {states[0]: field}
-    else:
-        rows = field.in_order(field.items(), states, "state")
+    rows = field.rows_by_name(states, "state", scope.kinds)
     return {state: row for state, row in (rows or {}).items() if (row.given or row.name in scope.kinds) and row.items()}
 
 

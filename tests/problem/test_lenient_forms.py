@@ -36,6 +36,12 @@ def test_other_windows_code_pages(load, encoding, changes):
     assert content(load(edited(*changes).encode(encoding))) == content(load(edited(*changes)))
 
 
+@pytest.mark.parametrize(("encoding", "text"), [("cp932", "振り子の表"), ("cp936", "倒立摆"), ("cp1250", "Wahadło")])
+def test_the_code_page_of_this_machine(load, monkeypatch, encoding, text):
+    monkeypatch.setattr("locale.getencoding", lambda: encoding)
+    assert load(edited(("A test.", text)).encode(encoding)).description == text
+
+
 def test_comments_in_any_encoding_beside_utf8(load):
     data = codecs.BOM_UTF8 + "# 振り子\n".encode("cp932") + PASTED.encode()
     assert content(load(data)) == content(load(ACCENTED))
