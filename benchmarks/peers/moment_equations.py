@@ -91,8 +91,8 @@ def solve_moment_equations(problem: Problem, *, expand: bool = True, repeats: in
 
 
 def _pack(symmetric: _Matrix) -> _Matrix:
-    symmetric = ca.DM(symmetric) if isinstance(symmetric, np.ndarray) else symmetric
-    return ca.vec(symmetric)[ca.Sparsity.lower(symmetric.shape[0]).find()]
+    entries: _Matrix = ca.vec(ca.DM(symmetric) if isinstance(symmetric, np.ndarray) else symmetric)
+    return entries[ca.Sparsity.lower(symmetric.shape[0]).find()]
 
 
 def _unpack(packed: _Matrix, n: int) -> _Matrix:

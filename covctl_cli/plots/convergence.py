@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 
 from covctl_cli.plots.scales import View, finite, set_linear, set_logarithmic, view_of
 from covctl_cli.plots.sheet import Sheet
-from covctl_cli.plots.style import BLUE, BOUND, GREEN, GREY, ORANGE, PURPLE
+from covctl_cli.plots.style import BLUE, BOUND, GREEN, GREY, ORANGE, PURPLE, Look
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.solution import Update
 
-_LEAST_ERROR = 1e-10  # smaller errors, and exact zeros, are drawn here
+_LEAST_ERROR = 1e-6  # smaller errors, and exact zeros, are drawn here
 
 
 def draw_convergence(history: Sequence[Update], tolerance: float) -> Sheet:
@@ -38,7 +38,8 @@ def draw_convergence(history: Sequence[Update], tolerance: float) -> Sheet:
     known = finite(costs)
     wide = len(known) > 0 and 0 < 30 * known.min() < known.max()
     costs = np.log10(costs) if wide else costs
-    view = view_of([costs])
+    # The last digits of a settled cost would otherwise fill the panel.
+    view = view_of([costs, [] if wide else np.outer(known[-1:], [0.995, 1.005])])
     _draw_series(cost, view.tame(costs), sampled, GREY)
     (set_logarithmic if wide else set_linear)(cost.yaxis, view, "cost")
 
@@ -61,7 +62,10 @@ def draw_convergence(history: Sequence[Update], tolerance: float) -> Sheet:
 
 
 def _draw_series(panel: Axes, values: Array, sampled: np.ndarray, colour: str) -> Line2D:
-    updates, size = np.arange(1, len(values) + 1), 3.5 if len(values) <= 60 else 2.0
-    for chosen, fill in ((~sampled, "white"), (sampled, colour)):
-        panel.plot(updates[chosen], values[chosen], "o", color=colour, markerfacecolor=fill, ms=size, mew=0.7, zorder=3)
-    return panel.plot(updates, values, color=colour, linewidth=1.0)[0]
+    """A line through the sampled values, and a fainter one through the predicted ones if there are both."""
+    updates, size = np.arange(1, len(values) + 1), 3.5 if len(values) <= 60 else 2.2
+    look: Look = {"color": colour, "marker": "o", "markersize": size, "markeredgewidth": 0.7, "linewidth": 1.0}
+    faint: Look = {**look, "alpha": 0.45, "linewidth": 0.6} if sampled.sum() > 1 else look
+    panel.plot(updates[~sampled], values[~sampled], markerfacecolor="white", **faint)
+    panel.plot(updates[sampled], values[sampled], **look)
+    return Line2D([], [], color=colour, linewidth=1.0)

@@ -50,7 +50,7 @@ def sheets_of(problem: Problem, solution: Solution, selection: Selection) -> Ite
     yield "controls", draw_controls(problem, {i: tracks[i] for i in range(len(problem.states), len(tracks))})
     yield "phase", draw_phase(problem, solution, tracks, selection.plane)
     yield "terminal", draw_terminal(problem, samples, tracks, selection)
-    yield "gains", draw_gains(problem, solution.policy.K, selection.states)
+    yield "gains", draw_gains(problem, solution.policy.K, states)
     yield "convergence", draw_convergence(solution.history, problem.settings.tolerance)
     if problem.constraints:
         yield "risks", draw_risks(problem, samples.violation, solution.check.samples)

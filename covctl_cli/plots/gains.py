@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from numpy.typing import NDArray
 
 from covctl_cli.plots.over_time import time_sheet
 from covctl_cli.plots.scales import View, finite, power_of_ten, set_linear, set_ticks, view_of
 from covctl_cli.plots.sheet import Sheet
 from covctl_cli.plots.style import series_look, shown
+from covctl_cli.plots.tracks import Track
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
 
-_MOST_LINES = 12
+_MOST_LINES, _MOST_STAIRS = 12, 30
 _MOST_DECADES = 4
 
 
@@ -51,20 +53,36 @@ class _Scale:
         set_ticks(axis, view, name, ticks, labels)
 
 
-def draw_gains(problem: Problem, gains: Array, states: Sequence[int]) -> Sheet:
-    gains, names = gains[:, :, list(states)], [shown(problem.states[i]) for i in states]
+def draw_gains(problem: Problem, gains: Array, states: Mapping[int, Track]) -> Sheet:
+    gains, names = gains[:, :, list(states)], [track.label for track in states.values()]
     if len(states) > _MOST_LINES:
         return _draw_maps(problem, gains, names)
     sheet = time_sheet(problem, len(problem.controls), "controls")
-    t = np.repeat(problem.times, 2)[1:-1]
+    powers = _magnification(gains, np.array([np.median(track.deviation) for track in states.values()]))
+    gains = gains * 10.0**powers
+    names = [f"{name}, gain × {power_of_ten(p)}" if p else name for name, p in zip(names, powers, strict=True)]
+    # A few steps are drawn as they are held; many would only make the lines ragged.
+    copies = 2 if problem.steps <= _MOST_STAIRS else 1
+    t = np.repeat(problem.times, 2)[1:-1] if copies == 2 else problem.times[:-1]
     for j, panel in enumerate(sheet.panels):
         scale = _Scale.fitting(gains[:, j])
         values = scale(gains[:, j])
         view = view_of([0, values])
         for i, name in enumerate(names):
-            sheet.legend[name] = panel.plot(t, np.repeat(view.tame(values[:, i]), 2), **series_look(i))[0]
+            sheet.legend[name] = panel.plot(t, np.repeat(view.tame(values[:, i]), copies), **series_look(i))[0]
         scale.label(panel.yaxis, view, f"gain of {shown(problem.controls[j])}")
     return sheet
+
+
+def _magnification(gains: Array, spreads: Array) -> NDArray[np.int_]:
+    """A power of ten for each state whose gains matter, but look like zero because its values are large."""
+
+    def shares(sizes: Array) -> Array:
+        return np.nan_to_num(sizes / sizes.max(axis=1, keepdims=True)).max(axis=0)
+
+    peaks = np.abs(gains).max(axis=0)
+    size, effect = shares(peaks), shares(peaks * spreads)
+    return np.where((size > 0) & (size < 0.02) & (effect > 0.05), -np.log10(size), 0).astype(int)
 
 
 def _draw_maps(problem: Problem, gains: Array, names: Sequence[str]) -> Sheet:

@@ -122,6 +122,8 @@ def _draw_target(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Tra
     if len(places) == 2:
         outline = ellipse(centre, target.covariance[np.ix_(places, places)])
         sheet.legend["target, 1σ"] = panel.plot(*outline, **look)[0]
+        if np.ptp(outline[0]) < _SMALL * np.ptp(panel.get_xlim()):
+            sheet.legend["target"] = panel.plot(*centre, marker="+", markersize=7, linestyle="none", **TARGET)[0]
         return
     for track, middle, line in zip(pair, centre, (panel.axvline, panel.axhline), strict=True):
         if abs(middle) < 1e150:  # a free state leaves the target a strip

@@ -42,9 +42,8 @@ class Sheet:
         titled: bool = False,
         colour_bar: bool = False,
         extra_below: float = 0.0,
-        most_columns: int = 6,
     ) -> None:
-        self._columns = min(most_columns, 1 + sum(count > few for few in (1, 4, 15, 24, 40)))
+        self._columns = 3 if count == 3 and aspect > 0.8 else 1 + sum(count > few for few in (1, 4, 15, 24, 40))
         self._rows = math.ceil(count / self._columns)
         self._width = 4.8 if self._columns == 1 else max(7.0, 2.0 * self._columns)
         self._cell = (self._width - _BAR * colour_bar) / self._columns

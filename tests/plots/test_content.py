@@ -76,6 +76,14 @@ def test_a_tiny_spread_fills_the_deviation_panels():
     assert 3 < np.ptp(sheet_of(run, "phase").panels[1].get_xlim()) < 8
 
 
+def test_a_gain_that_is_small_only_by_its_unit_is_magnified_and_says_so():
+    run = drifting_run(initial={"mean": [0, 0], "std": [1000, 0.1]})
+    gains = run.policy.K * [1e-4, 1]
+    legend = sheet_of(replace(run, solution=replace(run.solution, policy=replace(run.policy, K=gains))), "gains").legend
+    assert list(legend) == ["x, gain × 10⁴", "y"]
+    assert legend["x, gain × 10⁴"].get_ydata()[::2] == pytest.approx(1e4 * gains[:, 0, 0])
+
+
 def test_one_runaway_path_does_not_flatten_the_rest():
     run = drifting_run()
     paths = run.solution.samples.paths.copy()
