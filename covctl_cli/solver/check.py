@@ -8,21 +8,31 @@ from covctl_cli.solver.sampling import CHUNK, CHUNKS_OVER_TIME, Sampler, Tally
 from covctl_cli.solver.sddp import Sddp
 from covctl_cli.solver.solution import Check, Samples
 
-FEWEST_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
+USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
 MOST_PATHS = 2**22
-MOST_WORK = 4e9  # paths times substeps times variables, a few seconds' worth
+# Work is paths times substeps times variables; 1e9 of it takes a core a second or two.
+USUAL_WORK, MOST_WORK = 6e8, 2.5e9
 VAGUEST = 2.5  # sampling error, in tolerances, with which a run may be called solved
 KEPT_PATHS = 32
 
 
+def _affordable(sddp: Sddp, work: float) -> int:
+    """It depends on the problem alone, never on the clock, so that a seed fixes the result."""
+    model = sddp.model
+    refined = model.noise_feeds_itself and len(model.diffusion.second) and sddp.problem.scheme == "sde"
+    each = len(sddp.E.T) * (model.n + model.m + model.p + 4) * (2 if refined else 1)
+    return int(min(max(work / each, 16 * CHUNK), MOST_PATHS)) // CHUNK * CHUNK
+
+
 def most_paths(sddp: Sddp) -> int:
-    """For one simulation. It depends on the problem alone, never on the clock, so that a seed fixes the result."""
-    affordable = MOST_WORK / (len(sddp.E.T) * (sddp.n + sddp.m + sddp.model.p + 4))
-    return sddp.problem.settings.samples or int(min(max(affordable, 8 * CHUNK), MOST_PATHS)) // CHUNK * CHUNK
+    """For any one simulation."""
+    return sddp.problem.settings.samples or _affordable(sddp, MOST_WORK)
 
 
 def planned_paths(sddp: Sddp) -> int:
-    return int(min(max(FEWEST_PATHS, paths_for_risks(sddp.problem)), most_paths(sddp)))
+    """For the last check, unless it needs more to be sure."""
+    usual = min(USUAL_PATHS, _affordable(sddp, USUAL_WORK))
+    return int(min(max(usual, paths_for_risks(sddp.problem)), most_paths(sddp)))
 
 
 def judge(sampler: Sampler, tally: Tally, reached: Reached, seed: int, lenient: bool = False) -> Check:

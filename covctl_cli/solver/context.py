@@ -12,12 +12,15 @@ import numpy as np
 from covctl_cli.model.compiled import Model
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear
+from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.estimates import Reached
 from covctl_cli.solver.sampling import Sampler, Tally, stream_of
 from covctl_cli.solver.sddp import Sddp
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Update
 from covctl_cli.solver.steering import Iterate, Plan
 from covctl_cli.solver.substeps import refined_for_samples, stable_substeps
+
+MOST_GUARDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +34,24 @@ class Verdict:
     tally: Tally
 
 
+class GuardWanted(Exception):
+    """Paths leave the model's domain where a guard could keep them from it, so the solve should start again with one."""
+
+    def __init__(self, guard: Guard) -> None:
+        self.guard = guard
+
+
 class Context:
     def __init__(self, problem: Problem, model: Model, threads: int, progress: ProgressCallback) -> None:
-        self.problem, self.model, self.threads, self.progress = problem, model, threads, progress
+        self.threads, self.progress = threads, progress
         self.counts: Counter[str] = Counter()
         self.history: list[Update] = []
-        self.sampling_seconds = 0.0
+        self.sampling_seconds = self.compile_seconds = 0.0
         self.best: Plan | None = None  # what an interruption saves
+        self.take_on(problem, model)
+
+    def take_on(self, problem: Problem, model: Model) -> None:
+        self.problem, self.model = problem, model
         self.sddp = Sddp(problem, model, stable_substeps(problem, model), self.counts)
         self._finer: Sddp | None = None
 
@@ -67,6 +81,13 @@ class Context:
         with self.sampling():
             self._finer = refined_for_samples(before, policy, self.threads)
         return self._finer is not before
+
+    def guard_against(self, sampler: Sampler, tally: Tally) -> None:
+        """Raises GuardWanted if the tally's paths diverged in a way that a new guard could prevent."""
+        guards = [constraint for constraint in self.problem.constraints if isinstance(constraint, Guard)]
+        fault = sampler.fault(tally)
+        if fault and fault.guard and fault.guard not in guards and len(guards) < MOST_GUARDS:
+            raise GuardWanted(fault.guard)
 
     def record(self, stage: Literal["correction", "check"], iterate: Iterate, reached: Reached, paths: int) -> None:
         errors = reached.cost.value, reached.mean_error.value, reached.covariance_error.value

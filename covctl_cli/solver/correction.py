@@ -34,10 +34,12 @@ class Trial:
 
     plan: Plan
     reached: Reached
-    paths: int
+    sampler: Sampler
+    tally: Tally
     spare: Array  # (N + 1, chance constraints) the room that each really has
     miss: float  # the worst error, in the tolerance's units
-    settled: bool  # nothing is left that sampling error would not explain
+    meets: bool  # no miss is left that sampling error would not explain
+    settled: bool  # and no cost is wasted on slack
 
     @property
     def cost(self) -> float:
@@ -54,15 +56,15 @@ def _constraint_room(context: Context, plan: Plan, sampler: Sampler, tally: Tall
         spare[steps, i] = values[steps]
         lack = float((-values / np.maximum(std, 0.1 * plan.iterate.deviation[:, i]))[steps].max())
         q = max(plan.aim.quantiles[i], 1.0)
-        noise = 2 / (q * (rate * tally.paths) ** 0.5) if rate * tally.paths > 25 else q * q / tally.paths**0.5
+        noise = 2.5 / (q * (rate * tally.paths) ** 0.5) if rate * tally.paths > 25 else q * q / tally.paths**0.5
         worst, significant = max(worst, lack), significant or lack > max(noise, 0.01 / q)
     return spare, worst, significant
 
 
-def _assess(context: Context, plan: Plan, sampler: Sampler, tally: Tally) -> Trial:
+def assess(context: Context, plan: Plan, sampler: Sampler, tally: Tally) -> Trial:
     reached, tolerance = reached_by(sampler, tally), context.problem.settings.tolerance
     if tally.diverged or not np.isfinite(reached.error):
-        return Trial(plan, reached, tally.paths, sampler.centre, np.inf, False)
+        return Trial(plan, reached, sampler, tally, sampler.centre, np.inf, False, False)
     spare, lack, broken = _constraint_room(context, plan, sampler, tally)
     errors = reached.mean_error, reached.covariance_error
     off = any(error.value > max(CLOSE * tolerance, 0.7 * error.sampling_error) for error in errors)
@@ -70,26 +72,35 @@ def _assess(context: Context, plan: Plan, sampler: Sampler, tally: Tally) -> Tri
     if context.problem.target.match == "at_most":
         gamma = plan.iterate.gamma
         waste += gamma.trace() * (1 - 0.7 * errors[1].sampling_error) - np.vdot(gamma, reached.covariance)
-    settled = not (off or broken or waste > WASTE * abs(plan.cost) + 1e-6 * plan.iterate.cost_scale)
-    return Trial(plan, reached, tally.paths, spare, max(reached.error, 0.5 * lack), settled)
+    meets = not (off or broken)
+    settled = meets and waste <= WASTE * plan.iterate.cost_scale
+    return Trial(plan, reached, sampler, tally, spare, max(reached.error, 0.5 * lack), meets, settled)
 
 
-def try_plan(context: Context, plan: Plan, paths: int, precise: bool) -> Trial:
-    """If `precise`, samples are added for as long as their noise could hide a miss that matters."""
-    problem, most = context.problem, most_paths(context.plant)
+def try_plan(context: Context, plan: Plan, paths: int) -> Trial:
     context.progress(Progress("sample", f"simulating the real plant, round {context.counts['corrections'] + 1}"))
     with context.sampling():
         sampler = context.sampler(plan.policy)
-        tally = sampler.tally(stream_of(problem.settings.seed, "correction"), min(paths, most))
-        trial = _assess(context, plan, sampler, tally)
-        while precise and trial.settled and tally.paths < most:
-            vague = trial.reached.sampling_error / (0.5 * problem.settings.tolerance)
-            wanted = max(tally.paths * min(1.2 * vague**2, 16.0) * (vague > 1), paths_for_risks(problem))
+        stream = stream_of(context.problem.settings.seed, "correction")
+        trial = assess(context, plan, sampler, sampler.tally(stream, min(paths, most_paths(context.plant))))
+    context.record("correction", plan.iterate, trial.reached, trial.tally.paths)
+    return trial
+
+
+def sharpened(context: Context, trial: Trial) -> Trial:
+    """The trial on more paths, for as long as their noise could hide a miss that matters."""
+    problem, tally, first = context.problem, trial.tally, trial
+    most = most_paths(context.plant) // 2
+    with context.sampling():
+        while tally.paths < most and np.isfinite(trial.miss):
+            vague = trial.reached.sampling_error / (0.6 * problem.settings.tolerance)
+            wanted = max(tally.paths * min(1.2 * vague**2, 8.0) * (vague > 1), paths_for_risks(problem) / 2)
             if wanted <= tally.paths:
                 break
-            sampler.extend(tally, int(min(max(wanted, 2 * tally.paths), most)))
-            trial = _assess(context, plan, sampler, tally)
-    context.record("correction", plan.iterate, trial.reached, tally.paths)
+            trial.sampler.extend(tally, int(min(max(wanted, 2 * tally.paths), most)))
+            trial = assess(context, trial.plan, trial.sampler, tally)
+    if trial is not first:
+        context.record("correction", trial.plan.iterate, trial.reached, tally.paths)
     return trial
 
 
@@ -114,24 +125,33 @@ def _moved_aim(context: Context, trial: Trial, share: float) -> Aim:
     return replace(aim, goal=Goal(stretch @ target.W, stretch @ (target.offset + centre)), margins=margins)
 
 
-def correct(context: Context, trial: Trial, precise: bool) -> Trial:
+def rank(trial: Trial) -> tuple[bool, float]:
+    """Lower is better."""
+    return (False, trial.cost) if trial.meets else (True, trial.miss)
+
+
+def corrected_plan(context: Context, trial: Trial, share: float = 1.0) -> Plan | None:
+    context.counts["corrections"] += 1
+    return steer(context, _moved_aim(context, trial, share), trial.plan.iterate)
+
+
+def correct(context: Context, trial: Trial) -> Trial:
     """The first settled trial, or else the nearest."""
     nearest, share, failures = trial, 1.0, 0
     for _ in range(MOST_ROUNDS):
         if trial.settled or not trial.miss < WILD:
             break
-        plan = steer(context, _moved_aim(context, trial, share), trial.plan.iterate)
-        context.counts["corrections"] += 1
-        after = try_plan(context, plan, trial.paths, precise) if plan else None
-        if after and (after.settled or after.paths > trial.paths or after.miss < max(0.85 * nearest.miss, 0.01)):
+        plan = corrected_plan(context, trial, share)
+        after = try_plan(context, plan, trial.tally.paths) if plan else None
+        if after and (after.settled or after.miss < 0.85 * nearest.miss):
             nearest = trial = after
             continue
         failures += 1
         if failures > 2:
             break
-        if after and after.miss < 1.2 * nearest.miss:
+        if after and after.miss < max(1.2 * nearest.miss, CLOSE * context.problem.settings.tolerance):
             trial = after
-            nearest = min(nearest, after, key=lambda each: each.miss)
+            nearest = min(nearest, after, key=rank)
         else:
             trial, share = nearest, share / 2
     return nearest

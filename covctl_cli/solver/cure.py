@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from covctl_cli.solver.context import Context
-from covctl_cli.solver.correction import ROUGH_PATHS, Trial, correct, distortion, try_plan
+from covctl_cli.solver.correction import ROUGH_PATHS, Trial, correct, distortion, rank, try_plan
 from covctl_cli.solver.planning import refined, steer
 from covctl_cli.solver.spread import price_for_share
 from covctl_cli.solver.steering import Plan
@@ -26,7 +26,7 @@ def _strain(context: Context, trial: Trial) -> float:
     if not np.isfinite(trial.miss):
         return np.inf
     stretch = np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))
-    return max(float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.paths / ROUGH_PATHS) ** 0.5 / 3)
+    return max(float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5 / 3)
 
 
 def _limit_pressure(context: Context, plan: Plan) -> float:
@@ -54,36 +54,37 @@ def firmer(context: Context, plan: Plan, rungs: int = 1) -> Plan | None:
     return priced and refined(context, priced)
 
 
-def _rank(trial: Trial) -> tuple[bool, float]:
-    return (False, trial.cost) if trial.settled else (True, trial.miss)
-
-
 def cheapest_cure(context: Context, plan: Plan, paths: int = ROUGH_PATHS) -> Trial:
     """The cheapest settled trial, or else the nearest."""
     best: Trial | None = None
     rung: Plan | None = plan
+    lost = np.inf
     for _ in range(MOST_RUNGS):
         if rung is None or (best and not rung.on_aim):
             break
-        trial = try_plan(context, rung, paths, precise=False)
-        if not np.isfinite(trial.miss) and context.refine_plant(rung.policy):
-            trial = try_plan(context, rung, paths, precise=False)
-        trial = correct(context, trial, precise=False)
+        trial = try_plan(context, rung, paths)
+        if not np.isfinite(trial.miss) and best is None and context.refine_plant(rung.policy):
+            trial = try_plan(context, rung, paths)
+        context.guard_against(trial.sampler, trial.tally)
+        trial = correct(context, trial)
         strain = _strain(context, trial)
-        if best is None or _rank(trial) < _rank(best):
+        if best is None or rank(trial) < rank(best):
             best = trial
             context.best = best.plan
-        elif best.settled and trial.cost > (1 + WORTH_TRYING) * best.cost:
+        elif best.meets and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
-        if (strain < MILD and (trial.settled or not trial.plan.on_aim)) or context.sddp.linear and not context.sddp.constrained:
+        if (strain < MILD and (trial.meets or not trial.plan.on_aim)) or context.sddp.linear and not context.sddp.constrained:
             break
-        rung = firmer(context, rung)
+        if trial.tally.diverged and trial.tally.diverged >= 0.9 * lost:
+            break  # a firmer hold saves no path
+        lost = trial.tally.diverged or np.inf
+        rung = firmer(context, rung, 1 if np.isfinite(trial.miss) else 2)
     assert best is not None
 
-    while best.settled and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost) and best.plan.aim.quantiles[-1] > 0.8:
+    while best.meets and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost) and best.plan.aim.quantiles[-1] > 0.8:
         looser = _with_headroom(context, best.plan, -0.7)
-        trial = correct(context, try_plan(context, looser, paths, precise=False), precise=False) if looser else best
-        if not (_rank(trial) < _rank(best) and _strain(context, trial) < MILD):
+        trial = correct(context, try_plan(context, looser, paths)) if looser else best
+        if not (rank(trial) < rank(best) and _strain(context, trial) < MILD):
             break
         best = trial
     return best

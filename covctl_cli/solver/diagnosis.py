@@ -8,7 +8,7 @@ from covctl_cli.model.equations import limits_of
 from covctl_cli.problem import evaluate, names_in
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.context import Context, Verdict
-from covctl_cli.solver.domain import first_fault
+from covctl_cli.solver.domain import UNBOUNDED, first_fault, own_constraints
 from covctl_cli.solver.planning import Outset
 from covctl_cli.solver.solution import Check, Status
 from covctl_cli.solver.starts import is_finite
@@ -73,16 +73,14 @@ def _misses(context: Context, verdict: Verdict) -> list[str]:
 def _diverged(context: Context, outset: Outset, verdict: Verdict) -> Finding | None:
     problem, check = context.problem, verdict.check
     if not is_finite(outset.path):
-        fault = first_fault(problem, outset.path.z[:: (len(outset.path.z) - 1) // problem.steps])
+        fault = first_fault(problem, outset.path.z[:: (len(outset.path.z) - 1) // problem.steps]).text
         advice = "Give a guess that keeps the path inside the model's domain, or guard the expression, as in sqrt(max(x, 0))."
         return "diverged", f"No first path stays finite: {fault}. {advice}"
-    if verdict.tally.diverged_block is None:
+    if (found := verdict.sampler.fault(verdict.tally)) is None:
         return None
-    paths = verdict.sampler.trace(verdict.tally.stream, verdict.tally.diverged_block)
-    lost = verdict.sampler.lost_in_block(verdict.tally.stream, verdict.tally.diverged_block)
-    fault = first_fault(problem, paths[lost.argmax()])
+    fault = found.text
     advice = "Reduce the noise or the initial spread, or guard the expression, as in sqrt(max(x, 0))."
-    if "without bound" in fault:
+    if UNBOUNDED in fault:
         steps = "" if problem.scheme == "sde" else ", use scheme sde or a shorter time step"
         advice = f"Reduce the noise or the initial spread{steps}, or widen any limits."
     return "diverged", f"{check.diverged:,} of {check.samples:,} paths diverged. On the first, {fault}. {advice}"
@@ -232,8 +230,9 @@ def _solved(check: Check) -> str:
 def explain(context: Context, outset: Outset, verdict: Verdict) -> Finding:
     if verdict.check.holds:
         return "solved", _solved(verdict.check)
-    if not is_finite(outset.path) or (verdict.check.diverged and (verdict.plan.on_aim or np.isinf(verdict.plan.shortfall))):
-        return _diverged(context, outset, verdict) or ("diverged", "")
+    diverged = _diverged(context, outset, verdict)
+    if diverged and (verdict.plan.on_aim or np.isinf(verdict.plan.shortfall) or len(own_constraints(context.problem)) < len(context.problem.constraints)):
+        return diverged
     cause = (
         _beyond_control(context, verdict)
         or (None if verdict.plan.mean_out_of_reach else _below_last_noise(context, verdict))
@@ -242,5 +241,5 @@ def explain(context: Context, outset: Outset, verdict: Verdict) -> Finding:
     )
     status, advice = cause or ("not_converged", _advice(context, verdict))
     misses = _misses(context, verdict)
-    lost = f" {verdict.check.diverged:,} of {verdict.check.samples:,} paths also diverged." * bool(verdict.check.diverged)
+    lost = f" Besides, {diverged[1]}" if diverged else ""
     return status, f"{'With the best policy found, ' + '; '.join(misses) + '. ' if misses else ''}{advice}{lost}"

@@ -1,12 +1,48 @@
-"""Which of the user's expressions stops being a number on a path, and when."""
+"""Which of the user's expressions stops being a number on a path, and a constraint that keeps paths from there."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from covctl_cli.problem import evaluate, format_expression
-from covctl_cli.problem.definition import Array, Problem
-from covctl_cli.problem.expression import Expression, Name, Operation
+from covctl_cli.problem import evaluate, format_expression, names_in
+from covctl_cli.problem.definition import Array, Constraint, Problem
+from covctl_cli.problem.expression import Expression, Name, Number, Operation
 
 HUGE = 1e12  # times a state's size at the start and the end
+GUARD_RISK = 1e-7
+UNBOUNDED = "grows without bound"
+
+
+class Guard(Constraint):
+    """A chance constraint of the solver's own. It shapes the policy, but is neither judged nor reported."""
+
+
+def own_constraints(problem: Problem) -> list[Constraint]:
+    """The user's constraints, which come before any guards."""
+    return [constraint for constraint in problem.constraints if not isinstance(constraint, Guard)]
+
+
+@dataclass(frozen=True)
+class Fault:
+    text: str
+    guard: Guard | None = None
+
+
+def _guard(problem: Problem, fault: Expression) -> Guard | None:
+    if not isinstance(fault, Operation):
+        return None
+    argument = fault.operands[0]
+    negated = Operation("neg", (argument,))
+    beyond_one = Operation("add", (Operation("abs", (argument,)), Number(-1.0)))
+    excess = {
+        **dict.fromkeys(("sqrt", "log", "pow"), negated),
+        **dict.fromkeys(("asin", "acos", "atanh"), beyond_one),
+        "acosh": Operation("add", (Number(1.0), negated)),
+    }.get(fault.operator)
+    if excess is None:
+        return None
+    first = 0 if names_in(argument, problem.definitions) & set(problem.controls) else 1
+    return Guard(f"the domain of {format_expression(fault)}", excess, GUARD_RISK, range(first, problem.steps + first))
 
 
 def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
@@ -15,7 +51,7 @@ def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
         *((f"the dynamics of {state}", f) for state, f in zip(problem.states, problem.drift, strict=True)),
         *((f"the diffusion of {state}", entry) for state, row in rows for entry in row),
         ("the running cost", problem.running_cost),
-        *((f"the constraint {constraint.text}", constraint.excess) for constraint in problem.constraints),
+        *((f"the constraint {constraint.text}", constraint.excess) for constraint in own_constraints(problem)),
     ]
 
 
@@ -38,11 +74,12 @@ def _values(problem: Problem, z: Array, t: float) -> dict[str, float]:
     return {**problem.parameters, **dict(zip(problem.states + problem.controls, z.tolist(), strict=False)), "t": t}
 
 
-def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str, Expression]]) -> str | None:
+def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str, Expression]]) -> Fault | None:
     values = _values(problem, z, t)
     for place, expression in expressions:
         if (fault := _innermost_fault(problem, expression, values)) is not None:
-            return f"{format_expression(fault)}, in {place}, is not a finite real number at t = {t:.4g}"
+            text = f"{format_expression(fault)}, in {place}, is not a finite real number at t = {t:.4g}"
+            return Fault(text, _guard(problem, fault) if np.isnan(evaluate(fault, values, problem.definitions)) else None)
     return None
 
 
@@ -56,7 +93,7 @@ def _probes(problem: Problem, z: Array, t: float) -> list[Array]:
     return [np.append(z[:n] + move, z[n:]) for move in moves]
 
 
-def first_fault(problem: Problem, z: Array) -> str:
+def first_fault(problem: Problem, z: Array) -> Fault:
     """What goes wrong first on a path (N + 1, n + m) that does not stay finite."""
     n, times, expressions = len(problem.states), problem.times, _labelled(problem)
     size = np.abs(problem.initial_mean) + np.sqrt(problem.initial_covariance.diagonal())
@@ -74,10 +111,10 @@ def first_fault(problem: Problem, z: Array) -> str:
             return fault
     if sound.all():
         at_end = _fault_at(problem, z[-1], times[-1], [("the terminal cost", problem.terminal_cost)])
-        return at_end or "the running cost stops being a finite number within a step"
+        return at_end or Fault("the running cost stops being a finite number within a step")
     for probe in _probes(problem, z[last], times[last]) if growth[last].max() < 1e3 else ():
         if np.isfinite(probe).all() and (fault := _fault_at(problem, probe, times[last + 1], expressions)):
             return fault
     state = int(np.nanargmax(growth[last + 1] if np.isfinite(growth[last + 1]).all() else growth[last]))
     formula = format_expression(problem.drift[state])
-    return f"{problem.states[state]} (dynamics: {formula}) grows without bound near t = {times[last + 1]:.4g}"
+    return Fault(f"{problem.states[state]} (dynamics: {formula}) {UNBOUNDED} near t = {times[last + 1]:.4g}")

@@ -136,7 +136,10 @@ class Dual:
         triangle, rows = self.triangle, self._working_set(point)
         entries = len(triangle.pairs)
         H = self.hessian(*rows, self._stiffness[rows])
-        H.flat[:: len(H) + 1] += self.give * np.concatenate((np.ones(entries), self.units[rows[1]] ** 2))
+        units = np.concatenate((np.ones(entries), self.units[rows[1]] ** 2))
+        H.flat[:: len(H) + 1] += self.give * units
+        # An error in the model's optimum shows in a constraint as the root of its product with that row's curvature.
+        tolerance = min(tolerance, max(1e-5, 3e-3 * min(ascent.violation, 1.0)) ** 2 / (H.diagonal() / units).max())
         y = np.concatenate((triangle.pack(point.gamma), point.nu[rows]))
         gradient = np.concatenate((triangle.pack(ascent.gamma), ascent.nu[rows]))
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import threadpoolctl
@@ -12,7 +13,7 @@ from covctl_cli.model.compiled import Model, compile_model
 from covctl_cli.model.native.kernel import load_kernels
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear, samples_of
-from covctl_cli.solver.context import Context, Verdict
+from covctl_cli.solver.context import Context, GuardWanted, Verdict
 from covctl_cli.solver.diagnosis import explain
 from covctl_cli.solver.estimates import reached_by
 from covctl_cli.solver.gradient import solve_by_gradient
@@ -75,8 +76,15 @@ def _search(context: Context, warm_start: Policy | None) -> tuple[Outset, Verdic
         outset = Outset((warm_start and warm_path(context.sddp, warm_start)) or usable_first_path(context), [])
         verdict = solve_by_gradient(context, outset.path) if is_finite(outset.path) else None
     else:
-        outset = set_out(context, warm_start)
-        verdict = solve_by_newton(context, outset.routes)
+        try:
+            outset = set_out(context, warm_start)
+            verdict = solve_by_newton(context, outset.routes)
+        except GuardWanted as wanted:
+            guarded = replace(context.problem, constraints=(*context.problem.constraints, wanted.guard))
+            started = time.perf_counter()
+            context.take_on(guarded, _compile(guarded, context.progress))
+            context.compile_seconds += time.perf_counter() - started
+            return _search(context, warm_start)
     last_path = outset.routes[0].path if outset.routes else outset.path
     return outset, verdict or context.check(open_loop_plan(context, last_path))
 
@@ -130,8 +138,8 @@ def solve(
         history=tuple(context.history),
         counts={name: context.counts[name] for name in COUNTS} | {"substeps": context.plant.substeps},
         seconds=Seconds(
-            compile=compiled - started,
-            optimize=ended - compiled - context.sampling_seconds,
+            compile=compiled - started + context.compile_seconds,
+            optimize=ended - compiled - context.sampling_seconds - context.compile_seconds,
             sample=context.sampling_seconds,
             total=ended - started,
         ),

@@ -1,14 +1,14 @@
 """The default method: plan in the linearised model, correct by sampling, and check."""
 
-from covctl_cli.solver.check import most_paths
+from covctl_cli.solver.check import VAGUEST, planned_paths
 from covctl_cli.solver.context import Context, Verdict
-from covctl_cli.solver.correction import correct, try_plan
+from covctl_cli.solver.correction import Trial, assess, correct, corrected_plan, sharpened, try_plan
 from covctl_cli.solver.cure import cheapest_cure, firmer
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.planning import plan_route
 from covctl_cli.solver.steering import Plan
 
-MOST_CHECKS = 3
+MOST_CHECKS = 4
 MOST_ROUTES = 3
 
 
@@ -31,24 +31,34 @@ def _plans(context: Context, routes: list[Route]) -> list[Plan]:
     return sorted(plans, key=lambda plan: (0.0, plan.cost) if plan.on_aim else (plan.shortfall, plan.cost))
 
 
+def _next_plan(context: Context, trial: Trial, failed: bool) -> Plan | None:
+    """What to check, given the most exact trial in hand; `failed` if that trial was itself a check."""
+    tolerance = context.problem.settings.tolerance
+    context.guard_against(trial.sampler, trial.tally)
+    if trial.settled and not failed:
+        return trial.plan
+    if trial.miss < 10 * tolerance and trial.reached.sampling_error < VAGUEST * tolerance:
+        return corrected_plan(context, trial, 0.5 if trial.meets else 1.0)
+    # More samples met rare paths that the linearisation does not describe.
+    held = firmer(context, trial.plan)
+    return held and cheapest_cure(context, held, min(trial.tally.paths, planned_paths(context.plant))).plan
+
+
 def _correct_and_check(context: Context, plan: Plan) -> Verdict:
     trial = cheapest_cure(context, plan)
-    context.refine_plant(trial.plan.policy)
-    paths = trial.paths
-    for attempt in range(MOST_CHECKS):
-        if trial.settled or attempt:
-            rough, trial = trial, correct(context, try_plan(context, trial.plan, paths, precise=True), precise=True)
-            if not trial.settled and rough.settled and (held := firmer(context, plan)):
-                # More samples met rare paths that the linearisation does not describe.
-                plan, trial = held, cheapest_cure(context, held, trial.paths)
-        verdict = context.check(trial.plan)
-        if verdict.check.holds or not trial.settled:
+    if not trial.meets and not trial.miss < 3 * context.problem.settings.tolerance:
+        return context.check(trial.plan)
+    if context.refine_plant(trial.plan.policy):
+        trial = correct(context, try_plan(context, trial.plan, trial.tally.paths))
+    trial = sharpened(context, trial)
+    verdicts = [context.check(_next_plan(context, trial, failed=False) or trial.plan)]
+    while not (last := verdicts[-1]).check.holds and len(verdicts) < MOST_CHECKS and last.plan.on_aim:
+        # A check that fails is spent, so its paths may as well serve the next correction.
+        following = _next_plan(context, assess(context, last.plan, last.sampler, last.tally), failed=True)
+        if following is None:
             break
-        paths = min(max(4 * trial.paths, verdict.check.samples), most_paths(context.plant))
-        wild = verdict.check.diverged or verdict.reached.sampling_error > 2 * context.problem.settings.tolerance
-        if wild and attempt + 1 < MOST_CHECKS and (held := firmer(context, trial.plan)):
-            trial = cheapest_cure(context, held, paths)
-    return verdict
+        verdicts.append(context.check(following))
+    return min(verdicts, key=lambda each: (not each.check.holds, each.check.diverged, each.reached.error))
 
 
 def solve_by_newton(context: Context, routes: list[Route]) -> Verdict | None:
@@ -59,6 +69,10 @@ def solve_by_newton(context: Context, routes: list[Route]) -> Verdict | None:
     plan = context.best = plans[0]
     exact = context.sddp.linear and not context.sddp.constrained and problem.scheme != "sde"
     if problem.settings.moments == "analytic" or exact or plan.shortfall > 10 * problem.settings.tolerance:
-        context.refine_plant(plan.policy)
-        return context.check(plan)
+        if plan.on_aim:
+            context.refine_plant(plan.policy)
+        verdict = context.check(plan)
+        context.guard_against(verdict.sampler, verdict.tally)
+        if verdict.check.holds or not (exact and plan.on_aim and problem.settings.moments == "sampled"):
+            return verdict
     return _correct_and_check(context, plan)

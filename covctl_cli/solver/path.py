@@ -6,6 +6,7 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.descent import MOST_DAMPING, Descent
+from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.scales import Scales
 from covctl_cli.solver.sddp import Path, Sddp
 
@@ -39,10 +40,15 @@ class PathSearch:
         self.sddp, self.scales, self.descent = sddp, scales, Descent(sddp, scales)
         self.lam, self.nu = np.zeros(len(sddp.target.W)), np.zeros_like(sddp.E.c)
         self.penalty = scales.effort
+        # The other margins wait for steering, but a path on the edge of the model's domain cannot even be moved.
+        guards = [isinstance(constraint, Guard) for constraint in sddp.problem.constraints]
+        self.margin = np.zeros_like(sddp.E.c)
+        if any(guards):
+            self.margin[:, : len(guards)] = 3 * (scales.c * sddp.E.applies)[:, : len(guards)] * guards
         self.row_penalty = 1.0 / (sddp.steps * scales.c**2)  # over `penalty`
 
     def _pressure(self, c: Array) -> Array:
-        return np.maximum(self.nu + self.penalty * self.row_penalty * c, 0.0)
+        return np.maximum(self.nu + self.penalty * self.row_penalty * (c + self.margin), 0.0)
 
     def merit(self, cost: Array, end: Array, c: Array) -> Array:
         miss = self.sddp.target.miss(end)

@@ -110,7 +110,7 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
 
 def refined(context: Context, plan: Plan) -> Plan:
     """The same plan on as many substeps as it needs."""
-    for _ in range(MOST_REFINEMENTS):
+    for _ in range(MOST_REFINEMENTS if plan.shortfall < 10 else 0):
         substeps, coarse = accurate_substeps(context.sddp, plan.policy), context.sddp
         if substeps == coarse.substeps:
             break
@@ -120,7 +120,7 @@ def refined(context: Context, plan: Plan) -> Plan:
         followed = fine.follow(policy.x_ref, policy.u_ref, policy.K)
         if np.linalg.norm(plan.aim.goal.miss(followed.z[-1])) < np.linalg.norm(plan.aim.goal.miss(start.path.z[-1])):
             start = replace(start, path=replace(followed, costate=start.path.costate))
-        plan = steer(context, plan.aim, start) or plan
+        plan = replace(steer(context, plan.aim, start) or plan, mean_out_of_reach=plan.mean_out_of_reach)
     return plan
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.aim import quantile
+from covctl_cli.solver.domain import own_constraints
 from covctl_cli.solver.sampling import Sampler, Tally
 from covctl_cli.solver.solution import Estimate, RiskReport
 
@@ -16,7 +17,7 @@ TRUSTED = 25  # with fewer seen, the moments say more than the count
 
 
 def paths_for_risks(problem: Problem) -> float:
-    return max((PLENTY / constraint.risk for constraint in problem.constraints), default=0.0)
+    return max((PLENTY / constraint.risk for constraint in own_constraints(problem)), default=0.0)
 
 
 def aimed_rate(risk: float, paths: int) -> float:
@@ -27,8 +28,8 @@ def aimed_rate(risk: float, paths: int) -> float:
 
 def violation_rates(problem: Problem, tally: Tally) -> Array:
     """(constraints, N + 1), NaN where one does not apply."""
-    rates = np.full((len(problem.constraints), problem.steps + 1), np.nan)
-    for i, constraint in enumerate(problem.constraints):
+    rates = np.full((len(own_constraints(problem)), problem.steps + 1), np.nan)
+    for i, constraint in enumerate(own_constraints(problem)):
         rates[i, constraint.steps] = tally.excess[constraint.steps, i, 0] / tally.paths
     return rates
 
@@ -58,7 +59,7 @@ def room(sampler: Sampler, tally: Tally, i: int, rate: float) -> tuple[Array, Ar
 def report_risks(sampler: Sampler, tally: Tally, lenient: bool) -> tuple[RiskReport, ...]:
     """If `lenient`, a risk holds unless the samples show that it does not."""
     problem, reports = sampler.problem, []
-    for i, (constraint, rates) in enumerate(zip(problem.constraints, violation_rates(problem, tally), strict=True)):
+    for i, (constraint, rates) in enumerate(zip(own_constraints(problem), violation_rates(problem, tally), strict=True)):
         step, allowed = int(np.nanargmax(rates)), ALLOWED * constraint.risk
         rate = float(rates[step])
         # The upper end of a Poisson interval, which is not zero when nothing was seen.

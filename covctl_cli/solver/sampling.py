@@ -13,6 +13,7 @@ import numpy as np
 from covctl_cli.model.native.record import zeros
 from covctl_cli.model.scheme import lanes_of
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.domain import Fault, first_fault
 from covctl_cli.solver.kernels.normals import GENERATOR_WORDS
 from covctl_cli.solver.kernels.refinement import Refinement
 from covctl_cli.solver.kernels.simulation import BLOCK, ESCAPED, ClosedLoop, Outcome, Scratch, simulate
@@ -120,13 +121,16 @@ class Sampler:
         simulate(self.loop, work, outcome, stream, first_block)
         return outcome
 
-    def trace(self, stream: int, block: int = 0) -> Array:
-        """The states and controls of one block's paths, as (paths, N + 1, n + m)."""
-        return self._run(stream, block, 1, trace=True).trace.transpose(2, 0, 1)
+    def trace(self, stream: int) -> Array:
+        """The states and controls of the first block's paths, as (paths, N + 1, n + m)."""
+        return self._run(stream, 0, 1, trace=True).trace.transpose(2, 0, 1)
 
-    def lost_in_block(self, stream: int, block: int) -> Array:
-        """Whether each of a block's paths diverged."""
-        return ~_sound(self._run(stream, block, 1))[0]
+    def fault(self, tally: Tally) -> Fault | None:
+        """What went wrong on the first path that diverged."""
+        if tally.diverged_block is None:
+            return None
+        outcome = self._run(tally.stream, tally.diverged_block, 1, trace=True)
+        return first_fault(self.problem, outcome.trace[:, :, _sound(outcome)[0].argmin()])
 
     def tally(self, stream: int, paths: int, over_time: bool = False) -> Tally:
         size, points, n = 2 * len(self.target.W) + 2, (self.problem.steps + 1) * over_time, self.model.n

@@ -12,6 +12,7 @@ from covctl_cli.solver.sddp import Path, Sddp
 from covctl_cli.solver.solution import Policy
 
 EASY_STEPS = 8  # a route found in so few steps is nearly linear, and has no rivals
+TAME = 10.0  # times as far from the target as the start is
 RIVALS = 3
 MOST_ATTEMPTS = 8
 GOLDEN = 0.6180339887498949
@@ -25,17 +26,26 @@ def _distance(sddp: Sddp, z: Array) -> float:
     return float(np.linalg.norm(sddp.target.miss(z)))
 
 
-def _track(sddp: Sddp, reference: Path, scales: Scales, firmness: float, push: Array | float = 0.0) -> Path | None:
+def _track(sddp: Sddp, reference: Path, firmness: float, push: Array | float = 0.0) -> Path | None:
     """The path under a regulator about `reference`, with `push` added to the controls as far as it stays finite."""
     sddp.expand(reference)
-    prices, nz = sddp.path.prices, sddp.n + sddp.m
+    E, prices, n, nz = sddp.E, sddp.path.prices, sddp.n, sddp.n + sddp.m
+    scales = scales_along(sddp, reference)
+    E.l_z[:] = E.l_zz[:] = sddp.gains.V[:] = 0.0
     prices.slope[:] = prices.stiffness[:] = prices.terminal_slope[:] = prices.terminal_hessian[:] = 0.0
-    prices.diagonal[:nz] = 1e8 * scales.effort / scales.z**2
-    prices.diagonal[: sddp.n] *= firmness
+    prices.diagonal[:nz] = 1 / scales.z**2
+    prices.diagonal[:n] *= firmness
     if not sddp.backward(sddp.path, 0.0):
         return None
-    sddp.path.k[:, : sddp.m] = push
-    sddp.roll_out(sddp.path, (1.0, 0.3, 0.1, 0.01))
+    if np.any(push):
+        sddp.path.k[:, : sddp.m] = push
+        sddp.roll_out(sddp.path, (1.0, 0.3, 0.1, 0.01))
+    else:  # where the reference breaks the dynamics, the feedforward leans against the gap
+        pull = (sddp.path.V[1:, :nz, :n] @ E.gap[:, :n, None])[:, :, 0]
+        pull[sddp.substeps - 1 :: sddp.substeps, n:] = 0.0
+        E.l_z[:-1, :nz] = (pull[:, None] @ E.T[:, :nz, :nz])[:, 0]
+        sddp.backward(sddp.path, 0.0)
+        sddp.roll_out(sddp.path, (1.0, 0.5, 0.2, 0.0))
     return next(filter(is_finite, map(sddp.trial, range(4))), None)
 
 
@@ -49,28 +59,33 @@ def _first_controls(sddp: Sddp) -> Iterator[Array]:
         yield np.broadcast_to(np.where(np.isfinite(middle), middle, inside), shape)
 
 
+def _regulated(sddp: Sddp, controls: Array) -> Iterator[Path]:
+    """Finite paths, held ever more firmly to a straight line to the target, or to the start."""
+    problem = sddp.problem
+    end = problem.initial_mean.copy()
+    end[list(problem.target.states)] = problem.target.mean
+    for firmness, stop in itertools.product((1.0, 1e2, 1e4, 1e6, 1e8), (end, problem.initial_mean)):
+        line = np.linspace(problem.initial_mean, stop, sddp.steps + 1)
+        if path := _track(sddp, sddp.reference(line, controls), firmness):
+            yield path
+
+
 def first_path(sddp: Sddp) -> Path:
     """The open loop if it behaves, else a regulated path. It is not finite only if nothing that was tried is."""
     problem = sddp.problem
     still = np.broadcast_to(problem.initial_mean, (sddp.steps + 1, sddp.n))
-    end = problem.initial_mean.copy()
-    end[list(problem.target.states)] = problem.target.mean
-    line = np.linspace(problem.initial_mean, end, sddp.steps + 1)
     spread = np.trace(sddp.target.W @ problem.initial_covariance @ sddp.target.W.T) ** 0.5
-    tame = 1e3 * (1 + spread + _distance(sddp, problem.initial_mean))
-
-    tried: list[Path] = []
+    tame = TAME * (1 + spread + _distance(sddp, problem.initial_mean))
+    open_loops, finite = [], []
     for controls in _first_controls(sddp):
-        tried.append(sddp.follow(still, controls))
-        for states, firmness in itertools.product((still, line), (1.0, 1e2, 1e4, 1e6)):
-            if is_finite(tried[-1]) and _distance(sddp, tried[-1].z[-1]) < tame:
-                return tried[-1]
-            reference = sddp.reference(states, controls)
-            sddp.expand(reference)
-            tried.append(_track(sddp, reference, scales_along(sddp, reference), firmness) or tried[0])
-        if finite := [path for path in tried if is_finite(path)]:
-            return min(finite, key=lambda path: _distance(sddp, path.z[-1]))
-    return tried[0]
+        open_loops.append(sddp.follow(still, controls))
+        for path in itertools.chain(filter(is_finite, open_loops[-1:]), _regulated(sddp, controls)):
+            if _distance(sddp, path.z[-1]) < tame:
+                return path
+            finite.append(path)
+        if finite:
+            break
+    return min(finite, key=lambda path: _distance(sddp, path.z[-1]), default=open_loops[0])
 
 
 def warm_path(sddp: Sddp, policy: Policy) -> Path | None:
@@ -83,9 +98,7 @@ def warm_path(sddp: Sddp, policy: Policy) -> Path | None:
         return np.column_stack([np.interp(new, old, column) for column in columns]).reshape(-1, *values.shape[1:])
 
     x, u = resampled(policy.x_ref, 0.0), resampled(policy.u_ref, 0.5)
-    reference = sddp.reference(x, u)
-    sddp.expand(reference)
-    regulated = _track(sddp, reference, scales_along(sddp, reference), 1e2)
+    regulated = _track(sddp, sddp.reference(x, u), 1e2)
     paths = [sddp.follow(x, u, resampled(policy.K, 0.5)), *([regulated] if regulated else [])]
     return min(filter(is_finite, paths), key=lambda path: _distance(sddp, path.z[-1]), default=None)
 
@@ -108,15 +121,20 @@ def find_routes(sddp: Sddp, start: Path, scales: Scales) -> list[Route]:
     """Distinct local optima of the noiseless problem, best first."""
     routes = [PathSearch(sddp, scales).run(start)]
     curved = len(sddp.model.constraints.second) > 0 and bool(routes[0].nu.any())
-    if routes[0].arrives and routes[0].steps <= EASY_STEPS and not curved:
+    convex = sddp.linear and not len(sddp.model.constraints.second) and routes[0].stalled
+    if convex or (routes[0].arrives and routes[0].steps <= EASY_STEPS and not curved):
         return routes
+    if not routes[0].arrives:
+        regulated = _regulated(sddp, next(_first_controls(sddp)))
+        if nearest := min(regulated, key=lambda path: _distance(sddp, path.z[-1]), default=None):
+            routes.append(PathSearch(sddp, scales).run(nearest, penalty=abs(nearest.cost) / 100))
     for attempt in range(MOST_ATTEMPTS):
         arrived = any(route.arrives for route in routes)
         if arrived and attempt >= RIVALS:
             break
         used = sddp.on_grid(routes[0].path.z - start.z)[1].std(axis=0) * routes[0].arrives
         needed = scales.z[sddp.n :] * max(1.0, _distance(sddp, start.z[-1])) * 3.0 ** (attempt // 2)
-        pushed = _track(sddp, start, scales, 1e-2, _wave(sddp, attempt) * np.where(used > 0, 1.5 * used, needed))
+        pushed = _track(sddp, start, 1e-2, _wave(sddp, attempt) * np.where(used > 0, 1.5 * used, needed))
         if pushed is not None:
             routes.append(PathSearch(sddp, scales).run(pushed))
     return sorted(routes, key=_rank)

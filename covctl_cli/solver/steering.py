@@ -175,7 +175,7 @@ class Steering:
         nearest: Plan | None = None
         last: Plan | None = None
         misses, violations, promises = [np.inf], [np.inf], [np.inf]
-        tightenings = futile = 0
+        tightenings = futile = stuck = 0
         for round_ in range(MOST_ROUNDS):
             sddp.expand(self.path, self.nu)
             if not round_:
@@ -204,8 +204,9 @@ class Steering:
             if promise < 1e-2 * (1 + shortfall) and (nearest is None or shortfall < 0.97 * nearest.shortfall or shortfall < ON_TARGET):
                 nearest = last
 
-            if promise > 1e-13:
-                self.path = descent.search(self.path, self._merit(point)) or self.path
+            if promise > 1e-11:
+                moved = descent.search(self.path, self._merit(point))
+                self.path, stuck = moved or self.path, 0 if moved or promise < SETTLED else stuck + 1
             self.lam = self.lam + descent.length * self.penalty * miss
             if mean_error > 0.3 * ON_TARGET and mean_error > 0.1 * misses[-1] and self.penalty < 1e12 * self.cost_scale:
                 self.penalty *= 10
@@ -218,7 +219,7 @@ class Steering:
             if round_ >= 12 and promise > 0.7 * max(promises[-4:]) or round_ >= 60:
                 descent.damping = max(descent.damping, 0.01)
                 descent.damp(20.0)
-            if descent.damping >= MOST_DAMPING:
+            if descent.damping >= MOST_DAMPING or stuck >= 3:
                 break
             misses.append(mean_error), violations.append(actual.violation), promises.append(promise)
         return nearest or last

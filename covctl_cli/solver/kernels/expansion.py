@@ -24,6 +24,7 @@ class Expansion(Record):
     applies: Matrix  # (N + 1, C): 1 where a constraint is in force
     scale: Vector  # (w,) a typical size of each variable
     z: Matrix  # (J + 1, w) the path
+    gap: Matrix  # (J, w) g(z) minus the next state: zero on a path that obeys the dynamics
     T: Stack  # (J, w, w): z⁺ = T z, with rows g_z and then [0 I], for the control is held
     l_z: Matrix  # (J + 1, w), the terminal cost last
     l_zz: Stack
@@ -57,7 +58,7 @@ def allocate_expansion(model: Model, scheme: Scheme, applies: Matrix) -> tuple[E
     T = zeros(J, w, w)
     T[:, n:nz, n:nz] = np.eye(model.m)
     expansion = Expansion(
-        *(model, scheme, applies, np.ones(w), zeros(J + 1, w), T),
+        *(model, scheme, applies, np.ones(w), zeros(J + 1, w), zeros(J, w), T),
         *(zeros(J + 1, w), zeros(J + 1, w, w), zeros(J + 1, w, w)),
         *(zeros(J, model.p, w), zeros(J, model.multiplicative, w, w)),
         *(zeros(*applies.shape), zeros(*applies.shape, w)),
@@ -298,6 +299,11 @@ def expand(E: Expansion, work: Stages, worth: Worth) -> None:
         for lane in range(min(PACK, J - j)):
             for a in range(nz):
                 E.l_z[j + lane, a] = work.step[n, a, lane]
+            for a in range(n):
+                gap = E.scheme.carry * E.z[j + lane, a] - E.z[j + lane + 1, a]
+                for s in range(len(E.scheme.nodes)):
+                    gap += E.scheme.weights[s] * E.scheme.h * work.first[s, a, lane]
+                E.gap[j + lane, a] = gap
         _cost_hessian(E, work, j)
         _noise(E, work, j, noise_stage)
         _clear(one_pack(work.block))
