@@ -50,7 +50,10 @@ def complain(message: str) -> None:
 def print_json(value: object) -> None:
     from covctl_cli.runs.summary import json_text
 
-    print(json_text(value), flush=True)
+    try:
+        print(json_text(value), flush=True)
+    except BrokenPipeError:
+        out.on_broken_pipe()
 
 
 class ProgressLine:

@@ -147,8 +147,10 @@ def test_ctrl_c_saves_the_best_policy(here, name):
     assert np.mean(run.policy.u_ref) == pytest.approx(1, abs=0.05)
 
 
-def test_a_reader_that_leaves_does_not_cost_the_run(here):
-    with in_new_process("solve", WALK, "-o", "run", "--no-plots", "--set", "diffusion.x=[0.2]") as process:
+@pytest.mark.parametrize("options", [[], ["--json"]])
+def test_a_reader_that_leaves_does_not_cost_the_run(here, options):
+    warned_of = ["--set", "diffusion.x=[0.2]"]  # so that something is printed before the solve
+    with in_new_process("solve", WALK, "-o", "run", "--no-plots", *warned_of, *options) as process:
         process.stdout.close(), process.stderr.close()
     assert process.returncode == 0 and load_run("run").solved
 

@@ -188,7 +188,8 @@ def test_a_cluster_finishes_though_a_worker_is_killed_midway(here, tmp_path, das
 def test_a_lost_scheduler_gets_one_message_and_the_sweep_can_be_resumed(here, dask):
     client, processes = dask
     arguments = ["sweep", WALK, "--vary", f"goal={','.join(map(str, range(24)))}", "-o", "study"]
-    process = in_new_process(*arguments, "--scheduler", client.scheduler.address)
+    impatient = "from covctl_cli.runs.sweep import cluster; cluster.CONNECT_TIMEOUT = 3"
+    process = in_new_process(*arguments, "--scheduler", client.scheduler.address, before=impatient)
     assert "solved" in process.stderr.readline()
     processes["scheduler"].kill()
     errors = process.communicate()[1]
