@@ -77,9 +77,11 @@ def test_a_tiny_spread_fills_the_deviation_panels():
 
 
 def test_a_gain_that_is_small_only_by_its_unit_is_magnified_and_says_so():
-    run = drifting_run(initial={"mean": [0, 0], "std": [1000, 0.1]})
-    gains = run.policy.K * [1e-4, 1]
-    legend = sheet_of(replace(run, solution=replace(run.solution, policy=replace(run.policy, K=gains))), "gains").legend
+    run, unit = drifting_run(), np.array([1e4, 1])
+    gains, samples = run.policy.K / unit, run.solution.samples
+    samples = replace(samples, covariance=samples.covariance * np.outer(unit, unit))
+    solution = replace(run.solution, policy=replace(run.policy, K=gains), samples=samples)
+    legend = sheet_of(replace(run, solution=solution), "gains").legend
     assert list(legend) == ["x, gain × 10⁴", "y"]
     assert legend["x, gain × 10⁴"].get_ydata()[::2] == pytest.approx(1e4 * gains[:, 0, 0])
 
