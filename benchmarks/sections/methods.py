@@ -14,18 +14,19 @@ _CASES = (("scalar", "equal"), ("pendulum", "at_most"), ("double_integrator", "a
 def newton_against_gradient(options: Options) -> None:
     table = Table(
         "The two methods",
-        "Each method at its own default tolerance. The time is `seconds.total` in a warm process, and the errors are "
-        "those of the mean and of the covariance in the run's last check.",
+        "Each method at its own default tolerance, and `newton` at that of `gradient` too. The time is `seconds.total` "
+        "in a warm process, and the errors are those of the mean and of the covariance in the run's last check.",
         ["Problem", "Method", "Tolerance", "Status", "Time", "Optimising", "Updates", "Cost", "Errors"],
     )
     for name, match in _CASES:
-        for method in ("newton", "gradient"):
-            problem = load_problem(file_of(name), {"target.match": match, "solver.method": method})
+        for method, tolerance in (("newton", 0.02), ("newton", 0.1), ("gradient", 0.1)):
+            overrides = {"target.match": match, "solver.method": method, "solver.tolerance": tolerance}
+            problem = load_problem(file_of(name), overrides)
             solution = median_solve(problem, options.repeats, lambda solution: solution.seconds.total)
             table.row(
                 f"{name}, {match}",
                 method,
-                f"{problem.settings.tolerance:g}",
+                f"{tolerance:g}",
                 solution.status,
                 duration(solution.seconds.total),
                 duration(solution.seconds.optimize),
