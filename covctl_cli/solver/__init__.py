@@ -1,5 +1,7 @@
 """Problem -> Solution: SDDP, moments, multipliers, constraints and sampling. No files and no printing."""
 
+from typing import TYPE_CHECKING, Any
+
 from covctl_cli.solver.solution import (
     Check,
     Estimate,
@@ -15,7 +17,9 @@ from covctl_cli.solver.solution import (
     Status,
     Update,
 )
-from covctl_cli.solver.entry import prepare, solve, verify
+
+if TYPE_CHECKING:
+    from covctl_cli.solver.entry import prepare, solve, verify
 
 __all__ = [
     "Check",
@@ -35,3 +39,12 @@ __all__ = [
     "solve",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Reading or plotting a run needs only the types, so the solver itself is imported on first use."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from covctl_cli.solver import entry
+
+    return getattr(entry, name)

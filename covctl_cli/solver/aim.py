@@ -1,6 +1,6 @@
 """What the linearised problem is asked to achieve. Sampling moves it until the real plant meets the target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
@@ -18,6 +18,8 @@ class Aim:
     margins: Array  # (N + 1, C) added to q σ
     spread_price: float = 0.0  # on the mean over time of the whitened spread
     first_gain: int = 0  # steps before it get no feedback
+    # How far a correction moves the mean, the covariance and the margins, for each unit of their miss.
+    pace: Array = field(default_factory=lambda: np.ones(3))
 
 
 def quantile(risk: float) -> float:

@@ -21,7 +21,7 @@ def _affordable(sddp: Sddp, work: float) -> int:
     model = sddp.model
     refined = model.noise_feeds_itself and len(model.diffusion.second) and sddp.problem.scheme == "sde"
     each = len(sddp.E.T) * (model.n + model.m + model.p + 4) * (2 if refined else 1)
-    return int(min(max(work / each, 16 * CHUNK), MOST_PATHS)) // CHUNK * CHUNK
+    return int(min(max(work / each, 4 * CHUNK), MOST_PATHS)) // CHUNK * CHUNK
 
 
 def most_paths(sddp: Sddp) -> int:

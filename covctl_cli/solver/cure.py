@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from covctl_cli.solver.context import Context
-from covctl_cli.solver.correction import ROUGH_PATHS, Trial, correct, distortion, rank, try_plan
+from covctl_cli.solver.correction import correct
 from covctl_cli.solver.planning import refined, steer
 from covctl_cli.solver.spread import price_for_share
 from covctl_cli.solver.steering import Plan
+from covctl_cli.solver.trials import ROUGH_PATHS, Trial, distortion, rank, try_plan
 
 FIRST_SHARE = 2e-3  # of the cost, that the first price charges for the spread
 RUNG = 5.0
@@ -32,8 +33,7 @@ def _strain(context: Context, trial: Trial) -> float:
 def _limit_pressure(context: Context, plan: Plan) -> float:
     """What one more deviation of headroom would cost."""
     limits = slice(len(context.problem.constraints), None)
-    assert plan.iterate.deviation is not None
-    return float(np.vdot(plan.iterate.nu[:, limits], plan.iterate.deviation[:, limits]))
+    return float(np.vdot(plan.iterate.nu[:, limits], plan.deviation[:, limits]))
 
 
 def _with_headroom(context: Context, plan: Plan, change: float) -> Plan | None:
@@ -54,7 +54,7 @@ def firmer(context: Context, plan: Plan, rungs: int = 1) -> Plan | None:
     return priced and refined(context, priced)
 
 
-def cheapest_cure(context: Context, plan: Plan, paths: int = ROUGH_PATHS) -> Trial:
+def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:
     """The cheapest settled trial, or else the nearest."""
     best: Trial | None = None
     rung: Plan | None = plan

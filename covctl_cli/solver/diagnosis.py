@@ -10,8 +10,8 @@ from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.domain import UNBOUNDED, first_fault, own_constraints
 from covctl_cli.solver.planning import Outset
+from covctl_cli.solver.sddp import is_finite
 from covctl_cli.solver.solution import Check, Status
-from covctl_cli.solver.starts import is_finite
 
 Finding = tuple[Status, str]
 MOST_NAMED = 4
@@ -182,10 +182,11 @@ def _out_of_reach(context: Context, verdict: Verdict) -> Finding | None:
     if plan.on_aim or context.problem.settings.method == "gradient":
         return None
     shown = sddp.linear and not sddp.constrained
-    if plan.mean_out_of_reach:
+    if plan.mean_out_of_reach or not np.linalg.norm(plan.aim.goal.miss(plan.iterate.path.z[-1])) < 1:
+        shown &= plan.mean_out_of_reach
         guess = "" if shown else ", or give a guess that starts on the way"
         return "infeasible" if shown else "not_converged", (
-            f"The controls {'cannot' if shown else 'were not found able to'} bring the mean to the target. Move the "
+            f"{'The controls cannot bring' if shown else 'No controls were found that bring'} the mean to the target. Move the "
             f"target, leave a state out of target.states, add a control, lengthen the horizon{guess}."
         )
     if np.linalg.eigvalsh(np.nan_to_num(verdict.reached.covariance))[-1] <= 1 + verdict.check.tolerance:

@@ -20,6 +20,7 @@ from covctl_cli.solver.gradient import solve_by_gradient
 from covctl_cli.solver.newton import solve_by_newton
 from covctl_cli.solver.planning import Outset, open_loop_plan, set_out, usable_first_path
 from covctl_cli.solver.sampling import CHUNK, count_threads, stream_of
+from covctl_cli.solver.sddp import is_finite
 from covctl_cli.solver.solution import (
     Check,
     Multipliers,
@@ -31,7 +32,7 @@ from covctl_cli.solver.solution import (
     SolverInputError,
     Status,
 )
-from covctl_cli.solver.starts import is_finite, warm_path
+from covctl_cli.solver.starts import warm_path
 from covctl_cli.solver.substeps import accurate_substeps
 
 FIRST_RUN = "Compiling the solver for this machine. It takes about 20 s, once; later runs load it from the cache."

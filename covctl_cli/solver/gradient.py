@@ -14,7 +14,6 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import first_aim
 from covctl_cli.solver.check import most_paths
 from covctl_cli.solver.context import Context, Verdict
-from covctl_cli.solver.correction import matrix_power
 from covctl_cli.solver.descent import Descent
 from covctl_cli.solver.estimates import covariance_error, reached_by
 from covctl_cli.solver.kernels.moments import propagate
@@ -25,6 +24,7 @@ from covctl_cli.solver.solution import Policy, Progress, Update
 from covctl_cli.solver.starts import warm_path
 from covctl_cli.solver.steering import Iterate, Plan
 from covctl_cli.solver.substeps import accurate_substeps
+from covctl_cli.solver.trials import matrix_power
 
 MOST_UPDATES = 200
 MOST_SDDP_STEPS = 100

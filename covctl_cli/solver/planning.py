@@ -9,11 +9,11 @@ from covctl_cli.solver.context import Context
 from covctl_cli.solver.path import PathSearch, Route
 from covctl_cli.solver.sampling import square_root
 from covctl_cli.solver.scales import Scales, scales_along
-from covctl_cli.solver.sddp import Path, Sddp
+from covctl_cli.solver.sddp import Path, Sddp, is_finite
 from covctl_cli.solver.solution import Policy, Progress
 from covctl_cli.solver.spread import price_for_share
-from covctl_cli.solver.starts import find_routes, first_path, is_finite, warm_path
-from covctl_cli.solver.steering import Iterate, Plan, Steering, begin
+from covctl_cli.solver.starts import find_routes, first_path, warm_path
+from covctl_cli.solver.steering import BRIEF, THOROUGH, Effort, Iterate, Plan, Steering, begin
 from covctl_cli.solver.substeps import accurate_substeps, most_substeps
 
 MOST_REFINEMENTS = 5
@@ -68,9 +68,9 @@ def _on_substeps(sddp: Sddp, path: Path) -> Path:
     return replace(moved, costate=np.repeat(path.costate[::stride], sddp.substeps, axis=0)[: len(moved.z)])
 
 
-def steer(context: Context, aim: Aim, start: Iterate) -> Plan | None:
+def steer(context: Context, aim: Aim, start: Iterate, effort: Effort = THOROUGH) -> Plan | None:
     start = replace(start, path=_on_substeps(context.sddp, start.path))
-    return Steering(context.sddp, aim, start, context.history.append).run()
+    return Steering(context.sddp, aim, start, context.history.append, effort).run()
 
 
 def _better(a: Plan | None, b: Plan | None) -> Plan | None:
@@ -83,7 +83,7 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
     path = _on_substeps(sddp, route.path)
     sddp.expand(path)
     aim, start = first_aim(sddp), begin(route, scales_along(sddp, path))
-    plan = steer(context, aim, start)
+    plan = steer(context, aim, start, THOROUGH if route.arrives else BRIEF)
     if plan is None or plan.on_aim:
         return plan
     if not route.arrives:

@@ -27,6 +27,10 @@ class Path:
     costate: Array  # (J + 1, w) the latest estimate of the value's slope
 
 
+def is_finite(path: Path) -> bool:
+    return bool(np.isfinite(path.cost + path.z[-1].sum() + path.c.sum()))
+
+
 @dataclass(frozen=True, eq=False)
 class Goal:
     """A terminal mean and covariance, as the map e = W x - offset under which they are 0 and I."""

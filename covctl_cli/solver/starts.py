@@ -7,8 +7,9 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.path import PathSearch, Route
-from covctl_cli.solver.scales import Scales, scales_along
-from covctl_cli.solver.sddp import Path, Sddp
+from covctl_cli.solver.regulator import push_aside, track
+from covctl_cli.solver.scales import Scales
+from covctl_cli.solver.sddp import Path, Sddp, is_finite
 from covctl_cli.solver.solution import Policy
 
 EASY_STEPS = 8  # a route found in so few steps is nearly linear, and has no rivals
@@ -18,35 +19,8 @@ MOST_ATTEMPTS = 8
 GOLDEN = 0.6180339887498949
 
 
-def is_finite(path: Path) -> bool:
-    return bool(np.isfinite(path.cost + path.z[-1].sum() + path.c.sum()))
-
-
 def _distance(sddp: Sddp, z: Array) -> float:
     return float(np.linalg.norm(sddp.target.miss(z)))
-
-
-def _track(sddp: Sddp, reference: Path, firmness: float, push: Array | float = 0.0) -> Path | None:
-    """The path under a regulator about `reference`, with `push` added to the controls as far as it stays finite."""
-    sddp.expand(reference)
-    E, prices, n, nz = sddp.E, sddp.path.prices, sddp.n, sddp.n + sddp.m
-    scales = scales_along(sddp, reference)
-    E.l_z[:] = E.l_zz[:] = sddp.gains.V[:] = 0.0
-    prices.slope[:] = prices.stiffness[:] = prices.terminal_slope[:] = prices.terminal_hessian[:] = 0.0
-    prices.diagonal[:nz] = 1 / scales.z**2
-    prices.diagonal[:n] *= firmness
-    if not sddp.backward(sddp.path, 0.0):
-        return None
-    if np.any(push):
-        sddp.path.k[:, : sddp.m] = push
-        sddp.roll_out(sddp.path, (1.0, 0.3, 0.1, 0.01))
-    else:  # where the reference breaks the dynamics, the feedforward leans against the gap
-        pull = (sddp.path.V[1:, :nz, :n] @ E.gap[:, :n, None])[:, :, 0]
-        pull[sddp.substeps - 1 :: sddp.substeps, n:] = 0.0
-        E.l_z[:-1, :nz] = (pull[:, None] @ E.T[:, :nz, :nz])[:, 0]
-        sddp.backward(sddp.path, 0.0)
-        sddp.roll_out(sddp.path, (1.0, 0.5, 0.2, 0.0))
-    return next(filter(is_finite, map(sddp.trial, range(4))), None)
 
 
 def _first_controls(sddp: Sddp) -> Iterator[Array]:
@@ -66,7 +40,7 @@ def _regulated(sddp: Sddp, controls: Array) -> Iterator[Path]:
     end[list(problem.target.states)] = problem.target.mean
     for firmness, stop in itertools.product((1.0, 1e2, 1e4, 1e6, 1e8), (end, problem.initial_mean)):
         line = np.linspace(problem.initial_mean, stop, sddp.steps + 1)
-        if path := _track(sddp, sddp.reference(line, controls), firmness):
+        if path := track(sddp, sddp.reference(line, controls), firmness, rounds=4):
             yield path
 
 
@@ -98,7 +72,7 @@ def warm_path(sddp: Sddp, policy: Policy) -> Path | None:
         return np.column_stack([np.interp(new, old, column) for column in columns]).reshape(-1, *values.shape[1:])
 
     x, u = resampled(policy.x_ref, 0.0), resampled(policy.u_ref, 0.5)
-    regulated = _track(sddp, sddp.reference(x, u), 1e2)
+    regulated = track(sddp, sddp.reference(x, u), 1e2)
     paths = [sddp.follow(x, u, resampled(policy.K, 0.5)), *([regulated] if regulated else [])]
     return min(filter(is_finite, paths), key=lambda path: _distance(sddp, path.z[-1]), default=None)
 
@@ -134,7 +108,7 @@ def find_routes(sddp: Sddp, start: Path, scales: Scales) -> list[Route]:
             break
         used = sddp.on_grid(routes[0].path.z - start.z)[1].std(axis=0) * routes[0].arrives
         needed = scales.z[sddp.n :] * max(1.0, _distance(sddp, start.z[-1])) * 3.0 ** (attempt // 2)
-        pushed = _track(sddp, start, 1e-2, _wave(sddp, attempt) * np.where(used > 0, 1.5 * used, needed))
+        pushed = push_aside(sddp, start, _wave(sddp, attempt) * np.where(used > 0, 1.5 * used, needed))
         if pushed is not None:
             routes.append(PathSearch(sddp, scales).run(pushed))
     return sorted(routes, key=_rank)

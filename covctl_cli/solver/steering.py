@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from covctl_cli.model.equations import limits_of
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim
 from covctl_cli.solver.descent import MOST_DAMPING, Descent
@@ -21,11 +20,20 @@ from covctl_cli.solver.sddp import Path, Sddp
 from covctl_cli.solver.solution import Policy, Update
 from covctl_cli.solver.spread import spread_weights
 
-MOST_ROUNDS = 150
 MOST_DUAL_STEPS = 40  # in one round
 MOST_TIGHTENINGS = 10
 ON_TARGET = 1e-3  # in target deviations and variances
-SETTLED = 1e-5  # of the cost
+
+
+@dataclass(frozen=True)
+class Effort:
+    rounds: int
+    settled: float  # the share of the cost that may be left to gain
+
+
+THOROUGH = Effort(120, 1e-5)
+TOUCH_UP = Effort(40, 3e-4)  # a correction must not wander along flat directions, for that changes the miss it corrects
+BRIEF = Effort(12, 1e-5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +69,11 @@ class Plan:
         return self.shortfall < 3 * ON_TARGET
 
     @property
+    def deviation(self) -> Array:
+        assert self.iterate.deviation is not None
+        return self.iterate.deviation
+
+    @property
     def covariance(self) -> Array:
         n = self.policy.x_ref.shape[1]
         return self.Sigma[-1, :n, :n]
@@ -73,8 +86,8 @@ def begin(route: Route, scales: Scales) -> Iterate:
 
 
 class Steering:
-    def __init__(self, sddp: Sddp, aim: Aim, start: Iterate, report: Callable[[Update], None]) -> None:
-        scales = start.scales
+    def __init__(self, sddp: Sddp, aim: Aim, start: Iterate, report: Callable[[Update], None], effort: Effort) -> None:
+        scales, self.effort = start.scales, effort
         self.sddp, self.scales, self.report = sddp, scales, report
         self.path, self.lam, self.penalty, self.cost_scale = start.path, start.lam, start.penalty, start.cost_scale
         self.gamma, self.nu, self.deviation = start.gamma, start.nu, start.deviation
@@ -130,10 +143,10 @@ class Steering:
             ascent = self.dual.ascent(point)
             self._report(point, ascent)
             size = self.cost_scale + abs(point.spread_cost)
-            distance = max(ascent.violation / ON_TARGET, ascent.waste / (SETTLED * size))
+            distance = max(ascent.violation / ON_TARGET, ascent.waste / (self.effort.settled * size))
             if distance < (0.3 if self.exact or not count else 50.0) or count == MOST_DUAL_STEPS:
                 break
-            better = self.dual.newton_step(point, ascent, 1e-3 * max(SETTLED * size, min(ascent.waste, size) * 1e-2))
+            better = self.dual.newton_step(point, ascent, 1e-3 * max(self.effort.settled * size, min(ascent.waste, size) * 1e-2))
             if better is None:
                 break
             point = better
@@ -174,9 +187,9 @@ class Steering:
         sddp, dual, descent, goal = self.sddp, self.dual, self.descent, self.aim.goal
         nearest: Plan | None = None
         last: Plan | None = None
-        misses, violations, promises = [np.inf], [np.inf], [np.inf]
+        misses, violations, promises, wastes = [np.inf], [np.inf], [np.inf], [np.inf]
         tightenings = futile = stuck = 0
-        for round_ in range(MOST_ROUNDS):
+        for round_ in range(self.effort.rounds):
             sddp.expand(self.path, self.nu)
             if not round_:
                 sddp.gains.prices.diagonal[: sddp.n + sddp.m] = spread_weights(sddp, self.scales, self.aim.spread_price, self.cost_scale)
@@ -199,14 +212,14 @@ class Steering:
             waste = (actual.waste + abs(self.lam @ miss)) / size
             if DEBUG: print(f"{round_:3d} cost {self.path.cost + point.spread_cost:.6g} miss {mean_error:.1e} viol {actual.violation:.1e} waste {waste:.1e} prom {promise:.1e} slack {slack:.1e} damp {descent.damping:.1e} curv {descent.curvature} len {descent.length} soft {self.softness:.0e} pen {self.penalty/self.cost_scale:.0e} dual {sddp.counts['dual_steps']} rows {(point.nu>0).sum()} g {np.linalg.eigvalsh(point.gamma)[[0,-1]]}")
             last = self._plan(point, shortfall)
-            if shortfall < ON_TARGET and max(promise, slack, 0.1 * waste) < SETTLED:
+            if shortfall < ON_TARGET and max(promise, slack, 0.1 * waste) < self.effort.settled:
                 return last
             if promise < 1e-2 * (1 + shortfall) and (nearest is None or shortfall < 0.97 * nearest.shortfall or shortfall < ON_TARGET):
                 nearest = last
 
             if promise > 1e-11:
                 moved = descent.search(self.path, self._merit(point))
-                self.path, stuck = moved or self.path, 0 if moved or promise < SETTLED else stuck + 1
+                self.path, stuck = moved or self.path, 0 if moved or promise < self.effort.settled else stuck + 1
             self.lam = self.lam + descent.length * self.penalty * miss
             if mean_error > 0.3 * ON_TARGET and mean_error > 0.1 * misses[-1] and self.penalty < 1e12 * self.cost_scale:
                 self.penalty *= 10
@@ -215,14 +228,17 @@ class Steering:
                 self.softness, tightenings = 0.1 * self.softness, tightenings + 1
                 if futile >= 3 or tightenings > MOST_TIGHTENINGS:
                     return replace(nearest or last, out_of_reach=futile >= 3)
+            elif waste > self.effort.settled and actual.waste > 10 * ascent.waste and waste > 0.5 * wastes[-1]:
+                self.softness *= 0.1  # the spring holds up multipliers that are too large
             # The dual ignores how the linearisation moves with the path, so the rounds can cycle. Damping ends that.
             if round_ >= 12 and promise > 0.7 * max(promises[-4:]) or round_ >= 60:
                 descent.damping = max(descent.damping, 0.01)
                 descent.damp(20.0)
             if descent.damping >= MOST_DAMPING or stuck >= 3:
                 break
-            misses.append(mean_error), violations.append(actual.violation), promises.append(promise)
+            misses.append(mean_error), violations.append(actual.violation), promises.append(promise), wastes.append(waste)
         return nearest or last
 
 import os
+
 DEBUG=os.environ.get("DBG")

@@ -17,7 +17,7 @@ from covctl_cli.solver.solution import Policy
 
 BIAS = 0.15  # of the tolerance, left to the integrator
 MOST_BYTES = 4e8  # in one set of work arrays
-MOST_IN_ALL = 200_000
+MOST_IN_ALL = 50_000
 
 
 def most_substeps(problem: Problem, model: Model) -> int:

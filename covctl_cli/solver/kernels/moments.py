@@ -57,7 +57,7 @@ def shift_path(E: Expansion, path: Value, moments: Moments) -> None:
             copy_vector(moments.costate[at], path.v[at])
             apply(moments.costate[at], path.V[at], shift[at], n, n if at == j else nz, True)
             for a in range(nz if at < len(E.T) else 0):
-                shift[at + 1, a] = dot(E.T[at, a], shift[at], nz)
+                shift[at + 1, a] = dot(E.T[at, a], shift[at], nz) + E.gap[at, a]
 
 
 def _close_loop(Sigma: Matrix, K: Matrix, n: int, m: int) -> None:
