@@ -12,7 +12,7 @@ from covctl_cli.model import parts
 from covctl_cli.model.equations import Equations, equations_of
 from covctl_cli.model.native import cache, loader
 from covctl_cli.model.native.kernel import run_compiler
-from covctl_cli.model.native.record import Indices, IndexTable, Matrix, Record
+from covctl_cli.model.native.record import IndexTable, Indices, Matrix, Record
 from covctl_cli.model.native.simd import PACK, call_model
 from covctl_cli.problem.definition import Problem
 

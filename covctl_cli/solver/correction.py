@@ -16,7 +16,7 @@ from covctl_cli.solver.trials import Trial, distortion, matrix_power, rank, try_
 MOST_ROUNDS = 12
 MOST_SETBACKS = 3
 WILD = 30.0  # a miss that no correction will mend
-CAUTION = 0.02  # deviations added to the margins for each check that has failed
+CAUTION = 0.02  # deviations added to the margins after a failed check; each further one triples the whole rise
 SLOWEST, FASTEST = 0.2, np.array([1.5, 1.5, 5.0])
 
 
@@ -61,7 +61,7 @@ def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_ch
     centre = target.miss(plan.policy.x_ref[-1]) + pace[0] * demand.mean
     rise = np.where(_binding(trial) & (demand.margins > 0), pace[2], min(pace[2], 1.0)) * demand.margins
     if failed_checks:  # margins that only grow cannot chase each other round
-        rise = np.maximum(rise + failed_checks * CAUTION * max(pace[2], 1.0), 0.0)
+        rise = np.maximum(3.0 ** (failed_checks - 1) * (rise + CAUTION * max(pace[2], 1.0)), 0.0)
     aim = replace(_with_margins_raised(context, plan, rise), goal=Goal(stretch @ target.W, stretch @ (target.offset + centre)))
     context.counts["corrections"] += 1
     return steer(context, aim, plan.iterate, TOUCH_UP)

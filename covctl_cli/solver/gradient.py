@@ -1,9 +1,9 @@
 """Algorithm 1 of Yi, Cao, Theodorou and Chen: SDDP to convergence for fixed multipliers, then gradient ascent on them.
 
-The terminal cost is λᵀ e + eᵀ γ e, in the whitened miss e. Both steps are taken in γ's own metric, which makes them
-free of units and keeps γ positive definite:
+The terminal cost is λᵀ e + eᵀ γ e, in the whitened miss e. Fixed steps would depend on the units, so λ's is scaled by
+the closed loop's Gramian W, and γ's by γ itself, which also keeps it positive definite:
 
-    λ ← λ + 2 η₁ γ E[e]        γ ← γ^½ Σ^η₂ γ^½ = γ + η₂ γ^½ (Σ - I) γ^½ + ...
+    λ ← λ + η₁ W⁻¹ E[e]        γ ← γ^½ Σ^η₂ γ^½ = γ + η₂ γ^½ (Σ - I) γ^½ + ...
 """
 
 from dataclasses import dataclass
@@ -96,7 +96,7 @@ def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
     context.sddp.expand(path)
     scales = scales_along(context.sddp, path)
     lam, gamma = np.zeros(r), 10 * scales.effort * np.eye(r)
-    mean_step, spread_step = StepSize(1.0, 20.0), StepSize(0.5, 1.0)
+    mean_step, spread_step = StepSize(1.0, 2.0), StepSize(0.5, 1.0)
     paths, nearest, since_nearer, near = FAR_PATHS * (settings.moments == "sampled"), np.inf, 0, False
     for update in range(MOST_UPDATES):
         context.progress(Progress("optimize", f"gradient step {update + 1}"))
@@ -104,6 +104,8 @@ def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
         if plan is None:
             break
         path = plan.iterate.path
+        gramian = context.sddp.gramians(context.sddp.target.W)[0].sum(axis=0)
+        gramian += 1e-6 / np.trace(gamma) * np.eye(r)
         mean, covariance, noise = _moments(context, plan, paths, update)
         errors = float(np.linalg.norm(mean)), covariance_error(covariance, problem.target.match)
         error, sizes = max(errors), (float(np.linalg.norm(lam)), float(np.linalg.norm(gamma)))
@@ -125,7 +127,7 @@ def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
         if paths and (error < max(noise, CLOSE * settings.tolerance) or (near and paths < NEAR_PATHS)) and error < 1:
             paths = min(max(2 * paths, NEAR_PATHS), most_paths(context.plant))
 
-        lam = lam + 2 * mean_step.along(mean) * gamma @ mean
+        lam = lam + mean_step.along(mean) * np.linalg.solve(gramian, mean)
         levels, axes = np.linalg.eigh(covariance)
         # Until the mean is near, γ must not shrink: it is also what holds the path to the target.
         growth = np.log(levels.clip(1.0 if errors[0] > 1 else 0.3, 4.0))

@@ -66,12 +66,7 @@ class DualHessian:
 
     def additive(self) -> Array:
         """From δΣ_N = -2 Σ_k (W_k δγ P_k + P_k δγ W_k), which is exact for additive noise and far cheaper."""
-        sddp, triangle, n, m, r = self.sddp, self.triangle, self.sddp.n, self.sddp.m, len(self.W)
-        Psi = sddp.response(self.W).Psi[: -1 : sddp.substeps, :, :r]
-        reach = sddp.gains.R[:, :m, :m] @ Psi[:, n : n + m]
-        closed = Psi[:, :n] + sddp.gains.K[:, :m, :n].transpose(0, 2, 1) @ Psi[:, n : n + m]
-        W = reach.transpose(0, 2, 1) @ reach
-        P = closed.transpose(0, 2, 1) @ sddp.moments.Sigma[: -1 : sddp.substeps, :n, :n] @ closed
+        triangle, (W, P) = self.triangle, self.sddp.gramians(self.W)
         a, b, place = triangle.rows, triangle.columns, triangle.place
         products = W[:, a, b].T @ P[:, a, b]
         products += products.T

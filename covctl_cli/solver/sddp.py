@@ -124,3 +124,11 @@ class Sddp:
         response = allocate_response(self.E, W)
         respond(self.E, self.gains, response)
         return response
+
+    def gramians(self, W: Array) -> tuple[Array, Array]:
+        """For each step, as seen in W x_N: g_u Q_uu⁻¹ g_uᵀ, and the spread that its feedback acts on."""
+        n, m = self.n, self.m
+        Psi = self.response(W).Psi[: -1 : self.substeps, :, : len(W)]
+        reach = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]
+        closed = Psi[:, :n] + self.gains.K[:, :m, :n].mT @ Psi[:, n : n + m]
+        return reach.mT @ reach, closed.mT @ self.moments.Sigma[: -1 : self.substeps, :n, :n] @ closed
