@@ -42,17 +42,14 @@ class Model(Record):
     noise: IndexTable  # (state, Brownian motion, place among the noisy states) of each output of `diffusion`
     noisy_states: Indices
     noise_feeds_itself: bool  # some F_ij depends on x_i
+    linear: bool  # drift and diffusion are affine in z, so the moment equations are exact
+    quadratic: bool  # the costs are
     most_outputs: int  # of any part
 
 
 def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> None:
     """One part at the points in the first `packs` packs of `z`, whose rows are x, u and t."""
     call_model(model.function, part, z, model.parameters, out, packs)
-
-
-def has_linear_dynamics(model: Model) -> bool:
-    """Whether drift and diffusion are affine in z, so that the moment equations are exact."""
-    return not len(model.diffusion.second) and bool((model.dynamics.second[:, 0] == model.n).all())
 
 
 @functools.cache
@@ -113,5 +110,7 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
         noise=_table([(row, motions.index(column), noisy_states.index(row)) for row, column in noise], 3),
         noisy_states=np.array(noisy_states, dtype=np.int64),
         noise_feeds_itself=pattern["noise_feeds_itself"],
+        linear=pattern["linear"],
+        quadratic=pattern["quadratic"],
         most_outputs=max(max(f.outputs + len(f.first), len(f.second)) for f in families.values()),
     )

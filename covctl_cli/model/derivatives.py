@@ -28,6 +28,17 @@ class Max(sp.Function):
         return (1 + Sign(self.args[argindex - 1] - self.args[2 - argindex])) / 2
 
 
+class Atan2(sp.Function):
+    """sympy's own turns into complex logarithms when an argument is a constant."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        y, x = self.args
+        return (x if argindex == 1 else -y) / (x**2 + y**2)
+
+
+OWN_FUNCTIONS = {"abs": Abs, "sign": Sign, "atan2": Atan2}
+
+
 @dataclass(frozen=True)
 class Tensors:
     """A list of expressions with its non-zero derivatives."""
@@ -55,8 +66,8 @@ class Program:
         if isinstance(expression, Number | Name):
             return to_sympy(expression, self._names)
         operator, atoms = expression.operator, [self.add(operand) for operand in expression.operands]
-        if operator in ("abs", "sign"):
-            return self.assign((Abs if operator == "abs" else Sign)(atoms[0]))
+        if operator in OWN_FUNCTIONS:
+            return self.assign(OWN_FUNCTIONS[operator](*atoms))
         if operator in ("min", "max"):
             side = 1 if operator == "max" else -1
             extreme = side * atoms[0]
@@ -85,6 +96,17 @@ class Program:
             for first in firsts
         ]
         return [Tensors(*orders) for orders in zip(values, firsts, seconds, strict=True)]
+
+    def is_constant(self, atom: sp.Expr) -> bool:
+        """Whether it is free of the variables."""
+        pending, seen = [atom], set()
+        while pending:
+            if self._gradients.get(symbol := pending.pop()):
+                return False
+            if symbol in self.assignments and symbol not in seen:
+                seen.add(symbol)
+                pending += self.assignments[symbol].free_symbols
+        return True
 
     def _gradient(self, atom: sp.Expr) -> list[tuple[int, sp.Expr]]:
         return sorted(self._gradients.get(atom, {}).items())

@@ -42,7 +42,14 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
     own_slopes = {(entry, a): slope for (entry, a), slope in diffusion.first.items() if a == rows[entry]}
     outputs[parts.NOISE_RATE] = [sp.Add(*(slope**2 for slope in own_slopes.values()))]
 
+    dynamics, n = tensors[parts.DYNAMICS], len(equations.states)
+    moving = [d for (row, _), d in dynamics.first.items() if row < n] + list(diffusion.first.values())
+    costing = [d for (row, *_), d in dynamics.second.items() if row == n] + list(
+        tensors[parts.TERMINAL].second.values()
+    )
     pattern = {
+        "linear": all(map(program.is_constant, moving)),
+        "quadratic": all(map(program.is_constant, costing)),
         "noise": list(noise),
         "noise_feeds_itself": bool(own_slopes),
         "families": {

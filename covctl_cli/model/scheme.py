@@ -57,7 +57,13 @@ def lanes_of(model: Model, count: int) -> Lanes:
 
 
 def _move_to_stage(model: Model, lanes: Lanes, node: float, packs: int) -> None:
-    z, point, slope, w, h = packed(lanes.z), packed(lanes.point), packed(lanes.slope), packed(lanes.forcing), packed(lanes.h)
+    z, point, slope, w, h = (
+        packed(lanes.z),
+        packed(lanes.point),
+        packed(lanes.slope),
+        packed(lanes.forcing),
+        packed(lanes.h),
+    )
     for i in range(model.n):
         for q in range(packs):
             point[i, q] = z[i, q] + node * h[q] * (slope[i, q] + w[i, q])

@@ -1,6 +1,7 @@
 """The state of one solve that every stage shares: the work arrays, the clocks, the history, and the best policy yet."""
 
 import contextlib
+import math
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -14,11 +15,11 @@ from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear
 from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.estimates import Reached
+from covctl_cli.solver.plan import Iterate, Plan
 from covctl_cli.solver.sampling import Sampler, Tally, stream_of
 from covctl_cli.solver.sddp import Sddp
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Update
-from covctl_cli.solver.steering import Iterate, Plan
-from covctl_cli.solver.substeps import refined_for_samples, stable_substeps
+from covctl_cli.solver.substeps import fastest_rate, most_substeps, refined_for_samples
 
 MOST_GUARDS = 4
 
@@ -52,7 +53,10 @@ class Context:
 
     def take_on(self, problem: Problem, model: Model) -> None:
         self.problem, self.model = problem, model
-        self.sddp = Sddp(problem, model, stable_substeps(problem, model), self.counts)
+        self.fastest_rate = fastest_rate(problem, model)
+        stable = math.ceil(min(self.fastest_rate * problem.dt, most_substeps(problem, model)))
+        self.sddp = Sddp(problem, model, max(stable, 1))
+        self.sddp.counts = self.counts
         self._finer: Sddp | None = None
 
     @property
@@ -61,7 +65,7 @@ class Context:
         return self._finer if self._finer and self._finer.substeps > self.sddp.substeps else self.sddp
 
     def use_substeps(self, substeps: int) -> None:
-        self.sddp = Sddp(self.problem, self.model, substeps, self.counts)
+        self.sddp = Sddp(self.problem, self.model, substeps, self.sddp)
 
     @contextlib.contextmanager
     def sampling(self) -> Iterator[None]:

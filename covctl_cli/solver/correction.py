@@ -8,9 +8,10 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim, quantile
 from covctl_cli.solver.context import Context
+from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import steer
 from covctl_cli.solver.sddp import Goal
-from covctl_cli.solver.steering import TOUCH_UP, Plan
+from covctl_cli.solver.steering import TOUCH_UP
 from covctl_cli.solver.trials import Trial, distortion, matrix_power, rank, try_plan
 
 MOST_ROUNDS = 12
@@ -62,7 +63,9 @@ def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_ch
     rise = np.where(_binding(trial) & (demand.margins > 0), pace[2], min(pace[2], 1.0)) * demand.margins
     if failed_checks:  # margins that only grow cannot chase each other round
         rise = np.maximum(3.0 ** (failed_checks - 1) * (rise + CAUTION * max(pace[2], 1.0)), 0.0)
-    aim = replace(_with_margins_raised(context, plan, rise), goal=Goal(stretch @ target.W, stretch @ (target.offset + centre)))
+    aim = replace(
+        _with_margins_raised(context, plan, rise), goal=Goal(stretch @ target.W, stretch @ (target.offset + centre))
+    )
     context.counts["corrections"] += 1
     return steer(context, aim, plan.iterate, TOUCH_UP)
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from covctl_cli.solver.context import Context
 from covctl_cli.solver.correction import correct
+from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import refined, steer
 from covctl_cli.solver.spread import price_for_share
-from covctl_cli.solver.steering import Plan
 from covctl_cli.solver.trials import ROUGH_PATHS, Trial, distortion, rank, try_plan
 
 FIRST_SHARE = 2e-3  # of the cost, that the first price charges for the spread
@@ -27,7 +27,9 @@ def _strain(context: Context, trial: Trial) -> float:
     if not np.isfinite(trial.miss):
         return np.inf
     stretch = np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))
-    return max(float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5 / 3)
+    return max(
+        float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5 / 3
+    )
 
 
 def _limit_pressure(context: Context, plan: Plan) -> float:
@@ -73,7 +75,11 @@ def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:
             context.best = best.plan
         elif best.meets and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
-        if (strain < MILD and (trial.meets or not trial.plan.on_aim)) or context.sddp.linear and not context.sddp.constrained:
+        if (
+            (strain < MILD and (trial.meets or not trial.plan.on_aim))
+            or context.sddp.linear
+            and not context.sddp.constrained
+        ):
             break
         if trial.tally.diverged and trial.tally.diverged >= 0.9 * lost:
             break  # a firmer hold saves no path
@@ -81,7 +87,11 @@ def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:
         rung = firmer(context, rung, 1 if np.isfinite(trial.miss) else 2)
     assert best is not None
 
-    while best.meets and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost) and best.plan.aim.quantiles[-1] > 0.8:
+    while (
+        best.meets
+        and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost)
+        and best.plan.aim.quantiles[-1] > 0.8
+    ):
         looser = _with_headroom(context, best.plan, -0.7)
         trial = correct(context, try_plan(context, looser, paths)) if looser else best
         if not (rank(trial) < rank(best) and _strain(context, trial) < MILD):

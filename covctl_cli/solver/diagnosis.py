@@ -9,7 +9,7 @@ from covctl_cli.problem import evaluate, names_in
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.domain import UNBOUNDED, first_fault, own_constraints
-from covctl_cli.solver.planning import Outset
+from covctl_cli.solver.routes import Outset
 from covctl_cli.solver.sddp import is_finite
 from covctl_cli.solver.solution import Check, Status
 
@@ -101,7 +101,9 @@ def _beyond_control(context: Context, verdict: Verdict) -> Finding | None:
     excess = check.covariance.diagonal()[free] / wanted - 1
     off = np.abs(check.mean - target.mean)[free] / np.sqrt(wanted) - check.mean_error.sampling_error
     wide = (np.abs(excess) if target.match == "equal" else excess) - check.covariance_error.sampling_error
-    names = [_name(problem, place) for place, miss in zip(free, np.maximum(off, wide), strict=True) if miss > check.tolerance]
+    names = [
+        _name(problem, place) for place, miss in zip(free, np.maximum(off, wide), strict=True) if miss > check.tolerance
+    ]
     if not names:
         return None
     return "infeasible", (
@@ -113,6 +115,8 @@ def _beyond_control(context: Context, verdict: Verdict) -> Finding | None:
 def _below_last_noise(context: Context, verdict: Verdict) -> Finding | None:
     """Feedback cannot answer the noise that enters after the last control is chosen."""
     sddp, problem, n = context.sddp, context.problem, context.sddp.n
+    if verdict.plan.mean_out_of_reach:
+        return None
     sddp.expand(sddp.follow(verdict.plan.policy.x_ref, verdict.plan.policy.u_ref, verdict.plan.policy.K))
 
     def floor(motions: slice) -> Array:
@@ -125,8 +129,13 @@ def _below_last_noise(context: Context, verdict: Verdict) -> Finding | None:
     if np.linalg.eigvalsh(whole)[-1] <= 1:
         return None
     shown = np.linalg.eigvalsh(additive)[-1] > 1 and (sddp.linear or problem.scheme != "sde")
+    status: Status = (
+        "infeasible"
+        if shown or (sddp.linear and not sddp.constrained and verdict.plan.out_of_reach)
+        else "not_converged"
+    )
     shorter = "" if problem.scheme == "discrete" else ", shorten the time step"
-    return "infeasible" if shown else "not_converged", (
+    return status, (
         "The target is tighter than the noise of the last step, which no feedback can answer: from that noise alone, "
         f"{_spread_miss(context, additive if shown else whole)}. Widen the target{shorter}, or reduce the noise."
     )
@@ -148,14 +157,23 @@ def _broken_at(problem: Problem, states: Iterable[int], x: Array, step: int) -> 
 def _conflict(context: Context, verdict: Verdict) -> Finding | None:
     """The constraints and limits whose multipliers carry the strain of a plan that fell short."""
     problem, plan, count = context.problem, verdict.plan, len(context.problem.constraints)
-    if not context.sddp.constrained or (plan.on_aim and all(risk.holds for risk in verdict.check.risks)):
+    if not context.sddp.constrained:
         return None
     if broken := _broken_at(problem, problem.target.states, problem.target.mean, problem.steps):
-        return "not_converged", f"The target mean itself breaks {_listed(broken)}. Move the target or the constraint, or end its `during` earlier."
+        return (
+            "not_converged",
+            f"The target mean itself breaks {_listed(broken)}. Move the target or the constraint, or end its `during` earlier.",
+        )
     if broken := _broken_at(problem, range(len(problem.states)), problem.initial_mean, 1):
-        return "not_converged", f"The start itself breaks {_listed(broken)}. Move the start or the constraint, or begin its `during` later."
+        return (
+            "not_converged",
+            f"The start itself breaks {_listed(broken)}. Move the start or the constraint, or begin its `during` later.",
+        )
 
-    limits = [f"the {'upper' if limit.side > 0 else 'lower'} limit of {problem.controls[limit.control]}" for limit in limits_of(problem)]
+    limits = [
+        f"the {'upper' if limit.side > 0 else 'lower'} limit of {problem.controls[limit.control]}"
+        for limit in limits_of(problem)
+    ]
     names = [constraint.text for constraint in problem.constraints] + limits
     strain = plan.iterate.nu * plan.iterate.scales.c
     pull = max(np.linalg.norm(plan.iterate.lam), 2 * np.linalg.norm(plan.iterate.gamma))
@@ -163,7 +181,10 @@ def _conflict(context: Context, verdict: Verdict) -> Finding | None:
     if not loads.max() > 1e-2 * pull:
         return None
     binding = np.flatnonzero(loads > 1e-2 * loads.max())
-    parties = [f"{names[i]} (most at t = {problem.times[strain[:, i].argmax()]:.4g})" if i < count else names[i] for i in binding]
+    parties = [
+        f"{names[i]} (most at t = {problem.times[strain[:, i].argmax()]:.4g})" if i < count else names[i]
+        for i in binding
+    ]
     if pull > 1e-2 * loads.max():
         parties.append("the target")
     elif len(parties) == 1:
@@ -179,7 +200,7 @@ def _conflict(context: Context, verdict: Verdict) -> Finding | None:
 
 def _out_of_reach(context: Context, verdict: Verdict) -> Finding | None:
     plan, sddp = verdict.plan, context.sddp
-    if plan.on_aim or context.problem.settings.method == "gradient":
+    if context.problem.settings.method == "gradient":
         return None
     shown = sddp.linear and not sddp.constrained
     if plan.mean_out_of_reach or not np.linalg.norm(plan.aim.goal.miss(plan.iterate.path.z[-1])) < 1:
@@ -212,6 +233,11 @@ def _advice(context: Context, verdict: Verdict) -> str:
         return "The linearised moments miss those of the real plant. Use sampled moments, which correct for that."
     if settings.method == "gradient":
         return "The gradient steps did not settle. Use method newton."
+    if not all(risk.holds for risk in check.risks):
+        return (
+            "The linearised model keeps the constraint, but the real plant is too far from Gaussian there for "
+            "corrections to close the gap. Relax the constraint, raise its risk, or reduce the noise."
+        )
     if verdict.reached.sampling_error > 0.5 * verdict.reached.error or not _misses(context, verdict):
         return (
             f"The sampling error, {verdict.reached.sampling_error:.2g} with {check.samples:,} paths, is too large to "
@@ -232,14 +258,15 @@ def explain(context: Context, outset: Outset, verdict: Verdict) -> Finding:
     if verdict.check.holds:
         return "solved", _solved(verdict.check)
     diverged = _diverged(context, outset, verdict)
-    if diverged and (verdict.plan.on_aim or np.isinf(verdict.plan.shortfall) or len(own_constraints(context.problem)) < len(context.problem.constraints)):
+    if diverged and (
+        verdict.plan.on_aim
+        or np.isinf(verdict.plan.shortfall)
+        or len(own_constraints(context.problem)) < len(context.problem.constraints)
+    ):
         return diverged
-    cause = (
-        _beyond_control(context, verdict)
-        or (None if verdict.plan.mean_out_of_reach else _below_last_noise(context, verdict))
-        or _conflict(context, verdict)
-        or _out_of_reach(context, verdict)
-    )
+    cause = _beyond_control(context, verdict)
+    if not (cause or verdict.plan.on_aim):
+        cause = _below_last_noise(context, verdict) or _conflict(context, verdict) or _out_of_reach(context, verdict)
     status, advice = cause or ("not_converged", _advice(context, verdict))
     misses = _misses(context, verdict)
     lost = f" Besides, {diverged[1]}" if diverged else ""

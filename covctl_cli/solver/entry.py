@@ -18,7 +18,8 @@ from covctl_cli.solver.diagnosis import explain
 from covctl_cli.solver.estimates import reached_by
 from covctl_cli.solver.gradient import solve_by_gradient
 from covctl_cli.solver.newton import solve_by_newton
-from covctl_cli.solver.planning import Outset, open_loop_plan, set_out, usable_first_path
+from covctl_cli.solver.planning import open_loop_plan
+from covctl_cli.solver.routes import Outset, set_out, usable_first_path
 from covctl_cli.solver.sampling import CHUNK, count_threads, stream_of
 from covctl_cli.solver.sddp import is_finite
 from covctl_cli.solver.solution import (
@@ -74,7 +75,8 @@ def _require_fit(problem: Problem, policy: Policy, role: str, same_grid: bool) -
 
 def _search(context: Context, warm_start: Policy | None) -> tuple[Outset, Verdict]:
     if context.problem.settings.method == "gradient":
-        outset = Outset((warm_start and warm_path(context.sddp, warm_start)) or usable_first_path(context), [])
+        warm = warm_start and warm_path(context.sddp, warm_start.x_ref, warm_start.u_ref, warm_start.K)
+        outset = Outset(warm or usable_first_path(context), [])
         verdict = solve_by_gradient(context, outset.path) if is_finite(outset.path) else None
     else:
         try:
@@ -98,7 +100,9 @@ def solve(
     threads: int | None = None,
 ) -> Solution:
     """The best policy that can be found. After Ctrl-C it is the best so far, if there is one yet."""
-    if problem.settings.method == "gradient" and (problem.constraints or np.isfinite([problem.lower, problem.upper]).any()):
+    if problem.settings.method == "gradient" and (
+        problem.constraints or np.isfinite([problem.lower, problem.upper]).any()
+    ):
         raise SolverInputError(
             "method gradient, the paper's algorithm, handles neither constraints nor limits: "
             "use method newton, or remove them"
@@ -177,7 +181,9 @@ def verify(
         context.progress(Progress("check", "simulating the policy"))
         sampler, stream = context.sampler(policy), stream_of(seed, "verify")
         if samples is None:
-            tally, reached = sample_until_clear(sampler, stream, planned_paths(context.plant), most_paths(context.plant))
+            tally, reached = sample_until_clear(
+                sampler, stream, planned_paths(context.plant), most_paths(context.plant)
+            )
         else:
             tally = sampler.tally(stream, samples)
             reached = reached_by(sampler, tally)

@@ -14,15 +14,15 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import first_aim
 from covctl_cli.solver.check import most_paths
 from covctl_cli.solver.context import Context, Verdict
-from covctl_cli.solver.descent import Descent
 from covctl_cli.solver.estimates import covariance_error, reached_by
-from covctl_cli.solver.kernels.moments import propagate
+from covctl_cli.solver.kernels.descent import COST, PROMISE, convex_path_pass, line_search, press
+from covctl_cli.solver.kernels.moments import propagate, shift_path
+from covctl_cli.solver.plan import Iterate, Plan
+from covctl_cli.solver.planning import on_substeps
 from covctl_cli.solver.sampling import stream_of
 from covctl_cli.solver.scales import Scales, scales_along
 from covctl_cli.solver.sddp import Path, Sddp
 from covctl_cli.solver.solution import Policy, Progress, Update
-from covctl_cli.solver.starts import warm_path
-from covctl_cli.solver.steering import Iterate, Plan
 from covctl_cli.solver.substeps import accurate_substeps
 from covctl_cli.solver.trials import matrix_power
 
@@ -50,25 +50,23 @@ class StepSize:
 
 def _converge(sddp: Sddp, scales: Scales, path: Path, lam: Array, gamma: Array) -> Plan | None:
     """SDDP on the noiseless path, for fixed multipliers."""
-    problem, target, kappa = sddp.problem, sddp.target, float(sddp.problem.settings.kappa)
-    descent = Descent(sddp, scales, most_curvature=kappa)
-
-    def merit(cost: Array, end: Array, _: Array) -> Array:
-        miss = target.miss(end)
-        return cost + ((lam + miss @ gamma) * miss).sum(axis=-1)
-
+    problem, kappa, r = sddp.problem, float(sddp.problem.settings.kappa), len(lam)
+    descent = sddp.descent(sddp.target, path.cost, scales.metric(sddp.steps), scales.c, most_curvature=kappa)
+    descent.lam[:], descent.Q[:r, :r] = lam, 2 * gamma
+    sddp.take(path)
     for step in range(MOST_SDDP_STEPS):
-        sddp.expand(path)
-        for value in (sddp.gains, sddp.path):
-            sddp.price_terminal(value, target, lam + 2 * gamma @ target.miss(path.z[-1]), 2 * gamma)
+        sddp.expand()
+        press(descent)
         # The two passes are one and the same but for the damping, which must stay out of the gains.
-        if not ((sddp.backward(sddp.gains, kappa) or sddp.backward(sddp.gains, 0.0)) and descent.convex_backward()):
+        sddp.gains.prices.terminal_hessian[:] = sddp.path.prices.terminal_hessian
+        if not ((sddp.backward(sddp.gains, kappa) or sddp.backward(sddp.gains, 0.0)) and convex_path_pass(descent)):
             return None
-        descent.predict()
-        done = descent.promise < 1e-9 * (scales.effort + abs(path.cost)) or step + 1 == MOST_SDDP_STEPS
-        if done or (better := descent.search(path, merit)) is None:
+        shift_path(sddp.E, sddp.path, sddp.moments)
+        settled = descent.state[PROMISE] < 1e-9 * (scales.effort + abs(descent.state[COST]))
+        if settled or step + 1 == MOST_SDDP_STEPS or not line_search(descent):
             break
-        path = better
+        sddp.counts["path_steps"] += 1
+    path = sddp.in_hand(descent)
     sddp.moments.shift[:] = 0.0
     cost = path.cost + propagate(sddp.E, sddp.gains, sddp.moments)
     policy = Policy(problem.times, *sddp.on_grid(path.z), sddp.feedback(sddp.gains), problem.lower, problem.upper)
@@ -93,7 +91,6 @@ def _moments(context: Context, plan: Plan, paths: int, update: int) -> tuple[Arr
 
 def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
     problem, settings, r = context.problem, context.problem.settings, len(context.sddp.target.W)
-    context.sddp.expand(path)
     scales = scales_along(context.sddp, path)
     lam, gamma = np.zeros(r), 10 * scales.effort * np.eye(r)
     mean_step, spread_step = StepSize(1.0, 2.0), StepSize(0.5, 1.0)
@@ -119,10 +116,12 @@ def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
             near, substeps = True, accurate_substeps(context.sddp, plan.policy)
             if substeps > context.sddp.substeps:
                 context.use_substeps(substeps)
-                path, nearest = warm_path(context.sddp, plan.policy) or context.sddp.follow(plan.policy.x_ref, plan.policy.u_ref), np.inf
+                path, nearest = on_substeps(context.sddp, path, plan.policy.K), np.inf
                 continue
         exhausted = paths >= most_paths(context.plant)
-        if (error < CLOSE * settings.tolerance and (noise < CLOSE * settings.tolerance or exhausted)) or since_nearer > 25:
+        if (
+            error < CLOSE * settings.tolerance and (noise < CLOSE * settings.tolerance or exhausted)
+        ) or since_nearer > 25:
             break
         if paths and (error < max(noise, CLOSE * settings.tolerance) or (near and paths < NEAR_PATHS)) and error < 1:
             paths = min(max(2 * paths, NEAR_PATHS), most_paths(context.plant))

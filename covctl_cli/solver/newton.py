@@ -5,26 +5,17 @@ from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.correction import correct, corrected_plan
 from covctl_cli.solver.cure import cheapest_cure, firmer
 from covctl_cli.solver.path import Route
+from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import plan_route
-from covctl_cli.solver.steering import Plan
 from covctl_cli.solver.trials import Trial, assess, sharpened, try_plan
 
 MOST_CHECKS = 4
-MOST_ROUTES = 3
-
-
-def _distinct(routes: list[Route]) -> list[Route]:
-    kept = routes[:1]
-    for route in routes[1:]:
-        if route.arrives and all(abs(route.worth - other.worth) > 5e-3 * abs(other.worth) for other in kept):
-            kept.append(route)
-    return kept[:MOST_ROUTES]
 
 
 def _plans(context: Context, routes: list[Route]) -> list[Plan]:
     """Plans for the routes that could be the cheapest once the spread is paid for, best first."""
     plans: list[Plan] = []
-    for route in _distinct(routes):
+    for route in routes:
         if any(plan.on_aim and plan.cost < route.worth for plan in plans):
             break
         if plan := plan_route(context, route):
@@ -38,7 +29,11 @@ def _next_plan(context: Context, trial: Trial, failed: int) -> Plan | None:
     context.guard_against(trial.sampler, trial.tally)
     if trial.settled and not failed:
         return trial.plan
-    if not trial.tally.diverged and trial.reached.error < 10 * tolerance and trial.reached.sampling_error < VAGUEST * tolerance:
+    if (
+        not trial.tally.diverged
+        and trial.reached.error < 10 * tolerance
+        and trial.reached.sampling_error < VAGUEST * tolerance
+    ):
         return corrected_plan(context, trial, 0.5 if trial.meets else 1.0, failed_checks=failed)
     # More samples met rare paths that the linearisation does not describe.
     held = firmer(context, trial.plan)

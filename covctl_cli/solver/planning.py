@@ -1,75 +1,37 @@
 """From a problem to a plan that meets the target in the linearised model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim, first_aim
 from covctl_cli.solver.context import Context
-from covctl_cli.solver.path import PathSearch, Route
+from covctl_cli.solver.path import Route
+from covctl_cli.solver.plan import Iterate, Plan, begin
 from covctl_cli.solver.sampling import square_root
 from covctl_cli.solver.scales import Scales, scales_along
-from covctl_cli.solver.sddp import Path, Sddp, is_finite
+from covctl_cli.solver.sddp import Path, Sddp
 from covctl_cli.solver.solution import Policy, Progress
 from covctl_cli.solver.spread import price_for_share
-from covctl_cli.solver.starts import find_routes, first_path, warm_path
-from covctl_cli.solver.steering import BRIEF, THOROUGH, Effort, Iterate, Plan, Steering, begin
-from covctl_cli.solver.substeps import accurate_substeps, most_substeps
+from covctl_cli.solver.starts import resampled, warm_path
+from covctl_cli.solver.steering import BRIEF, THOROUGH, Effort, Steering
+from covctl_cli.solver.substeps import accurate_substeps
 
 MOST_REFINEMENTS = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Outset:
-    """The first path, and the routes found from it, best first; none if the path is not finite."""
-
-    path: Path
-    routes: list[Route]
-
-
-def usable_first_path(context: Context) -> Path:
-    """A first path, on finer substeps if that is what keeps it finite."""
-    coarse = context.sddp
-    path = first = first_path(coarse)
-    for factor in (8, 64):
-        if not is_finite(path) and coarse.substeps * factor <= most_substeps(context.problem, context.model):
-            context.use_substeps(coarse.substeps * factor)
-            path = first_path(context.sddp)
-    if is_finite(path):
-        return path
-    context.sddp = coarse
-    return first
-
-
-def set_out(context: Context, warm_start: Policy | None) -> Outset:
-    context.progress(Progress("optimize", "finding a path"))
-    if warm_start is not None and (path := warm_path(context.sddp, warm_start)):
-        context.sddp.expand(path)
-        scales = scales_along(context.sddp, path)
-        route = PathSearch(context.sddp, scales).run(path, penalty=abs(path.cost))
-        if route.arrives:
-            return Outset(path, [route])
-    path = usable_first_path(context)
-    if not is_finite(path):
-        return Outset(path, [])
-    context.sddp.expand(path)
-    return Outset(path, find_routes(context.sddp, path, scales_along(context.sddp, path)))
-
-
-def _on_substeps(sddp: Sddp, path: Path) -> Path:
-    """A path that was found on other substeps, held to by the firmest feedback that keeps it finite."""
+def on_substeps(sddp: Sddp, path: Path, K: Array | None = None) -> Path:
+    """A path that may have been found on other substeps, on these."""
     if len(path.z) == len(sddp.E.z):
         return path
-    stride = (len(path.z) - 1) // sddp.steps
-    grid = path.z[::stride]
-    x, u = grid[:, : sddp.n], grid[:-1, sddp.n : sddp.n + sddp.m]
-    policy = Policy(sddp.problem.times, x, u, np.zeros((sddp.steps, sddp.m, sddp.n)), u[0], u[0])
-    moved = warm_path(sddp, policy) or sddp.follow(x, u)
-    return replace(moved, costate=np.repeat(path.costate[::stride], sddp.substeps, axis=0)[: len(moved.z)])
+    x, u = sddp.on_grid(path.z)
+    moved = warm_path(sddp, x, u, np.zeros((sddp.steps, sddp.m, sddp.n)) if K is None else K, near_enough=1.0)
+    return replace(moved or sddp.follow(x, u), costate=resampled(path.costate, len(sddp.E.z)))
 
 
 def steer(context: Context, aim: Aim, start: Iterate, effort: Effort = THOROUGH) -> Plan | None:
-    start = replace(start, path=_on_substeps(context.sddp, start.path))
+    start = replace(start, path=on_substeps(context.sddp, start.path))
     return Steering(context.sddp, aim, start, context.history.append, effort).run()
 
 
@@ -80,9 +42,11 @@ def _better(a: Plan | None, b: Plan | None) -> Plan | None:
 def _steer_route(context: Context, route: Route) -> Plan | None:
     """Steering, with the remedies for each way in which it can fall short of a target that is within reach."""
     sddp, problem = context.sddp, context.problem
-    path = _on_substeps(sddp, route.path)
-    sddp.expand(path)
-    aim, start = first_aim(sddp), begin(route, scales_along(sddp, path))
+    route = replace(route, path=on_substeps(sddp, route.path, route.K))
+    aim, start = (
+        first_aim(sddp),
+        begin(route, route.scales if sddp.linear and not sddp.constrained else scales_along(sddp, route.path)),
+    )
     plan = steer(context, aim, start, THOROUGH if route.arrives else BRIEF)
     if plan is None or plan.on_aim:
         return plan
@@ -92,7 +56,9 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
     limits = slice(len(problem.constraints), None)
     if plan.iterate.nu[:, limits].any():  # the room kept for feedback may be more than there is
         for headroom in (1.0, 0.3):
-            aim = replace(aim, quantiles=np.append(aim.quantiles[: limits.start], [headroom] * len(aim.quantiles[limits])))
+            aim = replace(
+                aim, quantiles=np.append(aim.quantiles[: limits.start], [headroom] * len(aim.quantiles[limits]))
+            )
             if (plan := _better(plan, steer(context, aim, start))) and plan.on_aim:
                 return plan
     singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[: sddp.n, None]) < sddp.n
@@ -102,7 +68,9 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
                 return plan
     if plan and not plan.out_of_reach:  # a vast spread on the way leaves the dual too ill-conditioned to solve
         for share in (1e-4, 1e-2):
-            priced = replace(plan.aim, spread_price=price_for_share(sddp, plan.iterate.scales, plan.Sigma, share * start.cost_scale))
+            priced = replace(
+                plan.aim, spread_price=price_for_share(sddp, plan.iterate.scales, plan.Sigma, share * start.cost_scale)
+            )
             if (plan := _better(plan, steer(context, priced, start))) is None or plan.on_aim:
                 break
     return plan
@@ -111,15 +79,11 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
 def refined(context: Context, plan: Plan) -> Plan:
     """The same plan on as many substeps as it needs."""
     for _ in range(MOST_REFINEMENTS if plan.shortfall < 10 else 0):
-        substeps, coarse = accurate_substeps(context.sddp, plan.policy), context.sddp
-        if substeps == coarse.substeps:
+        substeps = accurate_substeps(context.sddp, plan.policy)
+        if substeps == context.sddp.substeps:
             break
         context.use_substeps(substeps)
-        fine, policy = context.sddp, plan.policy
-        start = replace(plan.iterate, path=_on_substeps(fine, plan.iterate.path))
-        followed = fine.follow(policy.x_ref, policy.u_ref, policy.K)
-        if np.linalg.norm(plan.aim.goal.miss(followed.z[-1])) < np.linalg.norm(plan.aim.goal.miss(start.path.z[-1])):
-            start = replace(start, path=replace(followed, costate=start.path.costate))
+        start = replace(plan.iterate, path=on_substeps(context.sddp, plan.iterate.path, plan.policy.K))
         plan = replace(steer(context, plan.aim, start) or plan, mean_out_of_reach=plan.mean_out_of_reach)
     return plan
 
@@ -134,8 +98,7 @@ def plan_route(context: Context, route: Route) -> Plan | None:
 def open_loop_plan(context: Context, path: Path) -> Plan:
     """The last resort, when not even a gain can be found: a path's controls with no feedback."""
     sddp, problem = context.sddp, context.problem
-    grid = np.nan_to_num(path.z[:: (len(path.z) - 1) // sddp.steps], posinf=0.0, neginf=0.0)
-    x, u = grid[:, : sddp.n].copy(), grid[:-1, sddp.n : sddp.n + sddp.m].copy()
+    x, u = sddp.on_grid(np.nan_to_num(path.z, posinf=0.0, neginf=0.0))
     policy = Policy(problem.times, x, u, np.zeros((sddp.steps, sddp.m, sddp.n)), problem.lower, problem.upper)
     r, nothing = len(sddp.target.W), np.zeros_like(path.c)
     scales = Scales(np.ones(sddp.n + sddp.m), 1.0, np.ones(nothing.shape[1]))

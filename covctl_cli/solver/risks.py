@@ -59,7 +59,9 @@ def room(sampler: Sampler, tally: Tally, i: int, rate: float) -> tuple[Array, Ar
 def report_risks(sampler: Sampler, tally: Tally, lenient: bool) -> tuple[RiskReport, ...]:
     """If `lenient`, a risk holds unless the samples show that it does not."""
     problem, reports = sampler.problem, []
-    for i, (constraint, rates) in enumerate(zip(own_constraints(problem), violation_rates(problem, tally), strict=True)):
+    for i, (constraint, rates) in enumerate(
+        zip(own_constraints(problem), violation_rates(problem, tally), strict=True)
+    ):
         step, allowed = int(np.nanargmax(rates)), ALLOWED * constraint.risk
         rate = float(rates[step])
         # The upper end of a Poisson interval, which is not zero when nothing was seen.
@@ -76,5 +78,7 @@ def report_risks(sampler: Sampler, tally: Tally, lenient: bool) -> tuple[RiskRep
                 "as a near-Gaussian tail would need, and no more violations were seen than such a risk explains"
             )
         time = float(problem.times[step])
-        reports.append(RiskReport(constraint.text, constraint.risk, Estimate(rate, error), time, holds, confirmed, note))
+        reports.append(
+            RiskReport(constraint.text, constraint.risk, Estimate(rate, error), time, holds, confirmed, note)
+        )
     return tuple(reports)

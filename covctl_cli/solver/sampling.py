@@ -87,7 +87,13 @@ class Tally:
 class Sampler:
     def __init__(self, sddp: Sddp, policy: Policy, threads: int, draws: int = 1) -> None:
         """Takes over `sddp`'s work arrays for a moment, to linearise the loop for the shadow."""
-        self.problem, self.model, self.target, self.policy, self.threads = sddp.problem, sddp.model, sddp.target, policy, threads
+        self.problem, self.model, self.target, self.policy, self.threads = (
+            sddp.problem,
+            sddp.model,
+            sddp.target,
+            policy,
+            threads,
+        )
         n, r, h = sddp.n, len(sddp.target.W), sddp.E.scheme.h
         path = sddp.follow(policy.x_ref, policy.u_ref, policy.K)
         sddp.expand(path)
@@ -104,12 +110,18 @@ class Sampler:
         self.centre = np.nan_to_num(path.c[:, : len(self.problem.constraints)], posinf=0.0, neginf=0.0)
         arrays = self.problem.initial_mean, root, policy.x_ref, policy.u_ref, policy.K, policy.lower, policy.upper
         arrays = (*arrays, self.centre, start, loading * h**0.5)  # type: ignore[assignment]
-        self.loop = ClosedLoop(self.model, sddp.E.scheme, draws, *(np.ascontiguousarray(a, dtype=float) for a in arrays))
+        self.loop = ClosedLoop(
+            self.model, sddp.E.scheme, draws, *(np.ascontiguousarray(a, dtype=float) for a in arrays)
+        )
 
     def _run(self, stream: int, first_block: int, blocks: int, over_time: bool = False, trace: bool = False) -> Outcome:
         model, points = self.model, self.problem.steps + 1
         fine = Refinement(
-            lanes_of(model, BLOCK), np.zeros(BLOCK, dtype=np.int64), zeros(BLOCK), zeros(model.p, BLOCK), zeros(2, BLOCK)
+            lanes_of(model, BLOCK),
+            np.zeros(BLOCK, dtype=np.int64),
+            zeros(BLOCK),
+            zeros(model.p, BLOCK),
+            zeros(2, BLOCK),
         )
         work = Scratch(lanes_of(model, BLOCK), fine, zeros(GENERATOR_WORDS, BLOCK // 4), zeros(model.n, BLOCK))
         outcome = Outcome(

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covctl_cli.model.compiled import Model, has_linear_dynamics
+from covctl_cli.model.compiled import Model
 from covctl_cli.model.equations import limits_of
 from covctl_cli.model.native.record import zeros
+from covctl_cli.model.native.simd import padded
 from covctl_cli.model.scheme import scheme_of
 from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.solver.kernels.descent import COST, Descent, Passes, new_state
 from covctl_cli.solver.kernels.expansion import Worth, allocate_expansion, expand
 from covctl_cli.solver.kernels.moments import Response, allocate_moments, allocate_response, respond
 from covctl_cli.solver.kernels.rollout import allocate_trials, roll_out
@@ -61,60 +63,77 @@ def _where_constraints_apply(problem: Problem) -> Array:
 
 
 class Sddp:
-    """`path` is the pass that moves the path. `gains` is the one that gives the feedback and the price of noise."""
-
-    def __init__(self, problem: Problem, model: Model, substeps: int, counts: Counter[str] | None = None) -> None:
+    def __init__(self, problem: Problem, model: Model, substeps: int, like: "Sddp | None" = None) -> None:
+        """`like` is another discretisation of the problem, with which this one shares its counts."""
         self.problem, self.model, self.substeps = problem, model, substeps
         self.n, self.m, self.steps = model.n, model.m, problem.steps
-        self.counts: Counter[str] = Counter() if counts is None else counts
-        self.target = goal_of(problem)
-        self.E, self._stages = allocate_expansion(model, scheme_of(problem, substeps), _where_constraints_apply(problem))
+        self.counts: Counter[str] = Counter() if like is None else like.counts
+        self.target = goal_of(problem) if like is None else like.target
+        self.E, self._stages = allocate_expansion(
+            model, scheme_of(problem, substeps), _where_constraints_apply(problem)
+        )
         self.path, self.gains = allocate_value(self.E), allocate_value(self.E)
         self.moments = allocate_moments(self.E, problem.initial_covariance)
         self.trials = allocate_trials(self.E, np.array(problem.initial_mean, dtype=float))
         self._worth = Worth(zeros(*self.E.z.shape), self.gains.V, zeros(*self.E.c.shape))
+        self.passes = Passes(self.E, self._stages, self._worth, self.path, self.gains, self.moments, self.trials)
         self.constrained = bool(self.E.c.shape[1])
-        self.linear = has_linear_dynamics(model)
+        self.linear = model.linear
 
-    def expand(self, path: Path, nu: Array | float = 0.0) -> None:
-        self.E.z[:], self._worth.v[:], self._worth.nu[:] = path.z, path.costate, nu
-        expand(self.E, self._stages, self._worth)
+    def take(self, path: Path, nu: Array | float = 0.0) -> None:
+        """Makes `path` the one in hand."""
+        self.E.z[:], self.E.c[:], self._worth.v[:], self._worth.nu[:] = path.z, path.c, path.costate, nu
+
+    def expand(self, path: Path | None = None) -> None:
+        if path is not None:
+            self.take(path)
+        expand(self.E, self._stages, self._worth, True)
+
+    def descent(self, goal: Goal, cost: float, metric: Array, units: Array, most_curvature: float = 1.0) -> Descent:
+        """For the path in hand, which costs `cost`, with every multiplier and penalty at zero."""
+        r, rows = len(goal.W), self.E.c.shape
+        W, width = np.zeros((padded(r), self.E.z.shape[1])), padded(r)
+        W[:r, : self.n] = goal.W
+        terminal = W, goal.offset, np.zeros(r), np.zeros((width, width))
+        constraints = np.zeros(rows), np.zeros(rows), np.zeros(rows[1]), units, np.zeros(rows[1])
+        return Descent(
+            self.passes, most_curvature, metric, *terminal, *constraints, np.zeros(r), np.zeros(r), new_state(cost)
+        )
+
+    def in_hand(self, descent: Descent) -> Path:
+        return Path(self.E.z.copy(), float(descent.state[COST]), self.E.c.copy(), self._worth.v.copy())
 
     def backward(self, value: Value, kappa: float, first_step: int = 0) -> bool:
         """One backward pass; False if Q_uu is not positive definite at some step."""
         return backward_pass(self.E, value, self.gains, kappa, first_step) == SUCCESS
 
-    def price_terminal(self, value: Value, goal: Goal, slope: Array, hessian: Array | float) -> None:
-        """Adds slopeᵀ δe + ½ δeᵀ hessian δe to the cost."""
-        value.prices.terminal_slope[: self.n] = slope @ goal.W
-        value.prices.terminal_hessian[: self.n, : self.n] = np.dot(goal.W.T, hessian) @ goal.W
-
-    def roll_out(self, value: Value, lengths: Sequence[float] | Array) -> None:
+    def roll_out(self, value: Value, lengths: Sequence[float] | float) -> None:
         """Fills `trials`, from the path last expanded."""
         self.trials.alpha[:] = lengths
         roll_out(self.E, value, self.gains, self.trials)
 
-    def trial(self, lane: int, costate: Array | None = None) -> Path:
+    def trial(self, lane: int) -> Path:
         z, c = self.trials.z[lane].copy(), self.trials.c[lane].copy()
-        return Path(z, float(self.trials.lanes.cost[lane]), c, np.zeros_like(z) if costate is None else costate)
+        return Path(z, float(self.trials.lanes.cost[lane]), c, np.zeros(z.shape))
 
     def reference(self, x: Array, u: Array) -> Path:
         """States and controls on the control grid as a path, which need not obey the dynamics."""
-        z = np.zeros_like(self.E.z)
+        z = np.zeros(self.E.z.shape)
         z[:, : self.n] = np.repeat(x, self.substeps, axis=0)[: len(z)]
         z[:-1, self.n : self.n + self.m] = np.repeat(u, self.substeps, axis=0)
-        return Path(z, np.nan, np.zeros_like(self.E.c), np.zeros_like(z))
+        return Path(z, np.nan, np.zeros(self.E.c.shape), np.zeros(z.shape))
 
     def follow(self, x: Array, u: Array, K: Array | float = 0.0) -> Path:
         """The noiseless path under the feedback u + K (state - x)."""
-        self.E.z[:] = self.reference(x, u).z
+        grid = self.E.z[:: self.substeps]
+        grid[:, : self.n], grid[:-1, self.n : self.n + self.m] = x, u
         self.path.k[:], self.path.K[:, : self.m, : self.n] = 0.0, K
-        self.roll_out(self.path, np.zeros(4))
+        self.roll_out(self.path, 0.0)
         return self.trial(0)
 
     def on_grid(self, z: Array) -> tuple[Array, Array]:
-        """The states (N + 1, n) and controls (N, m) of a path."""
-        grid = z[:: self.substeps]
+        """The states (N + 1, n) and controls (N, m) of a path, on whatever substeps."""
+        grid = z[:: (len(z) - 1) // self.steps]
         return grid[:, : self.n].copy(), grid[:-1, self.n : self.n + self.m].copy()
 
     def feedback(self, value: Value) -> Array:

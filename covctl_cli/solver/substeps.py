@@ -27,20 +27,21 @@ def most_substeps(problem: Problem, model: Model) -> int:
     return max(1, int(min(MOST_BYTES / each, MOST_IN_ALL)) // problem.steps)
 
 
-def stable_substeps(problem: Problem, model: Model) -> int:
-    """Enough for the fastest mode at the start and at the target."""
-    if problem.scheme != "sde":
-        return 1
+def fastest_rate(problem: Problem, model: Model) -> float:
+    """That of the fastest mode at the start or at the target."""
+    if problem.scheme == "discrete" or (problem.scheme == "euler" and model.linear):
+        return 0.0  # nothing is chosen by it
     n, entries = model.n, model.dynamics.first
     z, out = zeros(n + model.m + 1, PACK), zeros(model.most_outputs, PACK)
     z[:n] = problem.initial_mean[:, None]
-    z[n:-1] = np.clip(0.0 if problem.guess is None else problem.guess[0], problem.lower, problem.upper)[:, None]
+    z[n:-1] = np.minimum(np.maximum(0.0 if problem.guess is None else problem.guess[0], problem.lower), problem.upper)[
+        :, None
+    ]
     z[problem.target.states, 1], z[-1, 1] = problem.target.mean, problem.horizon
     evaluate(model, DYNAMICS + FIRST, z, out, 1)
     jacobians = np.zeros((2, n + 1, n + model.m))
     jacobians[:, entries[:, 0], entries[:, 1]] = out[n + 1 : n + 1 + len(entries), :2].T
-    fastest = np.abs(np.linalg.eigvals(np.where(np.isfinite(jacobians), jacobians, 0.0)[:, :n, :n])).max()
-    return max(1, math.ceil(min(fastest * problem.dt, most_substeps(problem, model))))
+    return float(np.abs(np.linalg.eigvals(np.where(np.isfinite(jacobians), jacobians, 0.0)[:, :n, :n])).max())
 
 
 def _linearised(sddp: Sddp, policy: Policy) -> tuple[Array, Array, Array, Array, float]:
@@ -60,7 +61,7 @@ def accurate_substeps(sddp: Sddp, policy: Policy) -> int:
     if sddp.substeps >= most:
         return sddp.substeps
     mean, covariance, c, std, cost = _linearised(sddp, policy)
-    mean2, covariance2, c2, std2, cost2 = _linearised(Sddp(problem, sddp.model, 2 * sddp.substeps), policy)
+    mean2, covariance2, c2, std2, cost2 = _linearised(Sddp(problem, sddp.model, 2 * sddp.substeps, sddp), policy)
     size = max(1.0, covariance2.diagonal().max())
     drift = np.linalg.norm(mean - mean2) / size**0.5
     noise = 4 / 3 * np.abs(covariance - covariance2).sum(axis=0).max() / size
@@ -84,7 +85,7 @@ def refined_for_samples(sddp: Sddp, policy: Policy, threads: int) -> Sddp:
     for _ in range(0 if sddp.linear else 5):
         if 2 * coarse.substeps > most_substeps(problem, sddp.model):
             break
-        fine = Sddp(problem, sddp.model, 2 * coarse.substeps, sddp.counts)
+        fine = Sddp(problem, sddp.model, 2 * coarse.substeps, sddp)
         samplers = Sampler(coarse, policy, threads, draws=2), Sampler(fine, policy, threads)
         tallies = [sampler.tally(stream, 2 * CHUNK) for sampler in samplers]
         if tallies[0].diverged or tallies[1].diverged:

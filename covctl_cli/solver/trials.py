@@ -9,10 +9,10 @@ from covctl_cli.solver.aim import quantile
 from covctl_cli.solver.check import most_paths, planned_paths
 from covctl_cli.solver.context import Context
 from covctl_cli.solver.estimates import Reached, reached_by
+from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.risks import aimed_rate, paths_for_risks, room
 from covctl_cli.solver.sampling import CHUNK, Sampler, Tally, stream_of
 from covctl_cli.solver.solution import Progress
-from covctl_cli.solver.steering import Plan
 
 ROUGH_PATHS = 4 * CHUNK
 CLOSE = 0.25  # of the tolerance

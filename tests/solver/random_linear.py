@@ -4,7 +4,9 @@ import numpy as np
 
 
 def _affine(coefficients, names, constant=0.0):
-    return " + ".join([repr(float(constant)), *(f"({c!r})*{name}" for c, name in zip(coefficients.tolist(), names, strict=True) if c)])
+    return " + ".join(
+        [repr(float(constant)), *(f"({c!r})*{name}" for c, name in zip(coefficients.tolist(), names, strict=True) if c)]
+    )
 
 
 def _covariance(rng, size, low, high):
@@ -32,7 +34,9 @@ def random_linear(seed):
         "name": f"random_{seed}",
         "states": states,
         "controls": controls,
-        "dynamics": {state: _affine(row, names, 0.05 * rng.standard_normal()) for state, row in zip(states, step, strict=True)},
+        "dynamics": {
+            state: _affine(row, names, 0.05 * rng.standard_normal()) for state, row in zip(states, step, strict=True)
+        },
         "diffusion": {state: [column[i] for column in columns] for i, state in enumerate(states)},
         "cost": {"running": _affine(weights, [f"{name}^2" for name in names])},
         "time": {"steps": int(rng.integers(n + 3, n + 10)), "scheme": "discrete"},

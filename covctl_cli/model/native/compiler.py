@@ -12,9 +12,11 @@ from typing import Any, get_type_hints
 
 import llvmlite.binding as llvm
 import numba
-from numba.extending import register_jitable
+from numba import types
+from numba.extending import register_jitable, typeof_impl
 
 from covctl_cli.model.native import loader, lowering
+from covctl_cli.model.native.kernel import Kernel
 from covctl_cli.model.native.reach import functions_reached
 
 # No reference counts and no exceptions, so that the code needs nothing of numba's at run time.
@@ -27,26 +29,35 @@ llvm.set_option("", "--unroll-runtime=false")
 _registered: set[Callable[..., Any]] = set()
 
 
+def _signature(function: Callable[..., Any]) -> Any:
+    *arguments, result = map(lowering.numba_type, get_type_hints(function).values())
+    return result(*arguments)
+
+
+@typeof_impl.register(Kernel)
+def _type_kernel(called: Kernel[..., Any], _: Any) -> types.Type:
+    llvm.add_symbol(called.symbol, 1)  # numba links what it compiles, although nothing is run here
+    return types.ExternalFunction(called.symbol, _signature(called.function))
+
+
 def compile_function(function: Callable[..., Any]) -> bytes:
-    for callee in functions_reached(function)[1:]:
+    for callee in functions_reached(function):
         if callee not in _registered:
             register_jitable(**OPTIONS)(callee)
             _registered.add(callee)
-    hints = get_type_hints(function)
-    result = hints.pop("return")
-    signature = lowering.numba_type(None if result is type(None) else result)(*map(lowering.numba_type, hints.values()))
+    signature = _signature(function)
     compiled = numba.cfunc(signature, **OPTIONS)(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())
-    module.link_in(_entry(module.get_function(compiled.native_name.removeprefix("cfunc.")), result))
+    module.link_in(_entry(module.get_function(compiled.native_name.removeprefix("cfunc.")), signature.return_type))
     return _object_code(module)
 
 
-def _entry(inner: llvm.ValueRef, result: type) -> llvm.ModuleRef:
+def _entry(inner: llvm.ValueRef, result: types.Type) -> llvm.ModuleRef:
     """A C function around numba's, which takes slots for the result and for an exception before its arguments.
 
     numba's own wrapper would report an exception through its runtime, which a cached run does not load.
     """
-    kind = "double" if result is float else "i64"
+    kind = "double" if result == types.float64 else "i64"
     arguments = ", ".join(f"{argument.type} %a{i}" for i, argument in enumerate(list(inner.arguments)[2:]))
     return llvm.parse_assembly(f"""
         declare i32 @"{inner.name}"(ptr, ptr, {arguments})

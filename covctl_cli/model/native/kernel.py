@@ -31,11 +31,13 @@ class CompileError(RuntimeError):
 
 
 class Kernel(Generic[Arguments, Result]):
-    """A function that runs compiled. It can also be called from another kernel."""
+    """A function that runs compiled. Kernels defined after it can call it too."""
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         functools.update_wrapper(self, function)
         self.function = function
+        self.symbol = f"covctl_{function.__name__}"
+        self.object_code: bytes | None = None
         self.compiled: Any = None
         _kernels.append(self)
 
@@ -48,9 +50,12 @@ class Kernel(Generic[Arguments, Result]):
     def key(self) -> str:
         return cache.key_for(self.function.__name__, describe(self.function))
 
-    def install(self, object_code: bytes) -> None:
+    def install(self) -> None:
+        assert self.object_code is not None
         hints = {name: C_TYPES.get(kind, ctypes.c_void_p) for name, kind in get_type_hints(self.function).items()}
-        self.compiled = ctypes.CFUNCTYPE(hints.pop("return"), *hints.values())(loader.load(object_code))  # type: ignore[arg-type]
+        self.compiled = ctypes.CFUNCTYPE(hints.pop("return"), *hints.values())(
+            loader.load(self.object_code, self.symbol)
+        )  # type: ignore[arg-type]
 
 
 kernel = Kernel
@@ -67,19 +72,17 @@ def run_compiler(jobs: Sequence[Job]) -> list[bytes]:
     return list(pickle.loads(done.stdout))
 
 
-def _install_cached() -> list[Kernel[..., Any]]:
-    """Load what the cache has, and return the kernels that it lacks."""
-    for pending in _kernels:
-        if pending.compiled is None and (object_code := cache.read(pending.key)):
-            pending.install(object_code)
-    return [pending for pending in _kernels if pending.compiled is None]
+def _not_cached() -> list[Kernel[..., Any]]:
+    for each in _kernels:
+        each.object_code = each.object_code or cache.read(each.key)
+    return [each for each in _kernels if each.object_code is None]
 
 
 def _compile(kernels: list[Kernel[..., Any]]) -> None:
     jobs = [(each.function.__module__, each.function.__name__, None) for each in kernels]
     for each, object_code in zip(kernels, run_compiler(jobs), strict=True):
         cache.write(each.key, object_code)
-        each.install(object_code)
+        each.object_code = object_code
 
 
 def _share_out(kernels: list[Kernel[..., Any]], workers: int) -> list[list[Kernel[..., Any]]]:
@@ -97,10 +100,10 @@ def _share_out(kernels: list[Kernel[..., Any]], workers: int) -> list[list[Kerne
 def load_kernels(before_compiling: Callable[[], None] = lambda: None) -> None:
     """Make every kernel defined so far callable."""
     with _loading:
-        if not _install_cached():
-            return
-        before_compiling()
-        with cache.only_builder("kernels"):
-            shares = _share_out(_install_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))
-            with ThreadPoolExecutor(MOST_COMPILERS) as pool:
-                list(pool.map(_compile, shares))
+        if _not_cached():
+            before_compiling()
+            with cache.only_builder("kernels"), ThreadPoolExecutor(MOST_COMPILERS) as pool:
+                list(pool.map(_compile, _share_out(_not_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))))
+        for each in _kernels:  # in order of definition, so each finds those that it calls
+            if each.compiled is None:
+                each.install()

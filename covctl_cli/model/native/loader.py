@@ -30,12 +30,15 @@ def target_machine() -> llvm.TargetMachine:
     return target.create_target_machine(processor, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def load(object_code: bytes) -> int:
-    """The address of the object's one public function."""
+def load(object_code: bytes, symbol: str = "") -> int:
+    """The address of the object's one public function. Objects loaded later can call it as `symbol`."""
     if sys.platform == "win32" and not _engines:
         llvm.load_library_permanently("ucrtbase.dll")  # elsewhere Python has the C maths library loaded
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
     engine.finalize_object()
     _engines.append(engine)
-    return int(engine.get_function_address(ENTRY))
+    address = int(engine.get_function_address(ENTRY))
+    if symbol:
+        llvm.add_symbol(symbol, address)
+    return address

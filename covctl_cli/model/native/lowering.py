@@ -53,10 +53,10 @@ FLOATS, BITS, MASK = PackType("Floats", DOUBLE), PackType("Bits", WORD), PackTyp
 
 def numba_type(kind: Any) -> types.Type:
     if isinstance(kind, ArrayKind):
-        return types.Array(getattr(types, kind.dtype), kind.ndim, "C")
+        return types.Array(getattr(types, kind.dtype.name), kind.ndim, "C")
     if isinstance(kind, type) and issubclass(kind, Record):
         return RecordType(kind)
-    return {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}[kind]
+    return {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.void}[kind]
 
 
 def _array(context: Any, builder: Any, kind: types.Array, data: Any, shape: list[Any]) -> Any:

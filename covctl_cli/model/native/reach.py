@@ -11,8 +11,12 @@ from covctl_cli.model.native.record import Record
 def _names_used(function: FunctionType) -> Iterator[tuple[str, Any]]:
     for name in function.__code__.co_names:
         if name in function.__globals__:
-            value = function.__globals__[name]
-            yield name, getattr(value, "__wrapped__", value)
+            yield name, function.__globals__[name]
+
+
+def kernels_called(function: FunctionType) -> dict[str, Any]:
+    """By name. They are compiled apart, and linked when loaded."""
+    return {name: value for name, value in _names_used(function) if hasattr(value, "symbol")}
 
 
 def is_primitive(function: FunctionType) -> bool:
@@ -20,7 +24,7 @@ def is_primitive(function: FunctionType) -> bool:
 
 
 def functions_reached(root: Callable[..., Any]) -> list[FunctionType]:
-    """`root`, and the Python functions that it calls, directly or not."""
+    """`root`, and the plain Python functions that it calls, directly or not."""
     assert isinstance(root, FunctionType)
     reached = [root]
     for function in reached:
@@ -43,5 +47,6 @@ def describe(root: Callable[..., Any]) -> str:
         code = function.__code__
         constants = [value for value in code.co_consts if not isinstance(value, CodeType | str)]
         numbers = [pair for pair in _names_used(function) if isinstance(pair[1], int | float | tuple)]
-        parts.append((code.co_name, code.co_code, code.co_names, constants, numbers))
+        called = [(each.symbol, each.function.__annotations__) for each in kernels_called(function).values()]
+        parts.append((code.co_name, code.co_code, code.co_names, constants, numbers, called))
     return repr(parts)

@@ -12,18 +12,20 @@ from numpy.typing import NDArray
 
 
 class ArrayKind(NamedTuple):
-    dtype: str
+    dtype: np.dtype[Any]
     ndim: int
 
 
-Vector = Annotated[NDArray[np.float64], ArrayKind("float64", 1)]
-Matrix = Annotated[NDArray[np.float64], ArrayKind("float64", 2)]
-Stack = Annotated[NDArray[np.float64], ArrayKind("float64", 3)]
-Stacks = Annotated[NDArray[np.float64], ArrayKind("float64", 4)]
-Indices = Annotated[NDArray[np.int64], ArrayKind("int64", 1)]
-IndexTable = Annotated[NDArray[np.int64], ArrayKind("int64", 2)]
+FLOAT, INDEX = np.dtype(np.float64), np.dtype(np.int64)
+Vector = Annotated[NDArray[np.float64], ArrayKind(FLOAT, 1)]
+Matrix = Annotated[NDArray[np.float64], ArrayKind(FLOAT, 2)]
+Stack = Annotated[NDArray[np.float64], ArrayKind(FLOAT, 3)]
+Stacks = Annotated[NDArray[np.float64], ArrayKind(FLOAT, 4)]
+Indices = Annotated[NDArray[np.int64], ArrayKind(INDEX, 1)]
+IndexTable = Annotated[NDArray[np.int64], ArrayKind(INDEX, 2)]
 
 CACHE_LINE = 8  # in doubles
+WORTH_ALIGNING = 128
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
@@ -48,12 +50,12 @@ class Record:
 
     def __post_init__(self) -> None:
         words: list[int] = []
-        for name, (_, kind) in self.layout.items():
-            value = getattr(self, name)
-            if isinstance(kind, ArrayKind):
-                if value.ndim != kind.ndim or value.dtype != kind.dtype or not value.flags.c_contiguous:
-                    raise TypeError(f"{type(self).__name__}.{name} must be a C-ordered array of {kind}")
-                words += (_address(value), *value.shape)
+        for (name, (_, kind)), value in zip(self.layout.items(), self.__dict__.values(), strict=True):
+            if type(kind) is ArrayKind:
+                if (value.dtype, value.ndim) != kind:
+                    raise TypeError(f"{type(self).__name__}.{name} must be of {kind}")
+                words.append(_address(value))
+                words += value.shape
             elif kind is float:
                 words += struct.unpack("q", struct.pack("d", value))
             else:
@@ -63,15 +65,18 @@ class Record:
 
 
 def _address(values: NDArray[Any]) -> int:
-    if values.size and values.flags.writeable:  # three times quicker than .ctypes
-        return ctypes.addressof(ctypes.c_char.from_buffer(values.data))
-    return values.ctypes.data
+    try:  # three times quicker than .ctypes
+        return ctypes.addressof(ctypes.c_char.from_buffer(values))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # empty, read-only or strided
+        if not values.flags.c_contiguous:
+            raise TypeError("a record's arrays must be C-ordered") from None
+        return values.ctypes.data
 
 
 def zeros(*shape: int) -> NDArray[np.float64]:
     """A work array. A large one starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
-    if size < 8 * CACHE_LINE:
+    if size < WORTH_ALIGNING:
         return np.zeros(shape)
     memory = np.zeros(size + CACHE_LINE)
     start = -(_address(memory) // 8) % CACHE_LINE

@@ -64,7 +64,9 @@ def store(address: int, index: int, pack: Pack) -> None:
     load(address, index)[:] = pack
 
 
-def call_model(function: int, part: int, z: NDArray[Any], parameters: NDArray[Any], out: NDArray[Any], packs: int) -> None:
+def call_model(
+    function: int, part: int, z: NDArray[Any], parameters: NDArray[Any], out: NDArray[Any], packs: int
+) -> None:
     """Call generated code on the first `packs` packs of each row. `z` and `out` have rows of one length."""
     addresses = z.ctypes.data, parameters.ctypes.data, out.ctypes.data
     ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)(function)(part, *addresses, z.shape[1] // PACK, packs)

@@ -122,3 +122,33 @@ def invert_lower(R: Matrix, L: Matrix, size: int) -> None:
             for k in range(j, i):
                 value -= L[i, k] * R[k, j]
             R[i, j] = value * R[i, i]
+
+
+def diagonalise(A: Matrix, axes: Matrix, size: int) -> None:
+    """Jacobi's method: leaves A's eigenvalues on its diagonal, and its eigenvectors in the rows of `axes`."""
+    for i in range(size):
+        for j in range(size):
+            axes[i, j] = 1.0 if i == j else 0.0
+    for _ in range(30):
+        rotated = False
+        for i in range(size):
+            for j in range(i):
+                if abs(A[i, j]) > 1e-12 * (abs(A[i, i]) + abs(A[j, j])) + 1e-300:
+                    ratio = (A[j, j] - A[i, i]) / (2.0 * A[i, j])
+                    tangent = (1.0 if ratio >= 0.0 else -1.0) / (abs(ratio) + math.sqrt(1.0 + ratio * ratio))
+                    c = 1.0 / math.sqrt(1.0 + tangent * tangent)
+                    s, rotated = c * tangent, True
+                    for k in range(size):
+                        A[i, k], A[j, k] = c * A[i, k] - s * A[j, k], s * A[i, k] + c * A[j, k]
+                        axes[i, k], axes[j, k] = c * axes[i, k] - s * axes[j, k], s * axes[i, k] + c * axes[j, k]
+                    for k in range(size):
+                        A[k, i], A[k, j] = c * A[k, i] - s * A[k, j], s * A[k, i] + c * A[k, j]
+        if not rotated:
+            return
+
+
+def assign(C: Matrix, A: Matrix) -> None:
+    """C = A, for matrices with no padding."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            C[i, j] = A[i, j]

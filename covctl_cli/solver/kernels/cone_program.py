@@ -62,21 +62,21 @@ def _solve(U: Matrix, x: Vector, size: int) -> None:
         x[i] = (x[i] - dot(U[i, i + 1 :], x[i + 1 :], size - i - 1)) / U[i, i] if U[i, i] else 0.0
 
 
-def _weight(a: int, b: int) -> float:
+def entry_weight(a: int, b: int) -> float:
     return 1.0 if a == b else math.sqrt(2.0)
 
 
 def _unpack(P: ConeProgram, matrix: Matrix, y: Vector) -> None:
     for i in range(len(P.pairs)):
         a, b = P.pairs[i, 0], P.pairs[i, 1]
-        matrix[a, b] = matrix[b, a] = y[i] / _weight(a, b)
+        matrix[a, b] = matrix[b, a] = y[i] / entry_weight(a, b)
 
 
 def _add_packed(P: ConeProgram, y: Vector, scale: float, matrix: Matrix) -> None:
     """Adds the matrix's symmetric part."""
     for i in range(len(P.pairs)):
         a, b = P.pairs[i, 0], P.pairs[i, 1]
-        y[i] += scale * _weight(a, b) * 0.5 * (matrix[a, b] + matrix[b, a])
+        y[i] += scale * entry_weight(a, b) * 0.5 * (matrix[a, b] + matrix[b, a])
 
 
 def _inside(P: ConeProgram, y: Vector, step: Vector, length: float) -> bool:
@@ -118,11 +118,11 @@ def _add_barrier(P: ConeProgram) -> None:
     S, W = M[SECOND], M[GAMMA_INVERSE]
     for i in range(len(P.pairs)):
         a, b = P.pairs[i, 0], P.pairs[i, 1]
-        V[INVERSE, i] = _weight(a, b) * W[a, b]
+        V[INVERSE, i] = entry_weight(a, b) * W[a, b]
         for j in range(i, len(P.pairs)):
             c, d = P.pairs[j, 0], P.pairs[j, 1]
             crossed = S[a, c] * W[b, d] + S[a, d] * W[b, c] + S[b, c] * W[a, d] + S[b, d] * W[a, c]
-            P.U[i, j] += 0.25 * _weight(a, b) * _weight(c, d) * crossed
+            P.U[i, j] += 0.25 * entry_weight(a, b) * entry_weight(c, d) * crossed
 
 
 def _direction(P: ConeProgram, centre: float, corrected: bool) -> None:
@@ -157,6 +157,7 @@ def _start(P: ConeProgram) -> None:
     """A central point, as large as any one unknown's own optimum. Also gives H enough of a ridge to factor."""
     V, entries, reach, gamma_scale = P.vectors, len(P.pairs), 1e-150, 0.0
     for i in range(P.size):
+        V[Y, i] = V[SLACK, i] = V[STEP, i] = V[SLACK_STEP, i] = V[INVERSE, i] = 0.0
         P.H[i, i] *= 1.0 + 1e-12
         reach = max(reach, (abs(P.b[i]) if i < entries else P.b[i]) / math.sqrt(P.H[i, i]))
         gamma_scale += math.log(P.H[i, i]) / entries if i < entries else 0.0
@@ -168,7 +169,7 @@ def _start(P: ConeProgram) -> None:
 
 @kernel
 def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
-    """Stops when the objective is within `tolerance` of its least. `vectors` is zero on entry."""
+    """Stops when the objective is within `tolerance` of its least."""
     V, degree, infeasibility = P.vectors, P.order + P.size - len(P.pairs), 1.0
     _start(P)
     for iteration in range(MOST_ITERATIONS):

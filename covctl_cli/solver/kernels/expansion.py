@@ -288,7 +288,8 @@ class Worth(Record):
 
 
 @kernel
-def expand(E: Expansion, work: Stages, worth: Worth) -> None:
+def expand(E: Expansion, work: Stages, worth: Worth, noisy: int) -> None:
+    """Unless `noisy`, G and G_z are left as they were."""
     n, nz, J = E.model.n, E.model.n + E.model.m, len(E.T)
     noise_stage = min(1, len(E.scheme.nodes) - 1)
     for group in range(padded(J) // PACK):
@@ -305,10 +306,11 @@ def expand(E: Expansion, work: Stages, worth: Worth) -> None:
                     gap += E.scheme.weights[s] * E.scheme.h * work.first[s, a, lane]
                 E.gap[j + lane, a] = gap
         _cost_hessian(E, work, j)
-        _noise(E, work, j, noise_stage)
+        if noisy:
+            _noise(E, work, j, noise_stage)
         _clear(one_pack(work.block))
         _drift_curvature(E, work, j, worth.v)
-        if len(E.model.diffusion.second):
+        if noisy and len(E.model.diffusion.second):
             _noise_curvature(E, work, j, noise_stage, worth.S)
         _store(E.curvature, j, J, work.block, nz, nz)
     _terminal(E, work)

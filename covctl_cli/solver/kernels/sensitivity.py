@@ -10,11 +10,12 @@ numbers, over all steps, are that multiplier's column of F. Sixteen multipliers 
 """
 
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Indices, Matrix, Record, Stack, Stacks, Vector, zeros
+from covctl_cli.model.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, zeros
 from covctl_cli.model.native.simd import PACK, packed
 from covctl_cli.solver.kernels.algebra import cholesky, copy_matrix, copy_vector, transpose
+from covctl_cli.solver.kernels.cone_program import entry_weight
+from covctl_cli.solver.kernels.dual import Dual
 from covctl_cli.solver.kernels.expansion import Expansion
-from covctl_cli.solver.kernels.moments import Moments
 from covctl_cli.solver.kernels.sddp import Value
 
 WIDTH = 4 * PACK
@@ -23,10 +24,8 @@ WIDTH = 4 * PACK
 class Directions(Record):
     """The multipliers: entries of γ first, then constraints from the last step to the first."""
 
-    terminal: Stack  # (entries of γ, n, n) δS at the end
-    step: Indices
-    constraint: Indices
-    stiffness: Vector  # δQ_zz = stiffness c_z c_zᵀ, and δQ_z = c_z
+    pairs: IndexTable  # (row, column) of each entry of γ
+    rows: int  # how many of the dual's working set
     F: Stacks  # (N, m, n + 1, multipliers rounded up to WIDTH), zero on entry
 
 
@@ -79,16 +78,18 @@ def _hold(work: Tangents, size: int) -> None:
         copy_matrix(work.S[a], work.Q[a], size)
 
 
-def _inject(E: Expansion, directions: Directions, work: Tangents, first: int, k: int) -> None:
-    nz, entries = E.model.n + E.model.m, len(directions.terminal)
+def _inject(D: Dual, directions: Directions, work: Tangents, first: int, k: int) -> None:
+    """A constraint's multiplier adds c_z to Q_z, and q c_z c_zᵀ / s to Q_zz."""
+    E = D.descent.passes.E
+    nz, entries = E.model.n + E.model.m, len(directions.pairs)
     for lane in range(WIDTH):
         row = first + lane - entries
-        if 0 <= row < len(directions.step) and directions.step[row] == k:
-            c_z = E.c_z[k, directions.constraint[row]]
+        if 0 <= row < directions.rows and D.step[row] == k:
+            c_z, stiffness = E.c_z[k, D.constraint[row]], D.quantiles[D.constraint[row]] / D.s[k, D.constraint[row]]
             for a in range(nz):
                 work.q[a, lane] += c_z[a]
                 for b in range(nz):
-                    work.Q[a, b, lane] += directions.stiffness[row] * c_z[a] * c_z[b]
+                    work.Q[a, b, lane] += stiffness * c_z[a] * c_z[b]
 
 
 def _close_loop(E: Expansion, gains: Value, path: Value, work: Tangents, k: int, F: Stack, first: int) -> None:
@@ -111,30 +112,37 @@ def _close_loop(E: Expansion, gains: Value, path: Value, work: Tangents, k: int,
         _mix(work.v[a], work.q[a], work.factor[a], work.q, n, m)
 
 
-def _start(E: Expansion, directions: Directions, work: Tangents, first: int) -> int:
+def _start(D: Dual, directions: Directions, work: Tangents, first: int) -> int:
     """Sets δQ at the last step that these multipliers touch, and returns that step."""
-    n, entries = E.model.n, len(directions.terminal)
+    E, W = D.descent.passes.E, D.descent.W
+    n, entries = E.model.n, len(directions.pairs)
     for a in range(n + E.model.m):
         copy_vector(work.q[a], work.zero)
         for b in range(n + E.model.m):
             copy_vector(work.Q[a, b], work.zero)
             for lane in range(min(WIDTH, entries - first) if max(a, b) < n else 0):
-                work.Q[a, b, lane] = directions.terminal[first + lane, a, b]
-    return E.scheme.steps if first < entries else directions.step[first - entries]
+                i, j = directions.pairs[first + lane, 0], directions.pairs[first + lane, 1]
+                work.Q[a, b, lane] = entry_weight(i, j) * (W[i, a] * W[j, b] + W[j, a] * W[i, b])
+    return E.scheme.steps if first < entries else D.step[first - entries]
 
 
 @kernel
-def sensitivities(
-    E: Expansion, gains: Value, path: Value, moments: Moments, directions: Directions, work: Tangents
-) -> None:
+def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
+    """At the point where the dual was last measured."""
+    E, gains, path, moments = (
+        D.descent.passes.E,
+        D.descent.passes.gains,
+        D.descent.passes.path,
+        D.descent.passes.moments,
+    )
     n, nz, substeps = E.model.n, E.model.n + E.model.m, E.scheme.substeps
     for k in range(E.scheme.steps):
         cholesky(work.factor, moments.Sigma[k * substeps], 0, n)
         transpose(work.roots[k], work.factor, n, n)
     for group in range(directions.F.shape[3] // WIDTH):
         first = group * WIDTH
-        for k in range(_start(E, directions, work, first), -1, -1):
-            _inject(E, directions, work, first, k)
+        for k in range(_start(D, directions, work, first), -1, -1):
+            _inject(D, directions, work, first, k)
             if k == E.scheme.steps:
                 _hold(work, n)
             else:

@@ -1,0 +1,89 @@
+"""Natural sizes for every variable and for the cost, read off an expansion."""
+
+import math
+
+from covctl_cli.model.native.kernel import kernel
+from covctl_cli.model.native.record import Matrix, Record, Vector
+from covctl_cli.solver.kernels.expansion import Expansion
+
+
+class Sizes(Record):
+    z: Vector  # (n + m,) on entry, the target's deviations, and infinite for the other variables
+    fallback: Vector  # (n + m,) for what does not act on the target; 0 if nothing is known
+    c: Vector  # (C,)
+    influence: Matrix  # (n, n + m) work: how far a unit of each variable, held throughout, moves each state
+    work: Matrix  # (3, n + m)
+
+
+def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
+    """Fills `influence`, and the rows of `work` with the cost's curvature and slope, and the variables' size."""
+    n, nz, influence = E.model.n, E.model.n + E.model.m, sizes.influence
+    for j in range(len(E.z)):
+        for b in range(nz):
+            sizes.work[0, b] += 0.5 * abs(E.l_zz[j, b, b])
+            sizes.work[1, b] += abs(E.l_z[j, b])
+            sizes.work[2, b] = max(sizes.work[2, b], abs(E.z[j, b]))
+        for a in range(n if j < len(E.T) else 0):
+            for b in range(nz):
+                change = abs(E.T[j, a, b] - (1.0 if a == b else 0.0))
+                influence[a, b] += change if change < math.inf else 0.0
+    for a in range(n):
+        memory = 1.0 / max(1.0, influence[a, a])  # a fast mode forgets
+        for b in range(nz):
+            influence[a, b] *= 0.0 if a == b else memory
+
+
+def _spread_from_target(sizes: Sizes) -> None:
+    """A variable's scale is what moves a state one link nearer the target by that state's own."""
+    influence, scale = sizes.influence, sizes.z
+    for _ in range(len(scale)):
+        found = False
+        for b in range(len(scale)):
+            pull = 0.0
+            for a in range(len(influence) if scale[b] == math.inf else 0):
+                pull = max(pull, influence[a, b] / scale[a])
+            if pull > 0.0:
+                scale[b], found = -1.0 / pull, True  # negative, so as not to count before the next sweep
+        for b in range(len(scale)):
+            scale[b] = abs(scale[b])
+        if not found:
+            break
+    for b in range(len(scale)):
+        if scale[b] == math.inf:
+            driven = 0.0
+            for a in range(len(scale) if b < len(influence) else 0):
+                driven += influence[b, a] * scale[a] if scale[a] < math.inf else 0.0
+            guess = sizes.fallback[b] or driven or 0.01 * sizes.work[2, b]
+            scale[b] = guess if guess > 0.0 else math.inf
+
+
+def _cheapest(sizes: Sizes, row: int, start: int, stop: int) -> float:
+    """The least that one scale of these variables costs, by the cost's curvature (row 0) or slope; 0 if none does."""
+    least = math.inf
+    for a in range(start, stop):
+        cost = sizes.work[row, a] * sizes.z[a] * (1.0 if row else sizes.z[a])
+        least = min(least, cost) if cost > 0.0 else least
+    return least if least < math.inf else 0.0
+
+
+@kernel
+def find_scales(E: Expansion, sizes: Sizes) -> float:
+    """Fills `z`, `c` and the expansion's own `scale`, and returns the effort. The work arrays are zero on entry."""
+    n, nz, scale = E.model.n, E.model.n + E.model.m, sizes.z
+    _sum_over_path(E, sizes)
+    _spread_from_target(sizes)
+    of_controls = _cheapest(sizes, 0, n, nz) or _cheapest(sizes, 1, n, nz)
+    effort = of_controls or _cheapest(sizes, 0, 0, n) or _cheapest(sizes, 1, 0, n) or 1.0
+    for a in range(nz):
+        if a >= n and 0.0 < sizes.work[0, a] < math.inf:
+            # A control that barely acts here, as a wheel's angle at rest, is sized by its cost instead.
+            scale[a] = min(scale[a], math.sqrt((1e4 if scale[a] < math.inf else 1.0) * effort / sizes.work[0, a]))
+        scale[a] = E.scale[a] = scale[a] if scale[a] < math.inf else 1.0
+    for i in range(E.c.shape[1]):
+        squares = steps = 0.0
+        for k in range(len(E.c)):
+            steps += E.applies[k, i]
+            for a in range(nz):
+                squares += E.c_z[k, i, a] * E.c_z[k, i, a] * scale[a] * scale[a]
+        sizes.c[i] = math.sqrt(squares / steps) if 0.0 < squares < math.inf else 1.0
+    return effort
