@@ -14,9 +14,8 @@ from covctl_cli.model.native.simd import splat, sqrt, store
 ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
 CALL = "z, parameters, out, stride, packs"
 
-FUNCTIONS = {"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2"} | {
-    name: name for name in "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf".split()
-}
+SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"
+FUNCTIONS = {"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2"} | {f: f for f in SAME_NAME.split()}
 LARGEST_UNROLLED_POWER = 64
 
 

@@ -49,7 +49,7 @@ _HELP = {
     "guess": "First controls, as formulas in t and the parameters.",
     "solver": "The options of covctl solve.",
     "solver.method": "How the multipliers are found.",
-    "solver.kappa": "1 uses the second derivatives of the dynamics.",
+    "solver.kappa": "1 uses the second derivatives of the dynamics in the gains. Default: whichever is cheaper.",
     "solver.moments": "Where the solver gets the terminal moments from.",
     "solver.tolerance": "The largest mean and covariance error of a solved run. Default: 0.02, or 0.1 for gradient.",
     "solver.seed": "The seed of all random numbers.",
@@ -93,7 +93,7 @@ def problem_schema() -> Schema:
             "solver",
             [],
             tolerance=_number(exclusiveMinimum=0, maximum=1),
-            kappa=_whole(*WHOLE_RANGES["kappa"]),
+            kappa=_any(_NULL, _whole(*WHOLE_RANGES["kappa"])),
             seed=_whole(*WHOLE_RANGES["seed"]),
             samples=_any(_NULL, _whole(*WHOLE_RANGES["samples"])),
         )

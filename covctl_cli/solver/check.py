@@ -70,7 +70,9 @@ def sample_until_clear(sampler: Sampler, stream: int, fewest: int, most: int) ->
         reached = reached_by(sampler, tally)
         errors = reached.mean_error, reached.covariance_error
         fails = tally.diverged or any(e.value - e.sampling_error > 2 * tolerance or e.value > 1 for e in errors)
-        clear = all(abs(e.value - tolerance) > e.sampling_error or e.sampling_error < 0.25 * tolerance for e in errors)
+        clear = all(
+            abs(e.value - tolerance) > 0.5 * e.sampling_error or e.sampling_error < 0.25 * tolerance for e in errors
+        )
         if fails or tally.paths >= most or (clear and tally.paths >= fewest):
             return tally, reached
         sampler.extend(tally, fewest if tally.paths < fewest else min(2 * tally.paths, most))

@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from covctl_cli.model.compiled import Model
+from covctl_cli.model.probe import fastest_rate
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear
 from covctl_cli.solver.domain import Guard
@@ -19,7 +20,7 @@ from covctl_cli.solver.plan import Iterate, Plan
 from covctl_cli.solver.sampling import Sampler, Tally, stream_of
 from covctl_cli.solver.sddp import Sddp
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Update
-from covctl_cli.solver.substeps import fastest_rate, most_substeps, refined_for_samples
+from covctl_cli.solver.substeps import most_substeps, refined_for_samples
 
 MOST_GUARDS = 4
 
@@ -36,7 +37,7 @@ class Verdict:
 
 
 class GuardWanted(Exception):
-    """Paths leave the model's domain where a guard could keep them from it, so the solve should start again with one."""
+    """Paths leave the model's domain, and the solve should start again with a guard that keeps them inside."""
 
     def __init__(self, guard: Guard) -> None:
         self.guard = guard

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim, quantile
@@ -39,7 +40,7 @@ def _demand(context: Context, trial: Trial) -> Demand:
     return Demand(-trial.reached.mean, distortion(context, trial) - _stretch(context, trial.plan.aim), trial.rise)
 
 
-def _binding(trial: Trial) -> Array:
+def _binding(trial: Trial) -> NDArray[np.bool_]:
     return trial.plan.iterate.nu[:, : trial.rise.shape[1]] > 0
 
 
@@ -79,8 +80,8 @@ def _learn_pace(context: Context, before: Trial, after: Trial) -> Trial:
     pace, binding = after.plan.aim.pace.copy(), _binding(before) & _binding(after)
     for part, (old, new) in enumerate(zip(_demand(context, before), _demand(context, after), strict=True)):
         old, new = (old * binding, new * binding) if part == 2 else (old, new)
-        if np.vdot(old, old) > max(1e-4, np.vdot(new, new)):
-            pace[part] /= 1 - np.vdot(new, old) / np.vdot(old, old)
+        if (size := float(np.vdot(old, old))) > max(1e-4, float(np.vdot(new, new))):
+            pace[part] /= 1 - np.vdot(new, old) / size
     return _at_pace(after, pace)
 
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from covctl_cli.solver.aim import Aim, headroom_of, with_headroom
 from covctl_cli.solver.context import Context
-from covctl_cli.solver.correction import correct
+from covctl_cli.solver.correction import WILD, correct
 from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import refined, steer
 from covctl_cli.solver.spread import price_for_share
@@ -20,16 +21,15 @@ RUNG = 5.0
 MOST_RUNGS = 9
 MILD = 0.35  # the most by which the real spread may be stretched, in logarithms, for the linearisation to be trusted
 WORTH_TRYING = 2e-3  # of the cost
+LEAST_HEADROOM, MOST_HEADROOM = 0.8, 4.0
 
 
-def _strain(context: Context, trial: Trial) -> float:
-    """How far the real plant is from the linearised one."""
+def _is_mild(context: Context, trial: Trial) -> bool:
+    """Whether the real plant is near the linearised one. Heavy tails show as a large sampling error."""
     if not np.isfinite(trial.miss):
-        return np.inf
-    stretch = np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))
-    return max(
-        float(np.abs(stretch).max()), 5 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5 / 3
-    )
+        return False
+    stretch = np.abs(np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))).max()
+    return max(stretch, 1.7 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5) < MILD
 
 
 def _limit_pressure(context: Context, plan: Plan) -> float:
@@ -38,63 +38,64 @@ def _limit_pressure(context: Context, plan: Plan) -> float:
     return float(np.vdot(plan.iterate.nu[:, limits], plan.deviation[:, limits]))
 
 
-def _with_headroom(context: Context, plan: Plan, change: float) -> Plan | None:
-    quantiles = plan.aim.quantiles.copy()
-    quantiles[len(context.problem.constraints) :] += change
-    moved = steer(context, replace(plan.aim, quantiles=quantiles), plan.iterate)
+def _steered(context: Context, plan: Plan, aim: Aim) -> Plan | None:
+    moved = steer(context, aim, plan.iterate)
     return moved if moved and moved.on_aim else None
 
 
 def firmer(context: Context, plan: Plan, rungs: int = 1) -> Plan | None:
     """The plan with a higher price on its spread, and with more room for feedback if it saturates."""
-    iterate = plan.iterate
-    least = price_for_share(context.sddp, iterate.scales, plan.Sigma, FIRST_SHARE * iterate.cost_scale)
+    charge = FIRST_SHARE * max(plan.iterate.cost_scale, abs(plan.cost))
+    least = price_for_share(context.sddp, plan.iterate.scales, plan.Sigma, charge)
     price = max(least, RUNG * plan.aim.spread_price) * RUNG ** (rungs - 1)
-    priced = steer(context, replace(plan.aim, spread_price=price), iterate)
-    if priced and _limit_pressure(context, priced) > 0 and priced.aim.quantiles[-1] < 4:
-        priced = _with_headroom(context, priced, 0.5) or priced
+    priced = _steered(context, plan, replace(plan.aim, spread_price=price))
+    if priced and _limit_pressure(context, priced) > 0 and headroom_of(priced.aim) < MOST_HEADROOM:
+        roomier = with_headroom(context.problem, priced.aim, headroom_of(priced.aim) + 0.5)
+        priced = _steered(context, priced, roomier) or priced
     return priced and refined(context, priced)
 
 
-def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:
-    """The cheapest settled trial, or else the nearest."""
+def _first_trial(context: Context, plan: Plan, paths: int) -> Trial:
+    trial = try_plan(context, plan, paths)
+    if trial.tally.diverged and context.refine_plant(plan.policy):
+        trial = try_plan(context, plan, paths)
+    return trial
+
+
+def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
+    trial, lost, leapt = _first_trial(context, rung, paths), np.inf, False
     best: Trial | None = None
-    rung: Plan | None = plan
-    lost = np.inf
     for _ in range(MOST_RUNGS):
-        if rung is None or (best and not rung.on_aim):
-            break
-        trial = try_plan(context, rung, paths)
-        if not np.isfinite(trial.miss) and best is None and context.refine_plant(rung.policy):
-            trial = try_plan(context, rung, paths)
         context.guard_against(trial.sampler, trial.tally)
         trial = correct(context, trial)
-        strain = _strain(context, trial)
         if best is None or rank(trial) < rank(best):
-            best = trial
-            context.best = best.plan
+            best, context.best = trial, trial.plan
         elif best.meets and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
-        if (
-            (strain < MILD and (trial.meets or not trial.plan.on_aim))
-            or context.sddp.linear
-            and not context.sddp.constrained
-        ):
+        exact = context.sddp.linear and not context.sddp.constrained
+        saves_no_path = trial.tally.diverged >= 0.9 * lost
+        if exact or saves_no_path or (_is_mild(context, trial) and (trial.meets or not trial.plan.on_aim)):
             break
-        if trial.tally.diverged and trial.tally.diverged >= 0.9 * lost:
-            break  # a firmer hold saves no path
-        lost = trial.tally.diverged or np.inf
-        rung = firmer(context, rung, 1 if np.isfinite(trial.miss) else 2)
+        lost, leapt = trial.tally.diverged or np.inf, not trial.miss < WILD
+        if (higher := firmer(context, rung, 1 + leapt)) is None:
+            break
+        rung, trial = higher, try_plan(context, higher, paths)
     assert best is not None
+    if leapt and best.meets:  # the rung that was skipped may do as well
+        lower = _steered(context, best.plan, replace(best.plan.aim, spread_price=best.plan.aim.spread_price / RUNG))
+        best = min(best, correct(context, try_plan(context, lower, paths)), key=rank) if lower else best
+    return best
 
-    while (
-        best.meets
-        and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost)
-        and best.plan.aim.quantiles[-1] > 0.8
-    ):
-        looser = _with_headroom(context, best.plan, -0.7)
+
+def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:
+    """The cheapest trial that meets the target, or else the nearest."""
+    best = _climb_ladder(context, plan, paths)
+    while best.meets and _limit_pressure(context, best.plan) > WORTH_TRYING * abs(best.cost):
+        if (headroom := headroom_of(best.plan.aim)) <= LEAST_HEADROOM:
+            break
+        looser = _steered(context, best.plan, with_headroom(context.problem, best.plan.aim, headroom - 0.7))
         trial = correct(context, try_plan(context, looser, paths)) if looser else best
-        if not (rank(trial) < rank(best) and _strain(context, trial) < MILD):
+        if not (rank(trial) < rank(best) and _is_mild(context, trial)):
             break
         best = trial
     return best

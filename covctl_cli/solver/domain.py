@@ -118,5 +118,6 @@ def first_fault(problem: Problem, z: Array) -> Fault:
         if np.isfinite(probe).all() and (fault := _fault_at(problem, probe, times[last + 1], expressions)):
             return fault
     state = int(np.nanargmax(growth[last + 1] if np.isfinite(growth[last + 1]).all() else growth[last]))
-    formula = format_expression(problem.drift[state])
-    return Fault(f"{problem.states[state]} (dynamics: {formula}) {UNBOUNDED} near t = {times[last + 1]:.4g}")
+    noise = [format_expression(entry) for entry in problem.diffusion[state] if entry != Number(0.0)]
+    formulas = f"dynamics: {format_expression(problem.drift[state])}" + f"; diffusion: {', '.join(noise)}" * bool(noise)
+    return Fault(f"{problem.states[state]} ({formulas}) {UNBOUNDED} near t = {times[last + 1]:.4g}")

@@ -141,7 +141,8 @@ def solve(
             spread_price=plan.aim.spread_price,
         ),
         history=tuple(context.history),
-        counts={name: context.counts[name] for name in COUNTS} | {"substeps": context.plant.substeps},
+        counts={name: context.counts[name] for name in COUNTS}
+        | {"substeps": context.plant.substeps, "kappa": plan.aim.kappa},
         seconds=Seconds(
             compile=compiled - started + context.compile_seconds,
             optimize=ended - compiled - context.sampling_seconds - context.compile_seconds,

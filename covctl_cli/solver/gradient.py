@@ -50,7 +50,7 @@ class StepSize:
 
 def _converge(sddp: Sddp, scales: Scales, path: Path, lam: Array, gamma: Array) -> Plan | None:
     """SDDP on the noiseless path, for fixed multipliers."""
-    problem, kappa, r = sddp.problem, float(sddp.problem.settings.kappa), len(lam)
+    problem, kappa, r = sddp.problem, float(sddp.problem.settings.kappa or 0), len(lam)
     descent = sddp.descent(sddp.target, path.cost, scales.metric(sddp.steps), scales.c, most_curvature=kappa)
     descent.lam[:], descent.Q[:r, :r] = lam, 2 * gamma
     sddp.take(path)

@@ -31,17 +31,16 @@ def dual_for(sddp: Sddp, aim: Aim, scales: Scales, path: Path) -> Dual:
         room = max(np.ptp(path.c[:-1, limit]), scales.c[limit])
         units[limit], floor[limit] = 0.05 * room, 0.002 * room
         margins[:, limit] -= aim.quantiles[limit] * floor[limit]  # a control with no gain may sit right on its limit
-    dual = Dual(
+    gamma, anchor, pull, levels, axes = np.zeros((5, width, width))
+    anchor_nu, s, sigma, excess, pull_nu = np.zeros((5, *rows))
+    step, constraint = np.zeros((2, rows[0] * rows[1]), dtype=np.int64)
+    s[:] = units
+    return Dual(
         sddp.descent(aim.goal, path.cost, scales.metric(sddp.steps), units),
-        *(problem.target.match == "at_most", float(problem.settings.kappa), aim.first_gain),
-        *(aim.quantiles, margins, floor),
-        *np.zeros((5, width, width)),
-        *np.zeros((5, *rows)),
-        *np.zeros((2, rows[0] * rows[1]), dtype=np.int64),
-        np.zeros(FIGURES),
+        *(problem.target.match == "at_most", float(aim.kappa), aim.first_gain, aim.quantiles, margins, floor),
+        *(gamma, anchor, pull, levels, axes),
+        *(anchor_nu, s, sigma, excess, pull_nu, step, constraint, np.zeros(FIGURES)),
     )
-    dual.s[:] = units
-    return dual
 
 
 def additive_hessian(sddp: Sddp, W: Array) -> Array:
@@ -66,6 +65,7 @@ class Newton:
         self._closed_form = work > AFFORDABLE if multiplicative else len(self.pairs) > WIDTH
         self._directions: Directions | None = None
         self._step: NewtonStep | None = None
+        self.steps, self.work = 0, 0.0  # so far; work is the cube of each step's size
 
     def hessian(self) -> Array:
         """Negated, in the entries of γ and the working set, where the dual was last measured."""
@@ -85,6 +85,7 @@ class Newton:
         self.sddp.counts["dual_steps"] += 1
         H = self.hessian()
         size, width, order = len(H), padded(len(H)), self.order * self.dual.at_most
+        self.steps, self.work = self.steps + 1, self.work + size**3
         if self._step is None or self._step.program.size != size:
             work = zeros(width, width), np.zeros((VECTORS, width)), np.zeros((MATRICES, padded(order), padded(order)))
             program = ConeProgram(size, order, self.pairs, zeros(width, width), np.zeros(width), *work)

@@ -1,15 +1,22 @@
 """The default method: plan in the linearised model, correct by sampling, and check."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.check import USUAL_PATHS, VAGUEST
 from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.correction import correct, corrected_plan
 from covctl_cli.solver.cure import cheapest_cure, firmer
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Plan
-from covctl_cli.solver.planning import plan_route
-from covctl_cli.solver.trials import Trial, assess, sharpened, try_plan
+from covctl_cli.solver.planning import plan_route, steer
+from covctl_cli.solver.trials import Trial, assess, rank, sharpened, try_plan
 
 MOST_CHECKS = 4
+WORTH_KAPPA = 4e-3  # of the cost
 
 
 def _plans(context: Context, routes: list[Route]) -> list[Plan]:
@@ -23,38 +30,78 @@ def _plans(context: Context, routes: list[Route]) -> list[Plan]:
     return sorted(plans, key=lambda plan: (0.0, plan.cost) if plan.on_aim else (plan.shortfall, plan.cost))
 
 
+def _curvature_cost(context: Context, curvature: Array, plan: Plan) -> float:
+    """The plan's cost, with what the dynamics' and the constraints' curvature adds to it over its spread."""
+    nz = context.sddp.n + context.sddp.m
+    return plan.cost + 0.5 * float(np.vdot(curvature, plan.Sigma[:-1, :nz, :nz]))
+
+
+def _second_order_rival(context: Context, plan: Plan, needed: bool) -> Plan | None:
+    """The plan under κ = 1, if the choice is ours and it is `needed` or looks cheaper."""
+    sddp, nz = context.sddp, context.sddp.n + context.sddp.m
+    if context.problem.settings.kappa is not None or (sddp.linear and not len(sddp.model.constraints.second)):
+        return None
+    rival = steer(context, replace(plan.aim, kappa=1), plan.iterate)
+    if rival is None or not rival.on_aim:
+        return None
+    curvature = sddp.E.curvature[:-1, :nz, :nz].reshape(sddp.steps, -1, nz, nz).sum(axis=1)
+    gain = _curvature_cost(context, curvature, plan) - _curvature_cost(context, curvature, rival)
+    return rival if needed or gain > WORTH_KAPPA * abs(plan.cost) else None
+
+
+def _candidates(context: Context, plans: list[Plan]) -> list[Trial]:
+    """Corrected plans, best first. Dearer routes are tried only while none meets the target."""
+    trials: list[Trial] = []
+    for plan in plans:
+        trials.append(cheapest_cure(context, plan))
+        if rival := _second_order_rival(context, plan, needed=not trials[-1].meets and not trials[-1].tally.diverged):
+            trials.append(cheapest_cure(context, rival))
+        if any(trial.meets for trial in trials):
+            break
+    return sorted(trials, key=rank)
+
+
 def _next_plan(context: Context, trial: Trial, failed: int) -> Plan | None:
-    """What to check, given the most exact trial in hand; `failed` counts the checks so far, and the last of them is that trial."""
-    tolerance = context.problem.settings.tolerance
+    """What to check, given the most exact trial in hand, which is the last of the `failed` checks if there are any."""
+    tolerance, reached = context.problem.settings.tolerance, trial.reached
     context.guard_against(trial.sampler, trial.tally)
     if trial.settled and not failed:
         return trial.plan
-    if (
-        not trial.tally.diverged
-        and trial.reached.error < 10 * tolerance
-        and trial.reached.sampling_error < VAGUEST * tolerance
-    ):
+    if not trial.tally.diverged and reached.error < 10 * tolerance and reached.sampling_error < VAGUEST * tolerance:
         return corrected_plan(context, trial, 0.5 if trial.meets else 1.0, failed_checks=failed)
     # More samples met rare paths that the linearisation does not describe.
     held = firmer(context, trial.plan)
     return held and cheapest_cure(context, held, min(trial.tally.paths, USUAL_PATHS)).plan
 
 
-def _correct_and_check(context: Context, plan: Plan) -> Verdict:
-    trial = cheapest_cure(context, plan)
-    if not trial.meets and not trial.miss < 3 * context.problem.settings.tolerance:
-        return context.check(trial.plan)
-    if context.refine_plant(trial.plan.policy):
+def _checks(context: Context, trial: Trial) -> Iterator[Verdict]:
+    """A check that fails is spent, so its paths may as well serve the next correction."""
+    if context.refine_plant(trial.plan.policy) or trial.sampler.loop.scheme.substeps < context.plant.substeps:
         trial = correct(context, try_plan(context, trial.plan, trial.tally.paths))
     trial = sharpened(context, trial)
-    verdicts = [context.check(_next_plan(context, trial, failed=0) or trial.plan)]
-    while not (last := verdicts[-1]).check.holds and len(verdicts) < MOST_CHECKS and last.plan.on_aim:
-        # A check that fails is spent, so its paths may as well serve the next correction.
-        following = _next_plan(context, assess(context, last.plan, last.sampler, last.tally), failed=len(verdicts))
-        if following is None:
-            break
-        verdicts.append(context.check(following))
-    return min(verdicts, key=lambda each: (not each.check.holds, each.check.diverged, each.reached.error))
+    plan: Plan | None = _next_plan(context, trial, failed=0) or trial.plan
+    for failed in range(1, MOST_CHECKS + 1):
+        if plan is None:
+            return
+        yield (verdict := context.check(plan))
+        if failed < MOST_CHECKS:
+            plan = (
+                _next_plan(context, assess(context, plan, verdict.sampler, verdict.tally), failed)
+                if plan.on_aim
+                else None
+            )
+
+
+def _correct_and_check(context: Context, plans: list[Plan]) -> Verdict:
+    trials, verdicts = _candidates(context, plans), []
+    for trial in trials[:2]:
+        if trial.meets or trial.miss < 3 * context.problem.settings.tolerance:
+            for verdict in _checks(context, trial):
+                if verdict.check.holds:
+                    return verdict
+                verdicts.append(verdict)
+    nearest = min(verdicts, key=lambda each: (each.check.diverged, each.reached.error), default=None)
+    return nearest or context.check(trials[0].plan)
 
 
 def solve_by_newton(context: Context, routes: list[Route]) -> Verdict | None:
@@ -63,12 +110,13 @@ def solve_by_newton(context: Context, routes: list[Route]) -> Verdict | None:
     if not plans:
         return None
     plan = context.best = plans[0]
+    corrects = problem.settings.moments == "sampled" and plan.shortfall < 10 * problem.settings.tolerance
     exact = context.sddp.linear and not context.sddp.constrained and problem.scheme != "sde"
-    if problem.settings.moments == "analytic" or exact or plan.shortfall > 10 * problem.settings.tolerance:
+    if exact or not corrects:
         if plan.on_aim:
             context.refine_plant(plan.policy)
         verdict = context.check(plan)
         context.guard_against(verdict.sampler, verdict.tally)
-        if verdict.check.holds or not (exact and plan.on_aim and problem.settings.moments == "sampled"):
+        if verdict.check.holds or not (corrects and plan.on_aim):
             return verdict
-    return _correct_and_check(context, plan)
+    return _correct_and_check(context, [plan, *(other for other in plans[1:] if other.on_aim)])

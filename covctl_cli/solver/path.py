@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covctl_cli.model.equations import limits_of
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.kernels.descent import MOST_DAMPING, descend, press, update_multipliers
@@ -47,8 +48,9 @@ def search_path(sddp: Sddp, scales: Scales, path: Path, penalty: float = 0.0, la
     if sddp.constrained:
         descent.weight[:] = penalty / (sddp.steps * scales.c**2)
         # The other margins wait for steering, but a path on the edge of the model's domain cannot even be moved.
-        for i, constraint in enumerate(sddp.problem.constraints):
-            descent.margin[i] = 3 * scales.c[i] * isinstance(constraint, Guard)
+        edges = [isinstance(constraint, Guard) for constraint in sddp.problem.constraints]
+        edges += [limit in sddp.hard_limits for limit in limits_of(sddp.problem)]
+        descent.margin[:] = 3 * scales.c * edges
         descent.ceiling[:] = -descent.margin * sddp.E.applies
 
     cost, now, stalled, steps, damping = path.cost, press(descent), 0, 0, 0.0

@@ -1,17 +1,18 @@
 """From a problem to a plan that meets the target in the linearised model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.aim import Aim, first_aim
+from covctl_cli.solver.aim import Aim, first_aim, with_headroom
 from covctl_cli.solver.context import Context
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Iterate, Plan, begin
 from covctl_cli.solver.sampling import square_root
 from covctl_cli.solver.scales import Scales, scales_along
-from covctl_cli.solver.sddp import Path, Sddp
+from covctl_cli.solver.sddp import Goal, Path, Sddp
 from covctl_cli.solver.solution import Policy, Progress
 from covctl_cli.solver.spread import price_for_share
 from covctl_cli.solver.starts import resampled, warm_path
@@ -19,6 +20,7 @@ from covctl_cli.solver.steering import BRIEF, THOROUGH, Effort, Steering
 from covctl_cli.solver.substeps import accurate_substeps
 
 MOST_REFINEMENTS = 5
+ALL = slice(None)
 
 
 def on_substeps(sddp: Sddp, path: Path, K: Array | None = None) -> Path:
@@ -35,50 +37,66 @@ def steer(context: Context, aim: Aim, start: Iterate, effort: Effort = THOROUGH)
     return Steering(context.sddp, aim, start, context.history.append, effort).run()
 
 
-def _better(a: Plan | None, b: Plan | None) -> Plan | None:
-    return b if a is None or (b is not None and b.shortfall < 0.9 * a.shortfall) else a
+def last_noise(sddp: Sddp, path: Path, motions: slice = ALL) -> Array:
+    """The whitened terminal covariance from the noise of the last control step, which no feedback can answer."""
+    sddp.expand(on_substeps(sddp, path))
+    n, response = sddp.n, sddp.target.W
+    covariance = np.zeros((len(response), len(response)))
+    for j in range(1, sddp.substeps + 1):
+        loading = response @ sddp.E.G[-j, motions, :n].T
+        covariance += loading @ loading.T
+        response = response @ sddp.E.T[-j, :n, :n]
+    return np.nan_to_num(covariance)
+
+
+def _remedies(sddp: Sddp, plan: Plan, start: Iterate) -> Iterator[Aim]:
+    """An aim for each way in which steering can fall short of a target that is within reach."""
+    problem, aim = sddp.problem, plan.aim
+    if plan.iterate.nu[:, len(problem.constraints) :].any():  # the room kept for feedback may be more than there is
+        yield from (with_headroom(problem, aim, headroom) for headroom in (1.0, 0.3))
+    singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[: sddp.n, None]) < sddp.n
+    if singular and problem.target.match == "equal":  # widening must wait until the noise has filled the spread
+        later = {min(k, sddp.steps - 1) for k in (1, 2, sddp.n + 1)} - {aim.first_gain}
+        yield from (replace(aim, first_gain=first_gain) for first_gain in sorted(later))
+    if not plan.out_of_reach:  # a vast spread on the way leaves the dual too ill-conditioned to solve
+        for share in (1e-4, 1e-2):
+            charge = share * start.cost_scale
+            yield replace(aim, spread_price=price_for_share(sddp, plan.iterate.scales, plan.Sigma, charge))
+
+
+def _above_the_floor(context: Context, plan: Plan, start: Iterate) -> Plan | None:
+    """For a target below the last step's noise: a plan for one a little above it, whose gains are of some use."""
+    levels, axes = np.linalg.eigh(last_noise(context.sddp, start.path))
+    if levels[-1] <= 1:
+        return None
+    relax, goal = (axes * np.maximum(1.3 * levels, 1.0) ** -0.5) @ axes.T, plan.aim.goal
+    relaxed = steer(context, replace(plan.aim, goal=Goal(relax @ goal.W, relax @ goal.offset)), start)
+    if relaxed is None or not relaxed.on_aim:
+        return None
+    return replace(relaxed, shortfall=plan.shortfall, out_of_reach=plan.out_of_reach)
 
 
 def _steer_route(context: Context, route: Route) -> Plan | None:
-    """Steering, with the remedies for each way in which it can fall short of a target that is within reach."""
-    sddp, problem = context.sddp, context.problem
+    sddp = context.sddp
     route = replace(route, path=on_substeps(sddp, route.path, route.K))
-    aim, start = (
-        first_aim(sddp),
-        begin(route, route.scales if sddp.linear and not sddp.constrained else scales_along(sddp, route.path)),
-    )
-    plan = steer(context, aim, start, THOROUGH if route.arrives else BRIEF)
+    start = begin(route, route.scales if sddp.linear and not sddp.constrained else scales_along(sddp, route.path))
+    plan = steer(context, first_aim(sddp), start, THOROUGH if route.arrives else BRIEF)
     if plan is None or plan.on_aim:
         return plan
     if not route.arrives:
         return replace(plan, mean_out_of_reach=route.stalled)
-
-    limits = slice(len(problem.constraints), None)
-    if plan.iterate.nu[:, limits].any():  # the room kept for feedback may be more than there is
-        for headroom in (1.0, 0.3):
-            aim = replace(
-                aim, quantiles=np.append(aim.quantiles[: limits.start], [headroom] * len(aim.quantiles[limits]))
-            )
-            if (plan := _better(plan, steer(context, aim, start))) and plan.on_aim:
-                return plan
-    singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[: sddp.n, None]) < sddp.n
-    if singular and problem.target.match == "equal":  # widening must wait until the noise has filled the spread
-        for first_gain in sorted({min(k, sddp.steps - 1) for k in (1, 2, sddp.n + 1)} - {aim.first_gain}):
-            if (plan := _better(plan, steer(context, replace(aim, first_gain=first_gain), start))) and plan.on_aim:
-                return plan
-    if plan and not plan.out_of_reach:  # a vast spread on the way leaves the dual too ill-conditioned to solve
-        for share in (1e-4, 1e-2):
-            priced = replace(
-                plan.aim, spread_price=price_for_share(sddp, plan.iterate.scales, plan.Sigma, share * start.cost_scale)
-            )
-            if (plan := _better(plan, steer(context, priced, start))) is None or plan.on_aim:
-                break
-    return plan
+    for aim in _remedies(sddp, plan, start):
+        other = steer(context, aim, start)
+        if other and other.on_aim:
+            return other
+        if other and other.shortfall < 0.9 * plan.shortfall:
+            plan = other
+    return _above_the_floor(context, plan, start) or plan
 
 
 def refined(context: Context, plan: Plan) -> Plan:
     """The same plan on as many substeps as it needs."""
-    for _ in range(MOST_REFINEMENTS if plan.shortfall < 10 else 0):
+    for _ in range(MOST_REFINEMENTS if plan.shortfall < 1 else 0):
         substeps = accurate_substeps(context.sddp, plan.policy)
         if substeps == context.sddp.substeps:
             break

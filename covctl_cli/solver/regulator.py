@@ -1,4 +1,4 @@
-"""A linear-quadratic regulator that ignores the problem's cost. It keeps a first path finite where the open loop is not."""
+"""A linear-quadratic regulator that ignores the problem's cost. It keeps first paths finite."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -36,11 +36,6 @@ def _design_feedforward(sddp: Sddp, about: Path, reference: Path) -> None:
     sddp.backward(sddp.path, 0.0)
 
 
-def _first_finite(sddp: Sddp, lengths: tuple[float, ...]) -> Path | None:
-    sddp.roll_out(sddp.path, lengths)
-    return next(filter(is_finite, map(sddp.trial, range(len(lengths)))), None)
-
-
 def track(sddp: Sddp, reference: Path, firmness: float, rounds: int = 1) -> Path | None:
     """A true path near `reference`, which need not obey the dynamics. Further rounds are multiple shooting."""
     about, path = reference, None
@@ -51,14 +46,18 @@ def track(sddp: Sddp, reference: Path, firmness: float, rounds: int = 1) -> Path
         if not _design_gains(sddp, about, firmness):
             break
         _design_feedforward(sddp, about, reference)
-        path = _first_finite(sddp, (1.0, 0.5, 0.2, 0.0)) or path
+        sddp.roll_out(sddp.path, (1.0, 0.5, 0.2, 0.0))
+        path = next(filter(is_finite, map(sddp.trial, range(4))), path)
     return path
 
 
-def pushed_aside(sddp: Sddp, path: Path, pushes: Iterable[Array]) -> list[Path]:
-    """The paths under gentle feedback with each push added to the controls, or as much of it as stays finite."""
+def pushed_aside(sddp: Sddp, path: Path, pushes: Iterable[Array], reach: float) -> list[Path]:
+    """The paths under gentle feedback with each push added to the controls, or as much of it as keeps the targeted
+    states within `reach` deviations of where they were."""
     paths = []
     for push in pushes if _design_gains(sddp, path, 1e-2) else ():
         sddp.path.k[:, : sddp.m] = push
-        paths.append(_first_finite(sddp, (1.0, 0.3, 0.1, 0.01)))
-    return [path for path in paths if path]
+        sddp.roll_out(sddp.path, (1.0, 0.3, 0.1, 0.02))
+        moved = np.abs((sddp.trials.z - path.z)[:, :, : sddp.n] @ sddp.target.W.T).max(axis=(1, 2))
+        paths.append(sddp.trial(next((lane for lane in range(3) if moved[lane] < reach), 3)))
+    return list(filter(is_finite, paths))

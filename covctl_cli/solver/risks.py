@@ -73,9 +73,9 @@ def report_risks(sampler: Sampler, tally: Tally, lenient: bool) -> tuple[RiskRep
             noise = 3 * (1 + quantile(allowed) ** 2 / 2) / math.sqrt(tally.paths)
             holds = rate <= allowed + error and bool((spare >= -lenient * noise * std).all())
             note = (
-                f"a risk of {constraint.risk:g} is too small for {tally.paths:,} paths to confirm; checked in its place: "
-                f"the sampled mean is {quantile(allowed):.2f} standard deviations inside the bound, corrected for skew, "
-                "as a near-Gaussian tail would need, and no more violations were seen than such a risk explains"
+                f"a risk of {constraint.risk:g} is too small for {tally.paths:,} paths to confirm; checked in its "
+                f"place: the sampled mean is {quantile(allowed):.2f} standard deviations inside the bound, corrected "
+                "for skew, as a near-Gaussian tail would need, and no more violations were seen than that risk explains"
             )
         time = float(problem.times[step])
         reports.append(

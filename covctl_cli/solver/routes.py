@@ -62,11 +62,14 @@ def _find_routes(sddp: Sddp, start: Path, batches: int) -> list[Route]:
         if nearest := min(regulated, key=lambda path: distance(sddp, path.z[-1]), default=None):
             routes.append(search_path(sddp, scales, nearest, penalty=abs(nearest.cost) / 100))
     used = 1.5 * sddp.on_grid(first.path.z - start.z)[1].std(axis=0) * first.arrives
-    needed = scales.z[sddp.n :] * max(1.0, distance(sddp, start.z[-1]))
+    far = max(1.0, distance(sddp, start.z[-1]), distance(sddp, start.z[0]))
+    needed = scales.z[sddp.n :] * far
     for batch in range(batches):
         attempts = range(batch * RIVALS, (batch + 1) * RIVALS)
         pushes = (_wave(sddp, i) * np.where(used > 0, used, needed * 3.0 ** (i // 2)) for i in attempts)
-        routes += [search_path(sddp, scales, path) for path in pushed_aside(sddp, start, pushes)]
+        routes += [
+            search_path(sddp, scales, path) for path in pushed_aside(sddp, start, pushes, 10.0 ** (batch + 1) * far)
+        ]
         if any(route.arrives for route in routes):
             break
     return _distinct(routes)
@@ -120,8 +123,8 @@ def set_out(context: Context, warm_start: Policy | None) -> Outset:
         route = search_path(sddp, scales_along(sddp, path), path, penalty=abs(path.cost))
         if route.arrives:
             return Outset(path, [route])
-    if (coarse := _coarse_grid(context)) and is_finite(path := first_path(coarse)):
-        carried = [_carried_over(sddp, coarse, route) for route in _find_routes(coarse, path, batches=1)]
+    if (coarse := _coarse_grid(context)) and is_finite(start := first_path(coarse)):
+        carried = [_carried_over(sddp, coarse, route) for route in _find_routes(coarse, start, batches=1)]
         if carried[0]:
             return Outset(carried[0].path, _distinct([route for route in carried if route]))
     path = usable_first_path(context)

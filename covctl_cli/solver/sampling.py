@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covctl_cli.model.native.record import zeros
 from covctl_cli.model.scheme import lanes_of
@@ -63,7 +64,7 @@ def _in_order(run: Callable[[int], Result], firsts: range, threads: int) -> Iter
         pool.shutdown(cancel_futures=True)
 
 
-def _sound(outcome: Outcome) -> Array:
+def _sound(outcome: Outcome) -> NDArray[np.bool_]:
     return (np.abs(outcome.x).max(axis=1) < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
 
 
@@ -87,13 +88,8 @@ class Tally:
 class Sampler:
     def __init__(self, sddp: Sddp, policy: Policy, threads: int, draws: int = 1) -> None:
         """Takes over `sddp`'s work arrays for a moment, to linearise the loop for the shadow."""
-        self.problem, self.model, self.target, self.policy, self.threads = (
-            sddp.problem,
-            sddp.model,
-            sddp.target,
-            policy,
-            threads,
-        )
+        self.problem, self.model, self.target = sddp.problem, sddp.model, sddp.target
+        self.policy, self.threads = policy, threads
         n, r, h = sddp.n, len(sddp.target.W), sddp.E.scheme.h
         path = sddp.follow(policy.x_ref, policy.u_ref, policy.K)
         sddp.expand(path)
@@ -108,11 +104,9 @@ class Sampler:
         if not self.shadow_covariance.trace() < 1e30:
             start[:] = loading[:] = self.shadow_covariance[:] = 0.0
         self.centre = np.nan_to_num(path.c[:, : len(self.problem.constraints)], posinf=0.0, neginf=0.0)
-        arrays = self.problem.initial_mean, root, policy.x_ref, policy.u_ref, policy.K, policy.lower, policy.upper
-        arrays = (*arrays, self.centre, start, loading * h**0.5)  # type: ignore[assignment]
-        self.loop = ClosedLoop(
-            self.model, sddp.E.scheme, draws, *(np.ascontiguousarray(a, dtype=float) for a in arrays)
-        )
+        law = policy.x_ref, policy.u_ref, policy.K, policy.lower, policy.upper
+        given = self.problem.initial_mean, root, *law, self.centre, start, loading * h**0.5
+        self.loop = ClosedLoop(self.model, sddp.E.scheme, draws, *(np.ascontiguousarray(a, dtype=float) for a in given))
 
     def _run(self, stream: int, first_block: int, blocks: int, over_time: bool = False, trace: bool = False) -> Outcome:
         model, points = self.model, self.problem.steps + 1
@@ -146,8 +140,9 @@ class Sampler:
 
     def tally(self, stream: int, paths: int, over_time: bool = False) -> Tally:
         size, points, n = 2 * len(self.target.W) + 2, (self.problem.steps + 1) * over_time, self.model.n
-        shapes = (BATCHES, size, size), (*self.centre.shape, 4), self.policy.u_ref.shape, (points, n), (points, n, n)
-        return self.extend(Tally(stream, over_time, *map(np.zeros, shapes)), paths)
+        counts = np.zeros((*self.centre.shape, 4)), np.zeros(self.policy.u_ref.shape)
+        moments = np.zeros((points, n)), np.zeros((points, n, n))
+        return self.extend(Tally(stream, over_time, np.zeros((BATCHES, size, size)), *counts, *moments), paths)
 
     def extend(self, tally: Tally, paths: int) -> Tally:
         """Adds whole blocks until the tally has `paths`. They are summed in order, whatever the threads do."""

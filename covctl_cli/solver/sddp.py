@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.model.compiled import Model
-from covctl_cli.model.equations import limits_of
+from covctl_cli.model.equations import Limit, limits_of
 from covctl_cli.model.native.record import zeros
 from covctl_cli.model.native.simd import padded
+from covctl_cli.model.probe import hard_limits
 from covctl_cli.model.scheme import scheme_of
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.kernels.descent import COST, Descent, Passes, new_state
@@ -68,17 +69,24 @@ class Sddp:
         self.problem, self.model, self.substeps = problem, model, substeps
         self.n, self.m, self.steps = model.n, model.m, problem.steps
         self.counts: Counter[str] = Counter() if like is None else like.counts
-        self.target = goal_of(problem) if like is None else like.target
+        self.target: Goal = goal_of(problem) if like is None else like.target
+        self.hard_limits: list[Limit] = hard_limits(problem, model) if like is None else like.hard_limits
         self.E, self._stages = allocate_expansion(
             model, scheme_of(problem, substeps), _where_constraints_apply(problem)
         )
         self.path, self.gains = allocate_value(self.E), allocate_value(self.E)
         self.moments = allocate_moments(self.E, problem.initial_covariance)
-        self.trials = allocate_trials(self.E, np.array(problem.initial_mean, dtype=float))
+        self.trials = allocate_trials(self.E, np.array(problem.initial_mean, dtype=float), self._hard_bounds())
         self._worth = Worth(zeros(*self.E.z.shape), self.gains.V, zeros(*self.E.c.shape))
         self.passes = Passes(self.E, self._stages, self._worth, self.path, self.gains, self.moments, self.trials)
         self.constrained = bool(self.E.c.shape[1])
         self.linear = model.linear
+
+    def _hard_bounds(self) -> Array:
+        bounds = np.repeat([[-np.inf], [np.inf]], self.m, axis=1)
+        for limit in self.hard_limits:
+            bounds[int(limit.side > 0), limit.control] = limit.bound
+        return bounds
 
     def take(self, path: Path, nu: Array | float = 0.0) -> None:
         """Makes `path` the one in hand."""

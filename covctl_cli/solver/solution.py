@@ -134,7 +134,7 @@ class Solution:
     samples: Samples
     multipliers: Multipliers
     history: tuple[Update, ...]
-    counts: Mapping[str, int]  # path_steps, dual_steps, corrections, substeps, paths
+    counts: Mapping[str, int]  # path_steps, dual_steps, corrections, paths, substeps, and the kappa in use
     seconds: Seconds
 
 

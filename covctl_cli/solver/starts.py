@@ -21,7 +21,11 @@ def distance(sddp: Sddp, z: Array) -> float:
 def first_controls(sddp: Sddp) -> Iterator[Array]:
     """The guess, and then constants that may get the first step inside the model's domain."""
     problem, shape = sddp.problem, (sddp.steps, sddp.m)
-    yield (np.zeros(shape) if problem.guess is None else problem.guess).clip(problem.lower, problem.upper)
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    for limit in sddp.hard_limits:  # the derivatives are singular right on one
+        room = problem.upper[limit.control] - problem.lower[limit.control]
+        (lower if limit.side < 0 else upper)[limit.control] -= limit.side * (0.1 * room if room < np.inf else 1.0)
+    yield (np.zeros(shape) if problem.guess is None else problem.guess).clip(lower, upper)
     middle = (problem.lower + problem.upper) / 2
     for offset in (1.0, -1.0, 1e-3, 1e3):
         inside = np.clip(0.0, problem.lower, problem.upper) + offset

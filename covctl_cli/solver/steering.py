@@ -24,17 +24,20 @@ from covctl_cli.solver.spread import spread_weights
 MOST_DUAL_STEPS = 40  # in one round
 PROHIBITIVE = 1e5  # times the cost in hand: a lower bound this high shows the aim to be out of reach
 PATIENCE = 12  # rounds
+CHEAP_WORK = 1e8  # of a Newton step, whose work is the cube of the number of multipliers in play
 
 
 @dataclass(frozen=True)
 class Effort:
     rounds: int
     settled: float  # the share of the cost that may be left to gain
+    dual_steps: int  # in all, unless they are cheap
 
 
-THOROUGH = Effort(120, 1e-5)
-TOUCH_UP = Effort(40, 3e-4)  # a correction must not wander along flat directions, for that changes the miss it corrects
-BRIEF = Effort(PATIENCE, 1e-5)
+THOROUGH = Effort(120, 1e-5, 60)
+# A correction must not wander along flat directions, for that changes the miss that it corrects.
+TOUCH_UP = Effort(40, 3e-4, 20)
+BRIEF = Effort(PATIENCE, 1e-5, 4)
 
 
 class Round(NamedTuple):
@@ -85,6 +88,10 @@ class Steering:
                 sddp.gains.prices.diagonal[: len(scales.z)] += 2 * self.aim.spread_price / (sddp.steps * scales.z**2)
         return False
 
+    def _spent(self) -> bool:
+        allowed = self.effort.dual_steps
+        return self.newton.steps >= allowed and self.newton.work > CHEAP_WORK * allowed
+
     def _climb(self) -> tuple[float, float] | None:
         """As many Newton steps as this linearisation deserves. Returns the violation and waste that they leave."""
         dual, settled = self.dual, self.effort.settled
@@ -97,7 +104,7 @@ class Steering:
             self.report(Update("newton", float(self.state[COST]) + spread_cost, miss, violation, lam, gamma, 0))
             self.size = self.start.cost_scale + abs(spread_cost)
             distance = max(violation / ON_TARGET, waste / (settled * self.size))
-            if distance < (0.9 if self.exact or not count else 50.0) or count == MOST_DUAL_STEPS:
+            if distance < (0.9 if self.exact or not count else 50.0) or count == MOST_DUAL_STEPS or self._spent():
                 break
             if not self.newton.step(self.give, 1e-3 * max(settled * self.size, 1e-2 * min(waste, self.size))):
                 break
@@ -155,12 +162,8 @@ class Steering:
             ):
                 return self._plan(now.shortfall)
 
-            last = (
-                len(rounds) >= self.effort.rounds
-                or stuck >= 3
-                or idle >= PATIENCE
-                or self.state[DAMPING] >= MOST_DAMPING
-            )
+            exhausted = len(rounds) >= self.effort.rounds or self._spent()
+            last = exhausted or stuck >= 3 or idle >= PATIENCE or self.state[DAMPING] >= MOST_DAMPING
             if whole or now.promise < 1e-2 * (1 + now.shortfall) or (last and nearest is None):
                 nearer = nearest is None or now.shortfall < max(0.97 * nearest.shortfall, ON_TARGET)
                 nearest, idle = (self._plan(now.shortfall), 0) if nearer else (nearest, idle + 1)

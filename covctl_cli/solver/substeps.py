@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.record import zeros
-from covctl_cli.model.native.simd import PACK, padded
-from covctl_cli.model.parts import DYNAMICS, FIRST
+from covctl_cli.model.compiled import Model
+from covctl_cli.model.native.simd import padded
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.estimates import reached_by, sampling_error
 from covctl_cli.solver.kernels.moments import propagate
@@ -18,6 +16,7 @@ from covctl_cli.solver.solution import Policy
 BIAS = 0.15  # of the tolerance, left to the integrator
 MOST_BYTES = 4e8  # in one set of work arrays
 MOST_IN_ALL = 50_000
+HOPELESS = 16  # substeps; a path that is still not finite is not so for want of more
 
 
 def most_substeps(problem: Problem, model: Model) -> int:
@@ -25,23 +24,6 @@ def most_substeps(problem: Problem, model: Model) -> int:
         return 1
     each = 8 * padded(model.n + model.m) ** 2 * (7 + model.multiplicative)
     return max(1, int(min(MOST_BYTES / each, MOST_IN_ALL)) // problem.steps)
-
-
-def fastest_rate(problem: Problem, model: Model) -> float:
-    """That of the fastest mode at the start or at the target."""
-    if problem.scheme == "discrete" or (problem.scheme == "euler" and model.linear):
-        return 0.0  # nothing is chosen by it
-    n, entries = model.n, model.dynamics.first
-    z, out = zeros(n + model.m + 1, PACK), zeros(model.most_outputs, PACK)
-    z[:n] = problem.initial_mean[:, None]
-    z[n:-1] = np.minimum(np.maximum(0.0 if problem.guess is None else problem.guess[0], problem.lower), problem.upper)[
-        :, None
-    ]
-    z[problem.target.states, 1], z[-1, 1] = problem.target.mean, problem.horizon
-    evaluate(model, DYNAMICS + FIRST, z, out, 1)
-    jacobians = np.zeros((2, n + 1, n + model.m))
-    jacobians[:, entries[:, 0], entries[:, 1]] = out[n + 1 : n + 1 + len(entries), :2].T
-    return float(np.abs(np.linalg.eigvals(np.where(np.isfinite(jacobians), jacobians, 0.0)[:, :n, :n])).max())
 
 
 def _linearised(sddp: Sddp, policy: Policy) -> tuple[Array, Array, Array, Array, float]:
@@ -62,6 +44,8 @@ def accurate_substeps(sddp: Sddp, policy: Policy) -> int:
         return sddp.substeps
     mean, covariance, c, std, cost = _linearised(sddp, policy)
     mean2, covariance2, c2, std2, cost2 = _linearised(Sddp(problem, sddp.model, 2 * sddp.substeps, sddp), policy)
+    if not np.isfinite(cost2) and sddp.substeps >= HOPELESS:
+        return sddp.substeps
     size = max(1.0, covariance2.diagonal().max())
     drift = np.linalg.norm(mean - mean2) / size**0.5
     noise = 4 / 3 * np.abs(covariance - covariance2).sum(axis=0).max() / size

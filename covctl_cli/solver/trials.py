@@ -73,7 +73,7 @@ def assess(context: Context, plan: Plan, sampler: Sampler, tally: Tally) -> Tria
         gamma = plan.iterate.gamma
         waste += gamma.trace() * (1 - 0.7 * errors[1].sampling_error) - np.vdot(gamma, reached.covariance)
     meets = not (off or broken)
-    settled = meets and waste <= WASTE * plan.iterate.cost_scale
+    settled = meets and bool(waste <= WASTE * plan.iterate.cost_scale)
     return Trial(plan, reached, sampler, tally, rise, max(reached.error, 0.2 * lack), meets, settled)
 
 
@@ -93,7 +93,7 @@ def try_plan(context: Context, plan: Plan, paths: int = 0) -> Trial:
 def sharpened(context: Context, trial: Trial) -> Trial:
     """The trial on more paths, for as long as their noise could hide a miss that matters."""
     problem, tally, first = context.problem, trial.tally, trial
-    most = most_paths(context.plant) // 2
+    most = most_paths(context.plant) // 3
     with context.sampling():
         while tally.paths < most and np.isfinite(trial.miss):
             vague = trial.reached.sampling_error / (0.6 * problem.settings.tolerance)

@@ -24,7 +24,8 @@ def solve(
         Literal["newton", "gradient"] | None, typer.Option(help="How the multipliers are updated; newton by default.")
     ] = None,
     kappa: Annotated[
-        str | None, typer.Option(metavar="0|1", help="1 adds the second derivatives of the dynamics; 0 by default.")
+        str | None,
+        typer.Option(metavar="0|1", help="1 adds the second derivatives of the dynamics; by default the solver picks."),
     ] = None,
     moments: Annotated[
         Literal["sampled", "analytic"] | None,

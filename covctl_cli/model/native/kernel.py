@@ -19,7 +19,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Job = tuple[str | None, str, str | None]
 
-C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, type(None): None}
+C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, type(None): None}
 MOST_COMPILERS = 4
 
 _kernels: list["Kernel[..., Any]"] = []
@@ -44,7 +44,7 @@ class Kernel(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         if self.compiled is None:
             load_kernels()
-        return self.compiled(*arguments)  # type: ignore[no-any-return]
+        return self.compiled(*arguments)
 
     @functools.cached_property
     def key(self) -> str:
@@ -52,10 +52,8 @@ class Kernel(Generic[Arguments, Result]):
 
     def install(self) -> None:
         assert self.object_code is not None
-        hints = {name: C_TYPES.get(kind, ctypes.c_void_p) for name, kind in get_type_hints(self.function).items()}
-        self.compiled = ctypes.CFUNCTYPE(hints.pop("return"), *hints.values())(
-            loader.load(self.object_code, self.symbol)
-        )  # type: ignore[arg-type]
+        *arguments, result = (C_TYPES.get(kind, ctypes.c_void_p) for kind in get_type_hints(self.function).values())
+        self.compiled = ctypes.CFUNCTYPE(result, *arguments)(loader.load(self.object_code, self.symbol))
 
 
 kernel = Kernel

@@ -59,7 +59,7 @@ class Record:
             elif kind is float:
                 words += struct.unpack("q", struct.pack("d", value))
             else:
-                words.append(value._as_parameter_.value if isinstance(value, Record) else int(value))
+                words.append(value._table.buffer_info()[0] if isinstance(value, Record) else int(value))
         table = array.array("q", words)
         self.__dict__.update(_table=table, _as_parameter_=ctypes.c_void_p(table.buffer_info()[0]))
 

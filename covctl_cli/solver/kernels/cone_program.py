@@ -21,7 +21,7 @@ from covctl_cli.solver.kernels.algebra import (
     product,
 )
 
-MOST_ITERATIONS = 60
+MOST_ITERATIONS = 40
 Y, SLACK, STEP, SLACK_STEP, RESIDUAL, INVERSE, TRIAL, VECTORS = range(8)
 FIRST, SECOND, GAMMA_INVERSE, FACTOR, FACTOR_INVERSE, MATRICES = range(6)
 

@@ -2,8 +2,8 @@
 
 For multipliers γ and ν, the gain pass and the path pass minimise the Lagrangian exactly, so the dual is concave. Its
 gradient is Σ_N - I in γ, and c + margin in ν. A margin q σ is replaced by q (σ² / 2s + s / 2), which is never smaller,
-is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to an anchor by a weak spring, so that the
-dual has a maximum even where the linearised problem is infeasible.
+is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to an anchor by a weak spring, so that
+the dual has a maximum even where the linearised problem is infeasible.
 """
 
 import math

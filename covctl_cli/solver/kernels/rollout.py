@@ -1,6 +1,7 @@
 """SDDP's forward pass: noiseless paths under u = ū + α k + K (x - x̄), for four step lengths α at once."""
 
 from covctl_cli.model.compiled import Model, evaluate
+from covctl_cli.model.native.elementary import maximum, minimum
 from covctl_cli.model.native.kernel import kernel
 from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, zeros
 from covctl_cli.model.native.simd import PACK, one_pack, packed, splat
@@ -13,6 +14,7 @@ from covctl_cli.solver.kernels.sddp import Value
 class Trials(Record):
     lanes: Lanes  # its `cost` is each trial's
     start: Vector
+    bounds: Matrix  # (2, m) the controls are clipped to these
     alpha: Vector
     noise: Vector  # the rise in ½ Σ G_jᵀ S G_j, with G linearised
     z: Stack  # (4, J + 1, w)
@@ -20,9 +22,9 @@ class Trials(Record):
     change: Matrix  # (n, 4) work: the change in a G_j
 
 
-def allocate_trials(E: Expansion, start: Vector) -> Trials:
+def allocate_trials(E: Expansion, start: Vector, bounds: Matrix) -> Trials:
     paths = zeros(PACK, *E.z.shape), zeros(PACK, *E.c.shape)
-    return Trials(lanes_of(E.model, PACK), start, zeros(PACK), zeros(PACK), *paths, zeros(E.model.n, PACK))
+    return Trials(lanes_of(E.model, PACK), start, bounds, zeros(PACK), zeros(PACK), *paths, zeros(E.model.n, PACK))
 
 
 def add_terminal_cost(model: Model, lanes: Lanes, packs: int) -> None:
@@ -72,7 +74,7 @@ def roll_out(E: Expansion, value: Value, noise: Value, trials: Trials) -> None:
             u = E.z[j, n + i] + packed(trials.alpha)[0] * value.k[k, i]
             for a in range(n):
                 u += value.K[k, i, a] * (z[a, 0] - E.z[j, a])
-            z[n + i, 0] = u
+            z[n + i, 0] = minimum(maximum(u, splat(trials.bounds[0, i])), splat(trials.bounds[1, i]))
         if model.constraints.outputs:
             evaluate(model, CONSTRAINTS, lanes.z, lanes.out, 1)
             for lane in range(PACK):
