@@ -2,10 +2,10 @@
 name: fishery
 states: [prey, predator]
 controls: [effort_prey, effort_predator]
-parameters: {growth: 1, capacity: 100, attack: 0.02, yield: 0.5, death: 0.3, weather: 0.05}
+parameters: {growth: 1, capacity: 100, attack: 0.02, conversion: 0.5, death: 0.3, weather: 0.05}
 dynamics:
   prey: prey*(growth*(1 - prey/capacity) - attack*predator - effort_prey)
-  predator: predator*(yield*attack*prey - death - effort_predator)
+  predator: predator*(conversion*attack*prey - death - effort_predator)
 diffusion:
   prey: [weather*prey, 0]
   predator: [0, weather*predator]

@@ -174,7 +174,7 @@ class Sampler:
         with np.errstate(all="ignore"):
             sound = _sound(outcome)
             end = self.target.W @ outcome.x - self.target.offset[:, None]
-            rows = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.shadow), axis=1)
+            rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.shadow), axis=1)
             if not sound.all():
                 rows = np.where(sound[:, None], rows, 0.0)
             return rows @ rows.transpose(0, 2, 1), (~sound).sum(axis=1)
