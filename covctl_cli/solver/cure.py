@@ -19,6 +19,7 @@ from covctl_cli.solver.trials import ROUGH_PATHS, Trial, distortion, rank, try_p
 FIRST_SHARE = 2e-3  # of the cost, that the first price charges for the spread
 RUNG = 5.0
 MOST_RUNGS = 9
+VAIN_LEAPS = 3  # that save no diverging path, before giving up
 MILD = 0.35  # the most by which the real spread may be stretched, in logarithms, for the linearisation to be trusted
 WORTH_TRYING = 2e-3  # of the cost
 LEAST_HEADROOM, MOST_HEADROOM = 0.8, 4.0
@@ -63,7 +64,7 @@ def _first_trial(context: Context, plan: Plan, paths: int) -> Trial:
 
 
 def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
-    trial, lost, leapt = _first_trial(context, rung, paths), np.inf, False
+    trial, lost, leapt = _first_trial(context, rung, paths), [], False
     best: Trial | None = None
     for _ in range(MOST_RUNGS):
         context.guard_against(trial.sampler, trial.tally)
@@ -73,10 +74,11 @@ def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
         elif best.meets and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
         exact = context.sddp.linear and not context.sddp.constrained
-        saves_no_path = trial.tally.diverged >= 0.9 * lost
+        lost.append(trial.tally.diverged)
+        saves_no_path = len(lost) > VAIN_LEAPS and lost[-1] >= 0.9 * lost[-1 - VAIN_LEAPS] > 0
         if exact or saves_no_path or (_is_mild(context, trial) and (trial.meets or not trial.plan.on_aim)):
             break
-        lost, leapt = trial.tally.diverged or np.inf, not trial.miss < WILD
+        leapt = not trial.miss < WILD
         if (higher := firmer(context, rung, 1 + leapt)) is None:
             break
         rung, trial = higher, try_plan(context, higher, paths)

@@ -16,7 +16,7 @@ from covctl_cli.solver.planning import plan_route, steer
 from covctl_cli.solver.trials import Trial, assess, rank, sharpened, try_plan
 
 MOST_CHECKS = 4
-WORTH_KAPPA = 4e-3  # of the cost
+WORTH_KAPPA = 8e-3  # of the cost
 
 
 def _plans(context: Context, routes: list[Route]) -> list[Plan]:

@@ -116,6 +116,6 @@ def distortion(context: Context, trial: Trial) -> Array:
     return inverse_root @ matrix_power(root @ real @ root, 0.5) @ inverse_root
 
 
-def rank(trial: Trial) -> tuple[bool, float]:
+def rank(trial: Trial) -> tuple[bool, float, int]:
     """Lower is better."""
-    return (False, trial.cost) if trial.meets else (True, trial.miss)
+    return not trial.meets, trial.cost if trial.meets else trial.miss, trial.tally.diverged
