@@ -1,7 +1,9 @@
 """The `covctl` command. Nothing imported here may load numpy or Rich: help and completion must be instant."""
 
+import gc
 import io
 import math
+import os
 import signal
 import sys
 import time
@@ -10,13 +12,20 @@ GRACE = 3.0  # seconds after an interrupt in which to save, before another one c
 
 
 def main() -> None:
+    # The solver's matrices are small, and BLAS threads take long to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and little garbage. Collecting at the usual pace takes a tenth of a short command.
+    gc.set_threshold(200_000)
     from covctl_cli.cli.app import app
 
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Greek name on a terminal that has no Greek
     _handle_interrupts()
-    app(prog_name="covctl")
+    try:
+        app(prog_name="covctl")
+    finally:
+        gc.freeze()  # spares the collections at exit
 
 
 def _handle_interrupts() -> None:

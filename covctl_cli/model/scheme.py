@@ -11,7 +11,7 @@ integrated by an explicit Runge–Kutta rule, with the running cost as one more 
 import numpy as np
 
 from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.record import Matrix, Record, Vector, zeros
+from covctl_cli.model.native.record import Matrix, Record, Vector, blank
 from covctl_cli.model.native.simd import packed, splat
 from covctl_cli.model.parts import DIFFUSION, DYNAMICS
 from covctl_cli.problem.definition import Problem
@@ -53,7 +53,7 @@ class Lanes(Record):
 def lanes_of(model: Model, count: int) -> Lanes:
     n, rows = model.n, model.n + model.m + 1
     heights = model.p, n + 1, rows, n + 1, n + 1, model.most_outputs
-    return Lanes(zeros(rows, count), zeros(count), zeros(count), *(zeros(height, count) for height in heights))
+    return Lanes(blank(rows, count), blank(count), blank(count), *(blank(height, count) for height in heights))
 
 
 def _move_to_stage(model: Model, lanes: Lanes, node: float, packs: int) -> None:

@@ -78,4 +78,6 @@ class Problem:
 
     @property
     def times(self) -> Array:
-        return np.linspace(0.0, self.horizon, self.steps + 1)
+        times = np.arange(self.steps + 1, dtype=np.float64) * self.dt
+        times[-1] = self.horizon
+        return times

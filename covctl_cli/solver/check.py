@@ -6,14 +6,16 @@ from covctl_cli.solver.estimates import Reached, reached_by
 from covctl_cli.solver.risks import paths_for_risks, report_risks, violation_rates
 from covctl_cli.solver.sampling import CHUNK, CHUNKS_OVER_TIME, Sampler, Tally
 from covctl_cli.solver.sddp import Sddp
-from covctl_cli.solver.solution import Check, Samples
+from covctl_cli.solver.solution import Check, Policy, Samples
 
 USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
+FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
 MOST_PATHS = 2**22
 # Work is paths times substeps times variables; 1e9 of it takes a core a second or two.
 USUAL_WORK, MOST_WORK = 6e8, 2.5e9
 VAGUEST = 2.5  # sampling error, in tolerances, with which a run may be called solved
 KEPT_PATHS = 32
+STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
 
 
 def _affordable(sddp: Sddp, work: float) -> int:
@@ -33,6 +35,20 @@ def planned_paths(sddp: Sddp) -> int:
     """For the last check, unless it needs more to be sure."""
     usual = min(USUAL_PATHS, _affordable(sddp, USUAL_WORK))
     return int(min(max(usual, paths_for_risks(sddp.problem)), most_paths(sddp)))
+
+
+def fewest_paths(sddp: Sddp, policy: Policy, threads: int, stream: int) -> int:
+    """Fewer than planned, if no path strays even under louder noise.
+
+    An event of small probability p has about p^(1/s²) under s times the noise. So what the stress misses at one path in
+    a few thousand is rarer than one in ten million, which is more than the planned paths could show.
+    """
+    planned = planned_paths(sddp)
+    few = int(max(FEW_PATHS, paths_for_risks(sddp.problem)))
+    if few + STRESS_PATHS >= planned:
+        return planned
+    stressed = Sampler(sddp, policy, threads, loudness=STRESS).tally(stream, STRESS_PATHS)
+    return few if not stressed.diverged and stressed.farthest < STRAY else planned
 
 
 def judge(sampler: Sampler, tally: Tally, reached: Reached, seed: int, lenient: bool = False) -> Check:

@@ -13,7 +13,7 @@ import numpy as np
 from covctl_cli.model.compiled import Model
 from covctl_cli.model.probe import fastest_rate
 from covctl_cli.problem.definition import Problem
-from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear
+from covctl_cli.solver.check import fewest_paths, judge, most_paths, sample_until_clear
 from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.estimates import Reached
 from covctl_cli.solver.plan import Iterate, Plan
@@ -100,15 +100,16 @@ class Context:
         self.history.append(Update(stage, *errors, *sizes, paths))
         self.counts["paths"] += paths
 
-    def check(self, plan: Plan, most: int | None = None) -> Verdict:
-        """Judge `plan` on a stream of random numbers that nothing has used before."""
+    def check(self, plan: Plan, paths: int = 0) -> Verdict:
+        """Judge `plan` on a stream of random numbers that nothing has used before; by default on enough paths."""
         self.best, seed = plan, self.problem.settings.seed
         self.counts["checks"] += 1
         self.progress(Progress("check", "checking on fresh random numbers"))
         with self.sampling():
-            sampler, most = self.sampler(plan.policy), most or most_paths(self.plant)
+            sampler = self.sampler(plan.policy)
             stream = stream_of(seed, f"check {self.counts['checks']}")
-            tally, reached = sample_until_clear(sampler, stream, min(planned_paths(self.plant), most), most)
+            fewest = paths or fewest_paths(self.plant, plan.policy, self.threads, stream_of(seed, "stress"))
+            tally, reached = sample_until_clear(sampler, stream, fewest, paths or most_paths(self.plant))
             check = judge(sampler, tally, reached, seed)
         self.record("check", plan.iterate, reached, tally.paths)
         return Verdict(plan, check, reached, sampler, tally)

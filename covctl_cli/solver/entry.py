@@ -121,7 +121,7 @@ def solve(
         except KeyboardInterrupt:
             if context.best is None:
                 raise
-            verdict = context.check(context.best, most=CHUNK)
+            verdict = context.check(context.best, paths=min(CHUNK, most_paths(context.plant)))
             status, message = "interrupted", "Interrupted. This is the best policy so far, only roughly checked."
         with context.sampling():
             samples = samples_of(verdict.sampler, verdict.tally)

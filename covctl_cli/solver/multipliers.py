@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from covctl_cli.model.native.record import IndexTable, zeros
+from covctl_cli.model.native.record import IndexTable, blank
 from covctl_cli.model.native.simd import padded
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim
@@ -31,16 +31,15 @@ def dual_for(sddp: Sddp, aim: Aim, scales: Scales, path: Path) -> Dual:
         room = max(np.ptp(path.c[:-1, limit]), scales.c[limit])
         units[limit], floor[limit] = 0.05 * room, 0.002 * room
         margins[:, limit] -= aim.quantiles[limit] * floor[limit]  # a control with no gain may sit right on its limit
-    gamma, anchor, pull, levels, axes = np.zeros((5, width, width))
-    anchor_nu, s, sigma, excess, pull_nu = np.zeros((5, *rows))
-    step, constraint = np.zeros((2, rows[0] * rows[1]), dtype=np.int64)
-    s[:] = units
-    return Dual(
+    square, row = blank(width, width), blank(*rows)
+    dual = Dual(
         sddp.descent(aim.goal, path.cost, scales.metric(sddp.steps), units),
         *(problem.target.match == "at_most", float(aim.kappa), aim.first_gain, aim.quantiles, margins, floor),
-        *(gamma, anchor, pull, levels, axes),
-        *(anchor_nu, s, sigma, excess, pull_nu, step, constraint, np.zeros(FIGURES)),
+        *(square, square, square, square, square, row, row, row, row, row),
+        *(blank(rows[0] * rows[1]), blank(rows[0] * rows[1]), blank(FIGURES)),
     )
+    dual.s[:] = units
+    return dual
 
 
 def additive_hessian(sddp: Sddp, W: Array) -> Array:
@@ -74,7 +73,7 @@ class Newton:
             return additive_hessian(sddp, self.dual.descent.W[: self.order, : sddp.n])
         size = len(self.pairs) + rows
         if rows or self._directions is None or self._directions.rows:  # a constraint leaves its later steps unwritten
-            F = zeros(sddp.steps, sddp.m, sddp.n + 1, -(-size // WIDTH) * WIDTH)
+            F = blank(sddp.steps, sddp.m, sddp.n + 1, -(-size // WIDTH) * WIDTH)
             self._directions = Directions(self.pairs, rows, F)
         sensitivities(self.dual, self._directions, self._tangents)
         columns = self._directions.F.reshape(-1, self._directions.F.shape[-1])[:, :size]
@@ -87,8 +86,8 @@ class Newton:
         size, width, order = len(H), padded(len(H)), self.order * self.dual.at_most
         self.steps, self.work = self.steps + 1, self.work + size**3
         if self._step is None or self._step.program.size != size:
-            work = zeros(width, width), np.zeros((VECTORS, width)), np.zeros((MATRICES, padded(order), padded(order)))
-            program = ConeProgram(size, order, self.pairs, zeros(width, width), np.zeros(width), *work)
-            self._step = NewtonStep(program, *np.zeros((3, size)))
+            work = blank(width, width), blank(VECTORS, width), blank(MATRICES, padded(order), padded(order))
+            program = ConeProgram(size, order, self.pairs, blank(width, width), blank(width), *work)
+            self._step = NewtonStep(program, blank(size), blank(size), blank(size))
         self._step.program.H[:size, :size] = H
         return bool(newton_step(self.dual, self._step, give, tolerance))

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from covctl_cli.model.native.record import zeros
+from covctl_cli.model.native.record import blank
 from covctl_cli.model.scheme import lanes_of
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.domain import Fault, first_fault
@@ -81,12 +81,13 @@ class Tally:
     squares: Array
     paths: int = 0
     diverged: int = 0
+    farthest: float = 0.0  # of any whitened end from the target, along any axis
     diverged_block: int | None = None  # the first with a diverged path
     ends: Array | None = None  # (paths, n) of the first chunk
 
 
 class Sampler:
-    def __init__(self, sddp: Sddp, policy: Policy, threads: int, draws: int = 1) -> None:
+    def __init__(self, sddp: Sddp, policy: Policy, threads: int, draws: int = 1, loudness: float = 1.0) -> None:
         """Takes over `sddp`'s work arrays for a moment, to linearise the loop for the shadow."""
         self.problem, self.model, self.target = sddp.problem, sddp.model, sddp.target
         self.policy, self.threads = policy, threads
@@ -106,23 +107,24 @@ class Sampler:
         self.centre = np.nan_to_num(path.c[:, : len(self.problem.constraints)], posinf=0.0, neginf=0.0)
         law = policy.x_ref, policy.u_ref, policy.K, policy.lower, policy.upper
         given = self.problem.initial_mean, root, *law, self.centre, start, loading * h**0.5
-        self.loop = ClosedLoop(self.model, sddp.E.scheme, draws, *(np.ascontiguousarray(a, dtype=float) for a in given))
+        arrays = (np.ascontiguousarray(a, dtype=float) for a in given)
+        self.loop = ClosedLoop(self.model, sddp.E.scheme, draws, loudness, *arrays)
 
     def _run(self, stream: int, first_block: int, blocks: int, over_time: bool = False, trace: bool = False) -> Outcome:
         model, points = self.model, self.problem.steps + 1
         fine = Refinement(
             lanes_of(model, BLOCK),
-            np.zeros(BLOCK, dtype=np.int64),
-            zeros(BLOCK),
-            zeros(model.p, BLOCK),
-            zeros(2, BLOCK),
+            blank(BLOCK),
+            blank(BLOCK),
+            blank(model.p, BLOCK),
+            blank(2, BLOCK),
         )
-        work = Scratch(lanes_of(model, BLOCK), fine, zeros(GENERATOR_WORDS, BLOCK // 4), zeros(model.n, BLOCK))
+        work = Scratch(lanes_of(model, BLOCK), fine, blank(GENERATOR_WORDS, BLOCK // 4), blank(model.n, BLOCK))
         outcome = Outcome(
-            *(zeros(blocks, model.n, BLOCK), zeros(blocks, len(self.target.W), BLOCK), zeros(blocks, BLOCK)),
-            *(zeros(*self.centre.shape, 4), zeros(points - 1, model.m)),
-            *(zeros(points * over_time, model.n), zeros(points * over_time, model.n, model.n)),
-            zeros(points * trace, model.n + model.m, BLOCK),
+            *(blank(blocks, model.n, BLOCK), blank(blocks, len(self.target.W), BLOCK), blank(blocks, BLOCK)),
+            *(blank(*self.centre.shape, 4), blank(points - 1, model.m)),
+            *(blank(points * over_time, model.n), blank(points * over_time, model.n, model.n)),
+            blank(points * trace, model.n + model.m, BLOCK),
         )
         simulate(self.loop, work, outcome, stream, first_block)
         return outcome
@@ -148,13 +150,15 @@ class Sampler:
         """Adds whole blocks until the tally has `paths`. They are summed in order, whatever the threads do."""
         last = -(-paths // BLOCK)
 
-        def run(first: int) -> tuple[Outcome, Array, Array]:
+        def run(first: int) -> tuple[Outcome, Array, Array, float]:
             over_time = tally.over_time and first < CHUNKS_OVER_TIME * BATCHES
             outcome = self._run(tally.stream, first, min(BATCHES, last - first), over_time)
             return outcome, *self._products(outcome)
 
         firsts = range(tally.paths // BLOCK, last, BATCHES)
-        for first, (outcome, products, lost) in zip(firsts, _in_order(run, firsts, self.threads), strict=True):
+        for first, (outcome, products, lost, farthest) in zip(
+            firsts, _in_order(run, firsts, self.threads), strict=True
+        ):
             tally.products[(first + np.arange(len(products))) % BATCHES] += products
             tally.excess += outcome.excess
             tally.clipped += outcome.clipped
@@ -165,16 +169,17 @@ class Sampler:
                 tally.ends = outcome.x.transpose(0, 2, 1).reshape(-1, self.model.n)
             if lost.any() and tally.diverged_block is None:
                 tally.diverged_block = first + int(lost.nonzero()[0][0])
+            tally.farthest = max(tally.farthest, farthest)
             tally.diverged += int(lost.sum())
             tally.paths += len(products) * BLOCK
         return tally
 
-    def _products(self, outcome: Outcome) -> tuple[Array, Array]:
-        """Each block's sums of products, and its number of diverged paths."""
+    def _products(self, outcome: Outcome) -> tuple[Array, Array, float]:
+        """Each block's sums of products and its number of diverged paths, and the farthest end."""
         with np.errstate(all="ignore"):
             sound = _sound(outcome)
             end = self.target.W @ outcome.x - self.target.offset[:, None]
             rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.shadow), axis=1)
             if not sound.all():
                 rows = np.where(sound[:, None], rows, 0.0)
-            return rows @ rows.transpose(0, 2, 1), (~sound).sum(axis=1)
+            return rows @ rows.transpose(0, 2, 1), (~sound).sum(axis=1), float(np.abs(end).max())

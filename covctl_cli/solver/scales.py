@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covctl_cli.model.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.kernels.scales import Sizes, find_scales
 from covctl_cli.solver.sddp import Path, Sddp
@@ -28,5 +29,5 @@ def scales_along(sddp: Sddp, path: Path) -> Scales:
     z[problem.target.states,] = problem.target.covariance.diagonal() ** 0.5
     ranges = [0.01 * width if width < np.inf else 0.0 for width in (problem.upper - problem.lower).tolist()]
     fallback = np.concatenate((problem.initial_covariance.diagonal() ** 0.5, ranges))
-    sizes = Sizes(z, fallback, np.zeros(sddp.E.c.shape[1]), np.zeros((n, nz)), np.zeros((3, nz)))
+    sizes = Sizes(z, fallback, blank(sddp.E.c.shape[1]), blank(n, nz), blank(3, nz))
     return Scales(z, find_scales(sddp.E, sizes), sizes.c)

@@ -8,7 +8,7 @@ import numpy as np
 
 from covctl_cli.model.compiled import Model
 from covctl_cli.model.equations import Limit, limits_of
-from covctl_cli.model.native.record import zeros
+from covctl_cli.model.native.record import blank
 from covctl_cli.model.native.simd import padded
 from covctl_cli.model.probe import hard_limits
 from covctl_cli.model.scheme import scheme_of
@@ -48,8 +48,11 @@ class Goal:
 
 def goal_of(problem: Problem) -> Goal:
     target = problem.target
-    std = np.sqrt(np.diag(target.covariance))
-    whitening = np.linalg.inv(np.linalg.cholesky(target.covariance / std / std[:, None])) / std
+    std = np.sqrt(target.covariance.diagonal())
+    if np.count_nonzero(target.covariance) == len(std):
+        whitening = np.diag(1 / std)
+    else:
+        whitening = np.linalg.inv(np.linalg.cholesky(target.covariance / std / std[:, None])) / std
     W = np.zeros((len(std), len(problem.states)))
     W[:, target.states] = whitening
     return Goal(W, whitening @ target.mean)
@@ -77,13 +80,13 @@ class Sddp:
         self.path, self.gains = allocate_value(self.E), allocate_value(self.E)
         self.moments = allocate_moments(self.E, problem.initial_covariance)
         self.trials = allocate_trials(self.E, np.array(problem.initial_mean, dtype=float), self._hard_bounds())
-        self._worth = Worth(zeros(*self.E.z.shape), self.gains.V, zeros(*self.E.c.shape))
+        self._worth = Worth(blank(*self.E.z.shape), self.gains.V, blank(*self.E.c.shape))
         self.passes = Passes(self.E, self._stages, self._worth, self.path, self.gains, self.moments, self.trials)
         self.constrained = bool(self.E.c.shape[1])
         self.linear = model.linear
 
     def _hard_bounds(self) -> Array:
-        bounds = np.repeat([[-np.inf], [np.inf]], self.m, axis=1)
+        bounds = np.array([[-np.inf] * self.m, [np.inf] * self.m])
         for limit in self.hard_limits:
             bounds[int(limit.side > 0), limit.control] = limit.bound
         return bounds
@@ -100,13 +103,12 @@ class Sddp:
     def descent(self, goal: Goal, cost: float, metric: Array, units: Array, most_curvature: float = 1.0) -> Descent:
         """For the path in hand, which costs `cost`, with every multiplier and penalty at zero."""
         r, rows = len(goal.W), self.E.c.shape
-        W, width = np.zeros((padded(r), self.E.z.shape[1])), padded(r)
-        W[:r, : self.n] = goal.W
-        terminal = W, goal.offset, np.zeros(r), np.zeros((width, width))
-        constraints = np.zeros(rows), np.zeros(rows), np.zeros(rows[1]), units, np.zeros(rows[1])
-        return Descent(
-            self.passes, most_curvature, metric, *terminal, *constraints, np.zeros(r), np.zeros(r), new_state(cost)
-        )
+        terminal = blank(padded(r), self.E.z.shape[1]), goal.offset, blank(r), blank(padded(r), padded(r))
+        constraints = blank(*rows), blank(*rows), blank(rows[1]), units, blank(rows[1])
+        figures = blank(r), blank(r), new_state(cost)
+        descent = Descent(self.passes, most_curvature, metric, *terminal, *constraints, *figures)
+        descent.W[:r, : self.n] = goal.W
+        return descent
 
     def in_hand(self, descent: Descent) -> Path:
         return Path(self.E.z.copy(), float(descent.state[COST]), self.E.c.copy(), self._worth.v.copy())

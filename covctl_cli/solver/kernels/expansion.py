@@ -10,7 +10,7 @@ import numpy as np
 
 from covctl_cli.model.compiled import Family, Model, evaluate
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Stacks, Vector, zeros
+from covctl_cli.model.native.record import Matrix, Record, Stack, Stacks, Vector, blank
 from covctl_cli.model.native.simd import PACK, Pack, any_true, one_pack, padded, select, splat
 from covctl_cli.model.parts import FIRST, SECOND
 from covctl_cli.model.scheme import Scheme
@@ -55,20 +55,19 @@ class Stages(Record):
 def allocate_expansion(model: Model, scheme: Scheme, applies: Matrix) -> tuple[Expansion, Stages]:
     n, nz, J = model.n, model.n + model.m, scheme.steps * scheme.substeps
     w, stages, columns = padded(nz), len(scheme.nodes), nz + len(model.noisy_states)
-    T = zeros(J, w, w)
-    T[:, n:nz, n:nz] = np.eye(model.m)
     expansion = Expansion(
-        *(model, scheme, applies, np.ones(w), zeros(J + 1, w), zeros(J, w), T),
-        *(zeros(J + 1, w), zeros(J + 1, w, w), zeros(J + 1, w, w)),
-        *(zeros(J, model.p, w), zeros(J, model.multiplicative, w, w)),
-        *(zeros(*applies.shape), zeros(*applies.shape, w)),
+        *(model, scheme, applies, np.ones(w), blank(J + 1, w), blank(J, w), blank(J, w, w)),
+        *(blank(J + 1, w), blank(J + 1, w, w), blank(J + 1, w, w)),
+        *(blank(J, model.p, w), blank(J, model.multiplicative, w, w)),
+        *(blank(*applies.shape), blank(*applies.shape, w)),
     )
     shapes = (
         *((stages, nz + 1), (stages, model.most_outputs), (model.most_outputs,), (nz + 1,), (stages, nz, columns)),
         *((n + 1, columns), (n + 1, columns), (2, n + 1), (model.most_outputs,), (model.p, n), (nz, nz), (nz, nz)),
     )
-    work = Stages(*(zeros(*shape, PACK) for shape in shapes))
-    work.Z[:, :, :nz] = np.eye(nz)[:, :, None]
+    work = Stages(*(blank(*shape, PACK) for shape in shapes))
+    expansion.T.reshape(J, -1)[:, n * (w + 1) : nz * (w + 1) : w + 1] = 1.0
+    work.Z.reshape(stages, -1, PACK)[:, :: columns + 1] = 1.0
     return expansion, work
 
 

@@ -6,7 +6,7 @@ where each control step first spreads the state's covariance over z by u = K x.
 """
 
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, zeros
+from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
 from covctl_cli.model.native.simd import padded
 from covctl_cli.solver.kernels.algebra import (
     add_outer,
@@ -37,10 +37,11 @@ class Moments(Record):
 
 def allocate_moments(E: Expansion, initial_covariance: Matrix) -> Moments:
     (points, w), n = E.z.shape, E.model.n
-    initial = zeros(w, w)
-    initial[:n, :n] = initial_covariance
-    path = zeros(points, w), zeros(points, w), zeros(*E.c.shape)
-    return Moments(initial, *path, zeros(points, w, w), zeros(*E.G.shape), zeros(*E.c.shape), zeros(2, w, w), zeros(w))
+    path = blank(points, w), blank(points, w), blank(*E.c.shape)
+    spread = blank(points, w, w), blank(*E.G.shape), blank(*E.c.shape)
+    moments = Moments(blank(w, w), *path, *spread, blank(2, w, w), blank(w))
+    moments.initial[:n, :n] = initial_covariance
+    return moments
 
 
 @kernel
@@ -112,9 +113,9 @@ class Response(Record):
 
 def allocate_response(E: Expansion, W: Matrix) -> Response:
     (points, w), (r, n) = E.z.shape, W.shape
-    Psi = zeros(points, w, padded(r))
-    Psi[-1, :n, :r] = W.T
-    return Response(Psi, zeros(w, padded(r)))
+    response = Response(blank(points, w, padded(r)), blank(w, padded(r)))
+    response.Psi[-1, :n, :r] = W.T
+    return response
 
 
 @kernel

@@ -3,7 +3,7 @@
 from covctl_cli.model.compiled import Model, evaluate
 from covctl_cli.model.native.elementary import maximum, minimum
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, zeros
+from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
 from covctl_cli.model.native.simd import PACK, one_pack, packed, splat
 from covctl_cli.model.parts import CONSTRAINTS, TERMINAL
 from covctl_cli.model.scheme import Lanes, Scheme, advance, lanes_of
@@ -23,8 +23,8 @@ class Trials(Record):
 
 
 def allocate_trials(E: Expansion, start: Vector, bounds: Matrix) -> Trials:
-    paths = zeros(PACK, *E.z.shape), zeros(PACK, *E.c.shape)
-    return Trials(lanes_of(E.model, PACK), start, bounds, zeros(PACK), zeros(PACK), *paths, zeros(E.model.n, PACK))
+    paths = blank(PACK, *E.z.shape), blank(PACK, *E.c.shape)
+    return Trials(lanes_of(E.model, PACK), start, bounds, blank(PACK), blank(PACK), *paths, blank(E.model.n, PACK))
 
 
 def add_terminal_cost(model: Model, lanes: Lanes, packs: int) -> None:

@@ -8,7 +8,7 @@ In the paper S is V itself. Inside a control step the control is held, so there 
 """
 
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, zeros
+from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
 from covctl_cli.model.native.simd import padded
 from covctl_cli.solver.kernels.algebra import (
     add_matrix,
@@ -55,9 +55,9 @@ class Value(Record):
 
 def allocate_value(E: Expansion) -> Value:
     (points, w), N, m = E.z.shape, E.scheme.steps, padded(E.model.m)
-    prices = Prices(zeros(*E.c.shape), zeros(*E.c.shape), zeros(w), zeros(w), zeros(w, w))
-    law = zeros(N, m), zeros(N, m, w), zeros(N, m, m)
-    return Value(prices, zeros(points, w), zeros(points, w, w), *law, zeros(2), zeros(3, w, w), zeros(2, w))
+    prices = Prices(blank(*E.c.shape), blank(*E.c.shape), blank(w), blank(w), blank(w, w))
+    law = blank(N, m), blank(N, m, w), blank(N, m, m)
+    return Value(prices, blank(points, w), blank(points, w, w), *law, blank(2), blank(3, w, w), blank(2, w))
 
 
 def _start_from_cost(E: Expansion, value: Value, j: int, kappa: float) -> None:

@@ -10,7 +10,7 @@ numbers, over all steps, are that multiplier's column of F. Sixteen multipliers 
 """
 
 from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, zeros
+from covctl_cli.model.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, blank
 from covctl_cli.model.native.simd import PACK, packed
 from covctl_cli.solver.kernels.algebra import cholesky, copy_matrix, copy_vector, transpose
 from covctl_cli.solver.kernels.cone_program import entry_weight
@@ -46,7 +46,7 @@ class Tangents(Record):
 def allocate_tangents(E: Expansion) -> Tangents:
     w = E.z.shape[1]
     shapes = *[(w, w, WIDTH)] * 3, *[(w, WIDTH)] * 3, (WIDTH,), (E.scheme.steps, w, w), (w, w)
-    return Tangents(*(zeros(*shape) for shape in shapes))
+    return Tangents(*(blank(*shape) for shape in shapes))
 
 
 def _mix(out: Vector, start: Vector, weights: Vector, rows: Matrix, first: int, count: int) -> None:
@@ -129,12 +129,8 @@ def _start(D: Dual, directions: Directions, work: Tangents, first: int) -> int:
 @kernel
 def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
     """At the point where the dual was last measured."""
-    E, gains, path, moments = (
-        D.descent.passes.E,
-        D.descent.passes.gains,
-        D.descent.passes.path,
-        D.descent.passes.moments,
-    )
+    passes = D.descent.passes
+    E, gains, path, moments = passes.E, passes.gains, passes.path, passes.moments
     n, nz, substeps = E.model.n, E.model.n + E.model.m, E.scheme.substeps
     for k in range(E.scheme.steps):
         cholesky(work.factor, moments.Sigma[k * substeps], 0, n)

@@ -27,6 +27,7 @@ class ClosedLoop(Record):
     model: Model
     scheme: Scheme
     draws: int  # normals summed into each increment: with 2, the noise is that of a run with twice the substeps
+    loudness: float  # multiplies every normal
     mean: Vector  # (n,) at the start
     root: Matrix  # (n, n): root rootᵀ is the covariance at the start
     x_ref: Matrix
@@ -77,7 +78,7 @@ def _start(loop: ClosedLoop, work: Scratch, shadow: Matrix) -> None:
     normals = work.deviation
     for a in range(loop.model.n):
         _fill(normals[a], 0.0)
-        add_normals(normals[a], work.generators, 1.0)
+        add_normals(normals[a], work.generators, loop.loudness)
     for a in range(loop.model.n):
         _fill(work.lanes.z[a], loop.mean[a])
         _add_combination(work.lanes.z[a], loop.root[a], normals)
@@ -135,7 +136,7 @@ def _substep(loop: ClosedLoop, work: Scratch, shadow: Matrix, j: int, key: int) 
         _fill(lanes.increment[motion], 0.0)
     for _ in range(loop.draws):
         for motion in range(model.p):
-            add_normals(lanes.increment[motion], work.generators, 1.0 / math.sqrt(scheme.h * loop.draws))
+            add_normals(lanes.increment[motion], work.generators, loop.loudness / math.sqrt(scheme.h * loop.draws))
     for i in range(len(shadow)):
         _add_combination(shadow[i], loop.loading[j, i], lanes.increment)
     refined = gather(model, scheme, lanes, work.fine) if model.noise_feeds_itself and len(scheme.nodes) > 1 else 0
