@@ -1,4 +1,4 @@
-# An exothermic stirred tank, moved to its unstable middle steady state. Mol/l, kelvin and minutes, so the sizes differ widely.
+# An exothermic stirred tank, moved to its unstable middle steady state. In mol/l, kelvin and minutes.
 name: reactor
 states: [conc, temp]
 controls: [coolant]
