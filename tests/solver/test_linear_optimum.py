@@ -1,0 +1,69 @@
+"""Linear problems against their exact semidefinite programs."""
+
+import numpy as np
+import pytest
+
+from benchmarks.peers.semidefinite import solve_semidefinite
+from covctl_cli import load_problem, solve
+from tests.solver.plants import CART, shipped
+from tests.solver.random_linear import random_linear
+from tests.solver.reference import assert_exactly_on_target
+
+FEASIBLE = {
+    "2 states, equal, multiplicative": 14,
+    "4 states, at most, multiplicative": 1,
+    "6 states, equal, multiplicative": 4,
+    "8 states, at most, additive": 39,
+    "6 of 8 states, at most, multiplicative": 13,
+}
+# Each with a factor on its target covariance, which makes a new problem and compiles nothing.
+INFEASIBLE = {"6 states, as drawn": (8, 1), "4 states, tightened": (1, 0.03), "8 states, tightened": (39, 0.02)}
+
+
+def assert_optimal(problem):
+    optimum, run = solve_semidefinite(problem), solve(problem)
+    assert optimum.feasible and optimum.accurate and optimum.dither < 1e-3, "this is no reference"
+    assert_exactly_on_target(run)
+    assert run.solution.predicted_cost == pytest.approx(optimum.cost, rel=1e-4)
+    return run
+
+
+def test_the_double_integrator_is_optimal_with_an_indefinite_gamma():
+    run = assert_optimal(shipped("double_integrator"))
+    assert np.sign(np.linalg.eigvalsh(run.solution.multipliers.covariance)).tolist() == [-1, 1]
+
+
+def test_the_multiplicative_problem_is_optimal_with_a_semidefinite_gamma():
+    levels = np.linalg.eigvalsh(assert_optimal(shipped("multiplicative")).solution.multipliers.covariance)
+    assert levels[0] > -1e-9 * levels[-1]
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        pytest.param({"target": {"states": ["position"], "mean": [1], "std": [0.05]}}, id="a target on one state"),
+        pytest.param({"target": {"states": ["speed"], "mean": [1], "std": [0.05]}}, id="a target on the other"),
+        pytest.param({"target.states": ["speed", "position"]}, id="targeted states in another order"),
+        pytest.param({"initial.std": [0, 0]}, id="a certain start"),
+        pytest.param({"initial.std": [0, 0], "target.match": "equal"}, id="a certain start and an equal target"),
+        pytest.param({"initial.std": [0.1, 0]}, id="one certain state"),
+        pytest.param({"initial.covariance": [[0.01, -0.01], [-0.01, 0.01]]}, id="a start on a line"),
+        pytest.param({"target.std": [5, 5]}, id="a target that does not bind"),
+    ],
+)
+def test_partial_targets_and_singular_starts_are_optimal(overrides):
+    assert_optimal(load_problem(CART, overrides))
+
+
+@pytest.mark.parametrize("seed", FEASIBLE.values(), ids=list(FEASIBLE))
+def test_a_feasible_random_problem_is_optimal(seed):
+    assert_optimal(load_problem(random_linear(seed)))
+
+
+@pytest.mark.parametrize(("seed", "factor"), INFEASIBLE.values(), ids=list(INFEASIBLE))
+def test_an_infeasible_random_problem_is_called_so(seed, factor):
+    document = random_linear(seed)
+    problem = load_problem(document, {"target.covariance": factor * np.array(document["target"]["covariance"])})
+    optimum, run = solve_semidefinite(problem), solve(problem)
+    assert optimum.accurate and not optimum.feasible, "this is no reference"
+    assert run.status == "infeasible", run.message
