@@ -1,0 +1,56 @@
+"""Ctrl-C, at every point where the solver reports its progress."""
+
+import numpy as np
+import pytest
+
+from covctl_cli import solve
+from tests.solver.plants import CART, SWING
+from tests.solver.reference import simulate, simulated_errors
+
+
+def interrupting(after):
+    reports = []
+
+    def progress(report):
+        reports.append(report)
+        if len(reports) == after + 1:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def stages_of(plant, overrides=None):
+    solve(plant, overrides)  # so that no report is of compiling
+    reports = []
+    solve(plant, overrides, progress=reports.append)
+    return [report.stage for report in reports]
+
+
+def test_an_interruption_before_any_policy_is_passed_on():
+    with pytest.raises(KeyboardInterrupt):
+        solve(CART, progress=interrupting(0))
+
+
+def test_an_interruption_once_sampling_has_begun_returns_a_policy_that_swings_up():
+    stages = stages_of(SWING)
+    assert stages[-1] == "check"
+    for after in range(stages.index("sample"), len(stages)):
+        run = solve(SWING, progress=interrupting(after))
+        assert run.status == "interrupted"
+        mean_error, _ = simulated_errors(run.problem, simulate(run.problem, run.policy, 2000))
+        assert mean_error < 1  # the start is 60 target deviations away
+
+
+def test_an_interruption_of_the_last_check_keeps_the_finished_policy():
+    run = solve(SWING, progress=interrupting(len(stages_of(SWING)) - 1))
+    assert run.status == "interrupted"
+    np.testing.assert_array_equal(run.policy.K, solve(SWING).policy.K)
+
+
+def test_an_interrupted_gradient_method_returns_its_nearest_policy_so_far():
+    gradient = {"solver.method": "gradient", "solver.moments": "analytic", "target.std": [0.03, 0.04]}
+    run = solve(CART, gradient, progress=interrupting(stages_of(CART, gradient).count("optimize") - 1))
+    assert run.status == "interrupted"
+    errors = [max(u.mean_error, u.covariance_error) for u in run.solution.history if u.stage == "gradient"]
+    assert errors[0] > 2 * min(errors)
+    assert max(simulated_errors(run.problem, simulate(run.problem, run.policy))) == pytest.approx(min(errors), abs=0.05)
