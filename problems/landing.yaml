@@ -17,4 +17,6 @@ cost:
 time: {horizon: 50, dt: 1}
 initial: {mean: [-1000, 1500, 30, -60, 1900], std: [20, 10, 1, 1, 5]}
 target: {states: [x, h, vx, vh], mean: [0, 20, 0, -1], std: [3, 2, 0.5, 0.5], match: at_most}
+constraints:
+  - {keep: h >= 0, risk: 0.01}
 limits: {thrust: [5000, 14000]}

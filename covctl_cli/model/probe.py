@@ -4,7 +4,7 @@ import numpy as np
 
 from covctl_cli.model.compiled import Model, evaluate
 from covctl_cli.model.equations import Limit, limits_of
-from covctl_cli.model.native.record import Matrix, zeros
+from covctl_cli.model.native.record import Matrix
 from covctl_cli.model.native.simd import PACK
 from covctl_cli.model.parts import DIFFUSION, DYNAMICS, FIRST
 from covctl_cli.problem.definition import Problem
@@ -12,7 +12,7 @@ from covctl_cli.problem.definition import Problem
 
 def _start(problem: Problem, model: Model) -> Matrix:
     """A pack of copies of the first z and t."""
-    z = zeros(model.n + model.m + 1, PACK)
+    z = np.zeros((model.n + model.m + 1, PACK))
     z[: model.n] = problem.initial_mean[:, None]
     first = np.zeros(model.m) if problem.guess is None else problem.guess[0]
     z[model.n : -1] = first.clip(problem.lower, problem.upper)[:, None]
@@ -24,7 +24,7 @@ def fastest_rate(problem: Problem, model: Model) -> float:
     if problem.scheme == "discrete" or (problem.scheme == "euler" and model.linear):
         return 0.0  # nothing is chosen by it
     n, entries = model.n, model.dynamics.first
-    z, out = _start(problem, model), zeros(model.most_outputs, PACK)
+    z, out = _start(problem, model), np.zeros((model.most_outputs, PACK))
     z[problem.target.states, 1], z[-1, 1] = problem.target.mean, problem.horizon
     evaluate(model, DYNAMICS + FIRST, z, out, 1)
     jacobians = np.zeros((2, n + 1, n + model.m))
@@ -36,7 +36,7 @@ def hard_limits(problem: Problem, model: Model) -> list[Limit]:
     """The limits past which the model is not a number, as sqrt(u) is below u = 0. No trial path may pass one."""
     hard = []
     for limit in limits_of(problem) if not (model.linear and model.quadratic) else ():
-        z, out = _start(problem, model), zeros(model.most_outputs, PACK)
+        z, out = _start(problem, model), np.zeros((model.most_outputs, PACK))
         room = problem.upper[limit.control] - problem.lower[limit.control]
         reach = room if np.isfinite(room) else abs(limit.bound) or 1.0
         z[model.n + limit.control] = limit.bound + limit.side * reach * np.array([-1e-3, 1e-3, 0.03, 0.3])

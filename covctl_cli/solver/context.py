@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from covctl_cli.model.compiled import Model
 from covctl_cli.model.probe import fastest_rate
 from covctl_cli.problem.definition import Problem
+from covctl_cli.solver.aim import Aim
 from covctl_cli.solver.check import fewest_paths, judge, most_paths, sample_until_clear
 from covctl_cli.solver.domain import Guard
 from covctl_cli.solver.estimates import Reached
@@ -20,6 +21,8 @@ from covctl_cli.solver.plan import Iterate, Plan
 from covctl_cli.solver.sampling import Sampler, Tally, stream_of
 from covctl_cli.solver.sddp import Sddp
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Update
+from covctl_cli.solver.starts import on_substeps
+from covctl_cli.solver.steering import THOROUGH, Effort, Steering
 from covctl_cli.solver.substeps import most_substeps, refined_for_samples
 
 MOST_GUARDS = 4
@@ -75,6 +78,10 @@ class Context:
             yield
         finally:
             self.sampling_seconds += time.perf_counter() - started
+
+    def steer(self, aim: Aim, start: Iterate, effort: Effort = THOROUGH) -> Plan | None:
+        start = replace(start, path=on_substeps(self.sddp, start.path))
+        return Steering(self.sddp, aim, start, self.history.append, effort).run()
 
     def sampler(self, policy: Policy) -> Sampler:
         return Sampler(self.plant, policy, self.threads)

@@ -10,7 +10,6 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim, quantile
 from covctl_cli.solver.context import Context
 from covctl_cli.solver.plan import Plan
-from covctl_cli.solver.planning import steer
 from covctl_cli.solver.sddp import Goal
 from covctl_cli.solver.steering import TOUCH_UP
 from covctl_cli.solver.trials import Trial, distortion, matrix_power, rank, try_plan
@@ -68,7 +67,7 @@ def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_ch
         _with_margins_raised(context, plan, rise), goal=Goal(stretch @ target.W, stretch @ (target.offset + centre))
     )
     context.counts["corrections"] += 1
-    return steer(context, aim, plan.iterate, TOUCH_UP)
+    return context.steer(aim, plan.iterate, TOUCH_UP)
 
 
 def _at_pace(trial: Trial, pace: Array) -> Trial:

@@ -12,7 +12,7 @@ from covctl_cli.solver.aim import Aim, headroom_of, with_headroom
 from covctl_cli.solver.context import Context
 from covctl_cli.solver.correction import WILD, correct
 from covctl_cli.solver.plan import Plan
-from covctl_cli.solver.planning import refined, steer
+from covctl_cli.solver.planning import refined
 from covctl_cli.solver.spread import price_for_share
 from covctl_cli.solver.trials import ROUGH_PATHS, Trial, distortion, rank, try_plan
 
@@ -40,7 +40,7 @@ def _limit_pressure(context: Context, plan: Plan) -> float:
 
 
 def _steered(context: Context, plan: Plan, aim: Aim) -> Plan | None:
-    moved = steer(context, aim, plan.iterate)
+    moved = context.steer(aim, plan.iterate)
     return moved if moved and moved.on_aim else None
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from covctl_cli.solver.compromise import last_noise
 from covctl_cli.solver.conflicts import describe_conflict
 from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.domain import UNBOUNDED, first_fault, own_constraints
 from covctl_cli.solver.misses import describe_misses, describe_spread, listed, targeted_name
-from covctl_cli.solver.planning import last_noise
 from covctl_cli.solver.routes import Outset
 from covctl_cli.solver.sddp import is_finite
 from covctl_cli.solver.solution import Check, Status

@@ -18,11 +18,11 @@ from covctl_cli.solver.estimates import covariance_error, reached_by
 from covctl_cli.solver.kernels.descent import COST, PROMISE, convex_path_pass, line_search, press
 from covctl_cli.solver.kernels.moments import propagate, shift_path
 from covctl_cli.solver.plan import Iterate, Plan
-from covctl_cli.solver.planning import on_substeps
 from covctl_cli.solver.sampling import stream_of
 from covctl_cli.solver.scales import Scales, scales_along
 from covctl_cli.solver.sddp import Path, Sddp
 from covctl_cli.solver.solution import Policy, Progress, Update
+from covctl_cli.solver.starts import on_substeps
 from covctl_cli.solver.substeps import accurate_substeps
 from covctl_cli.solver.trials import matrix_power
 

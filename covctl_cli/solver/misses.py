@@ -48,7 +48,9 @@ def describe_misses(problem: Problem, check: Check, reached: Reached) -> list[st
     target, misses = problem.target, []
     if not np.isfinite(reached.error):
         return []
-    if check.mean_error.value > check.tolerance:
+    # A spread that is far too wide also blurs the sampled mean.
+    blur = check.mean_error.sampling_error * (check.covariance_error.value > check.tolerance)
+    if check.mean_error.value > check.tolerance + blur:
         off = (check.mean - target.mean) / np.sqrt(target.covariance.diagonal())
         misses += [
             f"the mean of {targeted_name(problem, i)} is {check.mean[i]:.6g}, against a target of "

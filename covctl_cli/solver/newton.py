@@ -12,7 +12,7 @@ from covctl_cli.solver.correction import correct, corrected_plan
 from covctl_cli.solver.cure import cheapest_cure, firmer
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Plan
-from covctl_cli.solver.planning import plan_route, steer
+from covctl_cli.solver.planning import plan_route
 from covctl_cli.solver.trials import Trial, assess, rank, sharpened, try_plan
 
 MOST_CHECKS = 4
@@ -41,7 +41,7 @@ def _second_order_rival(context: Context, plan: Plan, needed: bool) -> Plan | No
     sddp, nz = context.sddp, context.sddp.n + context.sddp.m
     if context.problem.settings.kappa is not None or (sddp.linear and not len(sddp.model.constraints.second)):
         return None
-    rival = steer(context, replace(plan.aim, kappa=1), plan.iterate)
+    rival = context.steer(replace(plan.aim, kappa=1), plan.iterate)
     if rival is None or not rival.on_aim:
         return None
     curvature = sddp.E.curvature[:-1, :nz, :nz].reshape(sddp.steps, -1, nz, nz).sum(axis=1)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -77,3 +78,12 @@ def warm_path(sddp: Sddp, x: Array, u: Array, K: Array, near_enough: float = 0.0
         return followed
     paths = (path for path in (followed, track(sddp, sddp.reference(x, u), 1e2)) if path and is_finite(path))
     return min(paths, key=lambda path: distance(sddp, path.z[-1]), default=None)
+
+
+def on_substeps(sddp: Sddp, path: Path, K: Array | None = None) -> Path:
+    """A path that may have been found on other substeps, on these."""
+    if len(path.z) == len(sddp.E.z):
+        return path
+    x, u = sddp.on_grid(path.z)
+    moved = warm_path(sddp, x, u, np.zeros((sddp.steps, sddp.m, sddp.n)) if K is None else K, near_enough=1.0)
+    return replace(moved or sddp.follow(x, u), costate=resampled(path.costate, len(sddp.E.z)))

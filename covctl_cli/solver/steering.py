@@ -38,6 +38,7 @@ THOROUGH = Effort(120, 1e-5, 60)
 # A correction must not wander along flat directions, for that changes the miss that it corrects.
 TOUCH_UP = Effort(40, 3e-4, 20)
 BRIEF = Effort(PATIENCE, 1e-5, 4)
+AS_GIVEN = Effort(1, 1e-5, 0)  # the policy for the multipliers that it starts with
 
 
 class Round(NamedTuple):
@@ -90,7 +91,7 @@ class Steering:
 
     def _spent(self) -> bool:
         allowed = self.effort.dual_steps
-        return self.newton.steps >= allowed and self.newton.work > CHEAP_WORK * allowed
+        return self.newton.steps >= allowed and self.newton.work >= CHEAP_WORK * allowed
 
     def _climb(self) -> tuple[float, float] | None:
         """As many Newton steps as this linearisation deserves. Returns the violation and waste that they leave."""

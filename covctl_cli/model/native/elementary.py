@@ -44,6 +44,7 @@ def _horner(series: tuple[float, ...], x: Pack) -> Pack:
 def _reduced_sine(x: Pack, half_turns: Pack, parity: Pack) -> Pack:
     """sin(x - π half_turns), negated where the low bit of `parity` is set."""
     r = x - half_turns * PI_PARTS[0] - half_turns * PI_PARTS[1] - half_turns * PI_PARTS[2]
+    r = select(absolute(r) > 2.0, splat(0.0), r)  # x is so large that its phase is lost; the result stays bounded
     square = r * r
     return as_floats(as_bits(r + r * square * _horner(SINE_SERIES, square)) ^ (as_bits(parity) << 63))
 

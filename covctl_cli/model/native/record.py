@@ -24,7 +24,7 @@ Stacks = Annotated[NDArray[np.float64], ArrayKind(FLOAT, 4)]
 Indices = Annotated[NDArray[np.int64], ArrayKind(INDEX, 1)]
 IndexTable = Annotated[NDArray[np.int64], ArrayKind(INDEX, 2)]
 
-CACHE_LINE = 8  # in doubles
+CACHE_LINE = 64  # bytes. Blank arrays start on one, so that no vector load straddles two.
 
 
 def blank(*shape: int) -> Any:
@@ -42,41 +42,46 @@ class Record:
     """
 
     layout: ClassVar[dict[str, tuple[int, Any]]]  # field -> first slot, kind
+    _members: ClassVar[list[tuple[str, int, Any, int]]]  # the same, with the dimensions of an array
 
     def __init_subclass__(cls) -> None:
-        cls.layout, slot = {}, 0
+        cls.layout, cls._members, slot = {}, [], 0
         for name, annotation in inspect.get_annotations(cls).items():
             kind = getattr(annotation, "__metadata__", (annotation,))[0]
             cls.layout[name] = slot, kind
-            slot += 1 + kind.ndim if isinstance(kind, ArrayKind) else 1
+            ndim = kind.ndim if isinstance(kind, ArrayKind) else 0
+            cls._members.append((name, slot, kind, ndim))
+            slot += 1 + ndim
 
     def __init__(self, *values: Any, **named: Any) -> None:
         if named:
             values += tuple(named[name] for name in list(self.layout)[len(values) :])
-        fields, words, blanks, size = self.__dict__, list[int](), {}, 0
-        for (name, (slot, kind)), value in zip(self.layout.items(), values, strict=True):
-            if type(value) is tuple and len(value) == kind.ndim:
+        fields, blanks, size = self.__dict__, {}, 0
+        words: list[int] = []
+        for (name, slot, kind, ndim), value in zip(self._members, values, strict=True):
+            if not ndim:
+                fields[name] = value
+                words.append(_bits(value) if kind is float else getattr(value, "address", value))
+            elif type(value) is tuple and len(value) == ndim:
                 blanks[name] = slot, size, value
-                words += (8 * size, *value)
-                size += -(-math.prod(value) // CACHE_LINE) * CACHE_LINE
-                continue
-            fields[name] = value
-            if type(kind) is ArrayKind:
-                if (value.dtype, value.ndim) != kind:
-                    raise TypeError(f"{type(self).__name__}.{name} must be of {kind}")
-                words += (_address(value), *value.shape)
-            elif kind is float:
-                words += struct.unpack("q", struct.pack("d", value))
+                words.append(0)
+                words += value
+                size += (8 * math.prod(value) + CACHE_LINE - 1) & -CACHE_LINE
+            elif (value.dtype, value.ndim) == kind:
+                fields[name] = value
+                words.append(_address(value))
+                words += value.shape
             else:
-                words.append(value.__dict__["_address"] if isinstance(value, Record) else int(value))
+                raise TypeError(f"{type(self).__name__}.{name} must be of {kind}")
         if blanks:
-            fields["_memory"] = zeros(size + 1)
-            start = _address(fields["_memory"])
-            for slot, _, _ in blanks.values():
-                words[slot] += start
+            memory = np.zeros(size + CACHE_LINE, dtype=np.uint8)
+            address = _address(memory)
+            fields["_memory"] = memory[-address % CACHE_LINE :]
+            for slot, offset, _ in blanks.values():
+                words[slot] = address + -address % CACHE_LINE + offset
         table = array.array("q", words)
         address = table.buffer_info()[0]
-        fields.update(_blanks=blanks, _table=table, _address=address, _as_parameter_=ctypes.c_void_p(address))
+        fields.update(_blanks=blanks, _table=table, address=address, _as_parameter_=ctypes.c_void_p(address))
 
     if not TYPE_CHECKING:  # a type checker would take any misspelt field for a blank one
 
@@ -84,7 +89,7 @@ class Record:
             if name not in self.layout:
                 raise AttributeError(f"{type(self).__name__} has no field {name!r}")
             _, offset, shape = self._blanks[name]
-            view = self.__dict__[name] = np.ndarray(shape, self.layout[name][1].dtype, self._memory, 8 * offset)
+            view = self.__dict__[name] = np.ndarray(shape, self.layout[name][1].dtype, self._memory, offset)
             return view
 
         def __setattr__(self, name: str, value: Any) -> None:
@@ -100,9 +105,5 @@ def _address(values: NDArray[Any]) -> int:
         return values.ctypes.data
 
 
-def zeros(*shape: int) -> NDArray[np.float64]:
-    """A work array that starts on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape)
-    memory = np.zeros(size + CACHE_LINE)
-    start = -(_address(memory) // 8) % CACHE_LINE
-    return memory[start : start + size].reshape(shape)
+def _bits(value: float) -> int:
+    return int(struct.unpack("q", struct.pack("d", value))[0])

@@ -83,14 +83,16 @@ def newton_step(D: Dual, N: NewtonStep, give: float, tolerance: float) -> int:
     tolerance, before = min(tolerance, allowed * allowed / _gather(D, N, give)), D.figures[VALUE]
     for attempt in range(0 if _is_far(D) else 1, 2):
         _maximise_model(D, N, attempt == 0, tolerance)
-        slope, length = dot(N.gradient, N.step, N.program.size), 1.0
-        while slope > 0.0 and length > (1e-6 if attempt else 0.05):
+        slope, length, shortest = dot(N.gradient, N.step, N.program.size), 1.0, 1e-6 if attempt else 0.05
+        while slope > 0.0 and length > shortest:
             _move(D, N, length)
             if gain_pass(D) and path_pass(D.descent):
                 gain = value_of(D, give) - before
                 if 0.05 * length * slope - 1e-13 * abs(before) < gain < math.inf:
                     measure(D, give)
                     return 1
+            elif attempt:  # a dual that is flat up to the edge of its domain asks for steps far past that edge
+                shortest = max(min(shortest, 0.01 * length), 1e-16)
             length *= 0.4
     _move(D, N, 0.0)
     gain_pass(D)
