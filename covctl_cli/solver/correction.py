@@ -17,6 +17,7 @@ from covctl_cli.solver.trials import Trial, distortion, matrix_power, rank, try_
 MOST_ROUNDS = 12
 MOST_SETBACKS = 3
 WILD = 30.0  # a miss that no correction will mend
+OFF_AIM = 0.1
 CAUTION = 0.02  # deviations added to the margins after a failed check; each further one triples the whole rise
 SLOWEST, FASTEST = 0.2, np.array([1.5, 1.5, 5.0])
 
@@ -67,7 +68,9 @@ def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_ch
         _with_margins_raised(context, plan, rise), goal=Goal(stretch @ target.W, stretch @ (target.offset + centre))
     )
     context.counts["corrections"] += 1
-    return context.steer(aim, plan.iterate, TOUCH_UP)
+    corrected = context.steer(aim, plan.iterate, TOUCH_UP)
+    # Multipliers that have strained for an aim out of reach would spoil every later round.
+    return corrected if corrected and corrected.shortfall < OFF_AIM else None
 
 
 def _at_pace(trial: Trial, pace: Array) -> Trial:

@@ -63,6 +63,12 @@ def _first_trial(context: Context, plan: Plan, paths: int) -> Trial:
     return trial
 
 
+def _at_price(context: Context, best: Trial, factor: float) -> Trial:
+    """The better of `best` and a trial at this multiple of its price."""
+    plan = _steered(context, best.plan, replace(best.plan.aim, spread_price=factor * best.plan.aim.spread_price))
+    return min(best, correct(context, try_plan(context, plan, best.tally.paths)), key=rank) if plan else best
+
+
 def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
     trial, lost, leapt = _first_trial(context, rung, paths), [], False
     best: Trial | None = None
@@ -83,10 +89,7 @@ def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
             break
         rung, trial = higher, try_plan(context, higher, paths)
     assert best is not None
-    if leapt and best.meets:  # the rung that was skipped may do as well
-        lower = _steered(context, best.plan, replace(best.plan.aim, spread_price=best.plan.aim.spread_price / RUNG))
-        best = min(best, correct(context, try_plan(context, lower, paths)), key=rank) if lower else best
-    return best
+    return _at_price(context, best, 1 / RUNG) if leapt and best.meets else best  # the skipped rung may do as well
 
 
 def cheapest_cure(context: Context, plan: Plan, paths: int = 0) -> Trial:

@@ -122,7 +122,7 @@ def _advice(context: Context, verdict: Verdict, misses: list[str]) -> str:
             "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "
             "left. Use method newton, which allows an indefinite gamma, or set target.match to at_most."
         )
-    if not misses or (reached.sampling_error > 0.5 * reached.error > 0.5 * check.tolerance):
+    if not misses or check.tolerance < reached.error < min(2 * reached.sampling_error, 10 * check.tolerance):
         return (
             f"The sampling error, {reached.sampling_error:.2g} with {check.samples:,} paths, is too large to confirm a "
             f"tolerance of {check.tolerance:g}; rare paths may end far away. Raise solver.samples or the tolerance."

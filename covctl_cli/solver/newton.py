@@ -13,6 +13,8 @@ from covctl_cli.solver.cure import cheapest_cure, firmer
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import plan_route
+from covctl_cli.solver.starts import on_substeps
+from covctl_cli.solver.steering import GLANCE, THOROUGH
 from covctl_cli.solver.trials import Trial, assess, rank, sharpened, try_plan
 
 MOST_CHECKS = 4
@@ -30,23 +32,27 @@ def _plans(context: Context, routes: list[Route]) -> list[Plan]:
     return sorted(plans, key=lambda plan: (0.0, plan.cost) if plan.on_aim else (plan.shortfall, plan.cost))
 
 
-def _curvature_cost(context: Context, curvature: Array, plan: Plan) -> float:
-    """The plan's cost, with what the dynamics' and the constraints' curvature adds to it over its spread."""
-    nz = context.sddp.n + context.sddp.m
-    return plan.cost + 0.5 * float(np.vdot(curvature, plan.Sigma[:-1, :nz, :nz]))
+def _curvature_costs(context: Context, about: Plan, plans: list[Plan]) -> list[Array]:
+    """For each plan and step, what the dynamics' and constraints' curvature along `about` costs over the spread."""
+    sddp, nz = context.sddp, context.sddp.n + context.sddp.m
+    sddp.take(on_substeps(sddp, about.iterate.path, about.policy.K), about.iterate.nu)
+    sddp.expand()
+    curvature = sddp.E.curvature[:-1, :nz, :nz].reshape(sddp.steps, -1, nz, nz).sum(axis=1)
+    return [0.5 * (curvature * plan.Sigma[:-1, :nz, :nz]).sum(axis=(1, 2)) for plan in plans]
 
 
 def _second_order_rival(context: Context, plan: Plan, needed: bool) -> Plan | None:
     """The plan under κ = 1, if the choice is ours and it is `needed` or looks cheaper."""
-    sddp, nz = context.sddp, context.sddp.n + context.sddp.m
+    sddp, worth = context.sddp, WORTH_KAPPA * abs(plan.cost)
     if context.problem.settings.kappa is not None or (sddp.linear and not len(sddp.model.constraints.second)):
         return None
-    rival = context.steer(replace(plan.aim, kappa=1), plan.iterate)
+    if not needed and np.abs(_curvature_costs(context, plan, [plan])).sum() < 0.3 * worth:
+        return None
+    rival = context.steer(replace(plan.aim, kappa=1), plan.iterate, THOROUGH if needed else GLANCE)
     if rival is None or not rival.on_aim:
         return None
-    curvature = sddp.E.curvature[:-1, :nz, :nz].reshape(sddp.steps, -1, nz, nz).sum(axis=1)
-    gain = _curvature_cost(context, curvature, plan) - _curvature_cost(context, curvature, rival)
-    return rival if needed or gain > WORTH_KAPPA * abs(plan.cost) else None
+    before, after = _curvature_costs(context, rival, [plan, rival])
+    return rival if needed or plan.cost + before.sum() - rival.cost - after.sum() > worth else None
 
 
 def _candidates(context: Context, plans: list[Plan]) -> list[Trial]:

@@ -38,6 +38,7 @@ THOROUGH = Effort(120, 1e-5, 60)
 # A correction must not wander along flat directions, for that changes the miss that it corrects.
 TOUCH_UP = Effort(40, 3e-4, 20)
 BRIEF = Effort(PATIENCE, 1e-5, 4)
+GLANCE = Effort(8, 3e-4, 10)
 AS_GIVEN = Effort(1, 1e-5, 0)  # the policy for the multipliers that it starts with
 
 
