@@ -33,6 +33,12 @@ def _is_mild(context: Context, trial: Trial) -> bool:
     return max(stretch, 1.7 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5) < MILD
 
 
+def _is_wild(trial: Trial) -> bool:
+    """Past mending by corrections. If feedback hauls strays back at the end, only the cost shows it."""
+    predicted = trial.plan.cost
+    return not (trial.miss < WILD and trial.cost - predicted < 2 * max(abs(predicted), trial.plan.iterate.cost_scale))
+
+
 def _limit_pressure(context: Context, plan: Plan) -> float:
     """What one more deviation of headroom would cost."""
     limits = slice(len(context.problem.constraints), None)
@@ -74,17 +80,17 @@ def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
     best: Trial | None = None
     for _ in range(MOST_RUNGS):
         context.guard_against(trial.sampler, trial.tally)
-        trial = correct(context, trial)
+        trial = trial if _is_wild(trial) else correct(context, trial)
         if best is None or rank(trial) < rank(best):
             best, context.best = trial, trial.plan
-        elif best.meets and trial.cost > (1 + WORTH_TRYING) * best.cost:
+        elif best.meets and not _is_wild(best) and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
         exact = context.sddp.linear and not context.sddp.constrained
         lost.append(trial.tally.diverged)
         saves_no_path = len(lost) > VAIN_LEAPS and lost[-1] >= 0.9 * lost[-1 - VAIN_LEAPS] > 0
         if exact or saves_no_path or (_is_mild(context, trial) and (trial.meets or not trial.plan.on_aim)):
             break
-        leapt = not trial.miss < WILD
+        leapt = _is_wild(trial)
         if (higher := firmer(context, rung, 1 + leapt)) is None:
             break
         rung, trial = higher, try_plan(context, higher, paths)
