@@ -40,7 +40,8 @@ def _remedies(sddp: Sddp, plan: Plan, start: Iterate) -> Iterator[Aim]:
 def _steer_route(context: Context, route: Route) -> Plan | None:
     sddp = context.sddp
     route = replace(route, path=on_substeps(sddp, route.path, route.K))
-    start = begin(route, route.scales if sddp.linear and not sddp.constrained else scales_along(sddp, route.path))
+    unchanged = route.steps == 1 or (sddp.linear and not sddp.constrained)
+    start = begin(route, route.scales if unchanged else scales_along(sddp, route.path))
     plan = context.steer(first_aim(sddp), start, THOROUGH if route.arrives else BRIEF)
     if plan is None or plan.on_aim:
         return plan
@@ -58,12 +59,14 @@ def _steer_route(context: Context, route: Route) -> Plan | None:
 def refined(context: Context, plan: Plan) -> Plan:
     """The same plan on as many substeps as it needs."""
     for _ in range(MOST_REFINEMENTS if plan.shortfall < 1 else 0):
-        substeps = accurate_substeps(context.sddp, plan.policy)
-        if substeps == context.sddp.substeps:
+        before, substeps = context.sddp.substeps, accurate_substeps(context.sddp, plan.policy)
+        if substeps == before:
             break
         context.use_substeps(substeps)
         start = replace(plan.iterate, path=on_substeps(context.sddp, plan.iterate.path, plan.policy.K))
         plan = replace(context.steer(plan.aim, start) or plan, mean_out_of_reach=plan.mean_out_of_reach)
+        if substeps <= 2 * before:  # the comparison itself reached that far
+            break
     return plan
 
 
