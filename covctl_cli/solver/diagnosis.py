@@ -74,10 +74,12 @@ def _below_last_noise(context: Context, verdict: Verdict) -> Finding | None:
     additive = last_noise(sddp, plan.iterate.path, slice(sddp.model.multiplicative, None))
     fixed = bool(np.linalg.eigvalsh(additive)[-1] > 1) and (sddp.linear or problem.scheme != "sde")
     shorter = "" if problem.scheme == "discrete" else ", shorten the time step"
+    where = "The" if fixed else "On the path found, the"  # noise that depends on the path may be less on another
     return _unmet(
         fixed or (sddp.linear and not sddp.constrained and plan.out_of_reach),
-        "The target is tighter than the noise of the last step, which no feedback can answer: from that noise alone, "
-        f"{describe_spread(problem, additive if fixed else whole)}. Widen the target{shorter}, or reduce the noise.",
+        f"{where} target is tighter than the noise of the last step, which no feedback can answer: from that noise "
+        f"alone, {describe_spread(problem, additive if fixed else whole)}. Widen the target{shorter}, or reduce the "
+        "noise.",
     )
 
 

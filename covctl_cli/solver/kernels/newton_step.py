@@ -53,6 +53,14 @@ def _is_far(D: Dual) -> bool:
     return far
 
 
+def _widest(D: Dual) -> float:
+    """The largest whitened variance, or 1."""
+    excess = 0.0
+    for a in range(len(D.descent.offset)):
+        excess = max(excess, D.levels[a, a])
+    return 1.0 + excess
+
+
 def _bent_gradient(D: Dual, a: int, b: int) -> float:
     """The right-hand side of Newton's method on Σ^(-1/2) = I, which is nearly linear in γ where Σ = I is not."""
     value = 0.0
@@ -81,6 +89,8 @@ def newton_step(D: Dual, N: NewtonStep, give: float, tolerance: float) -> int:
     # An error in the model's optimum shows in a constraint as the root of its product with that row's curvature.
     allowed = max(1e-5, 3e-3 * min(D.figures[VIOLATION], 1.0))
     tolerance, before = min(tolerance, allowed * allowed / _gather(D, N, give)), D.figures[VALUE]
+    # Near the edge of the domain the spread explodes before the value shows it, and from there no step gets away.
+    widest = 3.0 * _widest(D)
     for attempt in range(0 if _is_far(D) else 1, 2):
         _maximise_model(D, N, attempt == 0, tolerance)
         slope, length, shortest = dot(N.gradient, N.step, N.program.size), 1.0, 1e-6 if attempt else 0.05
@@ -90,11 +100,13 @@ def newton_step(D: Dual, N: NewtonStep, give: float, tolerance: float) -> int:
                 gain = value_of(D, give) - before
                 if 0.05 * length * slope - 1e-13 * abs(before) < gain < math.inf:
                     measure(D, give)
-                    return 1
+                    if _widest(D) < widest:
+                        return 1
             elif attempt:  # a dual that is flat up to the edge of its domain asks for steps far past that edge
                 shortest = max(min(shortest, 0.01 * length), 1e-16)
             length *= 0.4
     _move(D, N, 0.0)
     gain_pass(D)
     path_pass(D.descent)
+    measure(D, give)
     return 0
