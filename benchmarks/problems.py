@@ -15,10 +15,7 @@ from covctl_cli.solver import solve
 from covctl_cli.solver.solution import Solution
 
 LINEAR = ("double_integrator", "multiplicative")
-NONLINEAR = (
-    *("scalar", "pendulum", "unicycle", "corridor", "obstacle", "pendulum_limited"),
-    *("cartpole", "orbit_raise", "quadrotor"),
-)
+NONLINEAR = sorted(file.stem for file in (CHECKOUT / "problems").glob("*.yaml") if file.stem not in LINEAR)
 
 
 def file_of(name: str) -> Path:

@@ -68,6 +68,11 @@ def test_results_overflow_underflow_and_saturate_as_in_numpy(compiled, name):
     np.testing.assert_allclose(compiled(name, x), in_numpy(name, x), rtol=8 * EPSILON, atol=TINIEST)
 
 
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_sine_and_cosine_stay_bounded_where_the_phase_is_lost(compiled, name):
+    assert np.abs(compiled(name, of_both_signs(1e7, 1e300))).max() <= 1 + 4 * EPSILON
+
+
 def test_a_rest_position_is_exact(compiled):
     assert [compiled(name, np.zeros(1))[0] for name in ("sin", "cos", "tan", "exp", "tanh")] == [0, 1, 0, 1, 0]
     assert compiled("log", np.ones(1))[0] == 0

@@ -7,7 +7,7 @@ from benchmarks.peers.semidefinite import solve_semidefinite
 from covctl_cli import load_problem, solve
 from tests.solver.plants import CART, shipped
 from tests.solver.random_linear import random_linear
-from tests.solver.reference import assert_exactly_on_target
+from tests.solver.reference import assert_exactly_on_target, errors_of, exact_moments
 
 FEASIBLE = {
     "2 states, equal, multiplicative": 14,
@@ -15,6 +15,7 @@ FEASIBLE = {
     "6 states, equal, multiplicative": 4,
     "8 states, at most, additive": 39,
     "6 of 8 states, at most, multiplicative": 13,
+    "7 states, equal, near the edge of the dual's domain": 96,
 }
 # Each with a factor on its target covariance, which makes a new problem and compiles nothing.
 INFEASIBLE = {"6 states, as drawn": (8, 1), "4 states, tightened": (1, 0.03), "8 states, tightened": (39, 0.02)}
@@ -67,3 +68,5 @@ def test_an_infeasible_random_problem_is_called_so(seed, factor):
     optimum, run = solve_semidefinite(problem), solve(problem)
     assert optimum.accurate and not optimum.feasible, "this is no reference"
     assert run.status == "infeasible", run.message
+    means, covariances, _ = exact_moments(problem, run.policy)
+    assert errors_of(problem, means[-1], covariances[-1])[0] < 0.1, "the mean was given up for the spread"

@@ -1,6 +1,8 @@
 """Nonlinear problems, and what is said of them, judged by a separate simulation."""
 
+import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_are
 
 from covctl_cli import solve
 from tests.solver.plants import SWING, shipped
@@ -37,3 +39,45 @@ def test_too_few_paths_to_tell_are_not_called_solved():
     run = solve(SWING, {"solver.samples": 128, "solver.tolerance": 0.002})
     assert run.status == "not_converged"
     assert "solver.samples" in run.message
+
+
+def test_a_long_hold_of_an_unstable_rest_costs_about_what_a_regulator_does():
+    """The cheapest linearised gains let the pendulum fall, and haul it back at the end for a thousand times more."""
+    hold = {"time": {"horizon": 10, "dt": 0.05}, "initial.mean": [0.1, 0], "diffusion.omega": [0.05]}
+    run = solve(shipped("pendulum", hold))
+    assert_confirmed(run, paths=5000)
+    S = solve_continuous_are([[0, 1], [4, 0]], [[0], [1]], np.zeros((2, 2)), [[0.01]])
+    regulator = 0.02 * S[0, 0] + 0.01 * S[1, 1] + 10 * 0.05**2 * S[1, 1]
+    assert run.solution.check.cost.value < 1.5 * regulator
+
+
+def test_a_noisy_crossing_between_two_wells_is_solved():
+    """A full correction of the first miss asks for a spread below the last step's noise."""
+    well = {
+        "states": ["x"],
+        "controls": ["u"],
+        "dynamics": {"x": "4*x - 4*x^3 + u"},
+        "diffusion": {"x": [0.5]},
+        "cost": {"running": "u^2"},
+        "time": {"horizon": 3, "dt": 0.02},
+        "initial": {"mean": [-1], "std": [0.2]},
+        "target": {"mean": [1], "std": [0.12]},
+    }
+    assert_confirmed(solve(well), substeps=2)
+
+
+def test_a_rare_cliff_gets_a_longer_check_than_a_plant_with_none():
+    cliff = {
+        "states": ["x"],
+        "controls": ["u"],
+        "parameters": {"edge": 100},
+        "dynamics": {"x": "x + u + 1000*max(x - edge, 0)"},
+        "diffusion": {"x": [0.1]},
+        "cost": {"running": "u^2"},
+        "time": {"steps": 3, "scheme": "discrete"},
+        "initial": {"mean": [0], "std": [1]},
+        "target": {"mean": [0], "std": [0.3]},
+    }
+    safe, risky = (solve(cliff, {"edge": edge}).solution.check for edge in (100, 4.9))  # one path in two million
+    assert safe.holds
+    assert risky.samples >= 4 * safe.samples
