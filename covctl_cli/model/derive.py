@@ -44,9 +44,8 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
 
     dynamics, n = tensors[parts.DYNAMICS], len(equations.states)
     moving = [d for (row, _), d in dynamics.first.items() if row < n] + list(diffusion.first.values())
-    costing = [d for (row, *_), d in dynamics.second.items() if row == n] + list(
-        tensors[parts.TERMINAL].second.values()
-    )
+    costing = [d for (row, *_), d in dynamics.second.items() if row == n]
+    costing += tensors[parts.TERMINAL].second.values()
     pattern = {
         "linear": all(map(program.is_constant, moving)),
         "quadratic": all(map(program.is_constant, costing)),

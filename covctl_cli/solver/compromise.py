@@ -14,7 +14,7 @@ from covctl_cli.solver.steering import AS_GIVEN
 
 ALL = slice(None)
 MOST_WIDENINGS = 6
-MODERATE = 30.0  # γ, in costs
+MODERATE = 30.0  # a γ that presses on the spread and leaves the mean alone, in units of the cost
 
 
 def last_noise(sddp: Sddp, path: Path, motions: slice = ALL) -> Array:

@@ -17,7 +17,7 @@ from covctl_cli.solver.trials import Trial, distortion, matrix_power, rank, try_
 MOST_ROUNDS = 12
 MOST_SETBACKS = 3
 WILD = 30.0  # a miss that no correction will mend
-OFF_AIM = 0.1
+OFF_AIM = 0.1  # a shortfall past which a corrected plan is dropped
 CAUTION = 0.02  # deviations added to the margins after a failed check; each further one triples the whole rise
 SLOWEST, FASTEST = 0.2, np.array([1.5, 1.5, 5.0])
 
@@ -30,14 +30,14 @@ class Demand(NamedTuple):
     margins: Array  # in deviations
 
 
-def _stretch(context: Context, aim: Aim) -> Array:
+def stretch_of(context: Context, aim: Aim) -> Array:
     """The aim's whitening, relative to the target's."""
     states = context.problem.target.states
     return aim.goal.W[:, states] @ np.linalg.inv(context.sddp.target.W[:, states])
 
 
 def _demand(context: Context, trial: Trial) -> Demand:
-    return Demand(-trial.reached.mean, distortion(context, trial) - _stretch(context, trial.plan.aim), trial.rise)
+    return Demand(-trial.reached.mean, distortion(context, trial) - stretch_of(context, trial.plan.aim), trial.rise)
 
 
 def _binding(trial: Trial) -> NDArray[np.bool_]:
@@ -58,7 +58,7 @@ def _with_margins_raised(context: Context, plan: Plan, rise: Array) -> Aim:
 def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_checks: int = 0) -> Plan | None:
     plan, target = trial.plan, context.sddp.target
     demand, pace = _demand(context, trial), share * plan.aim.pace
-    stretch = _stretch(context, plan.aim) + pace[1] * demand.stretch
+    stretch = stretch_of(context, plan.aim) + pace[1] * demand.stretch
     stretch = matrix_power((stretch + stretch.T) / 2, 1.0)
     centre = target.miss(plan.policy.x_ref[-1]) + pace[0] * demand.mean
     rise = np.where(_binding(trial) & (demand.margins > 0), pace[2], min(pace[2], 1.0)) * demand.margins

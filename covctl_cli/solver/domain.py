@@ -79,9 +79,8 @@ def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str,
     for place, expression in expressions:
         if (fault := _innermost_fault(problem, expression, values)) is not None:
             text = f"{format_expression(fault)}, in {place}, is not a finite real number at t = {t:.4g}"
-            return Fault(
-                text, _guard(problem, fault) if np.isnan(evaluate(fault, values, problem.definitions)) else None
-            )
+            outside_domain = np.isnan(evaluate(fault, values, problem.definitions))  # and not an overflow
+            return Fault(text, _guard(problem, fault) if outside_domain else None)
     return None
 
 

@@ -14,6 +14,7 @@ from covctl_cli.model.native.kernel import load_kernels
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear, samples_of
 from covctl_cli.solver.context import Context, GuardWanted, Verdict
+from covctl_cli.solver.correction import stretch_of
 from covctl_cli.solver.diagnosis import explain
 from covctl_cli.solver.estimates import reached_by
 from covctl_cli.solver.gradient import solve_by_gradient
@@ -36,7 +37,7 @@ from covctl_cli.solver.solution import (
 from covctl_cli.solver.starts import warm_path
 from covctl_cli.solver.substeps import accurate_substeps
 
-FIRST_RUN = "Compiling the solver for this machine. It takes about 20 s, once; later runs load it from the cache."
+FIRST_RUN = "Compiling the solver for this machine. It takes about half a minute, once; later runs use the cache."
 COUNTS = ("path_steps", "dual_steps", "corrections", "paths")
 
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
@@ -126,7 +127,7 @@ def solve(
         with context.sampling():
             samples = samples_of(verdict.sampler, verdict.tally)
     ended, plan = time.perf_counter(), verdict.plan
-    gamma = plan.aim.goal.W[:, problem.target.states] @ np.linalg.inv(context.sddp.target.W[:, problem.target.states])
+    stretch = stretch_of(context, plan.aim)  # the multipliers are reported in the target's coordinates
     return Solution(
         status=status,
         message=message,
@@ -135,8 +136,8 @@ def solve(
         check=verdict.check,
         samples=samples,
         multipliers=Multipliers(
-            mean=gamma.T @ plan.iterate.lam,
-            covariance=gamma.T @ plan.iterate.gamma @ gamma,
+            mean=stretch.T @ plan.iterate.lam,
+            covariance=stretch.T @ plan.iterate.gamma @ stretch,
             constraints=plan.iterate.nu[:, : len(problem.constraints)].T.copy(),
             spread_price=plan.aim.spread_price,
         ),

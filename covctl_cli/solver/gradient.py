@@ -119,9 +119,8 @@ def solve_by_gradient(context: Context, path: Path) -> Verdict | None:
                 path, nearest = on_substeps(context.sddp, path, plan.policy.K), np.inf
                 continue
         exhausted = paths >= most_paths(context.plant)
-        if (
-            error < CLOSE * settings.tolerance and (noise < CLOSE * settings.tolerance or exhausted)
-        ) or since_nearer > 25:
+        arrived = error < CLOSE * settings.tolerance and (noise < CLOSE * settings.tolerance or exhausted)
+        if arrived or since_nearer > 25:
             break
         if paths and (error < max(noise, CLOSE * settings.tolerance) or (near and paths < NEAR_PATHS)) and error < 1:
             paths = min(max(2 * paths, NEAR_PATHS), most_paths(context.plant))

@@ -90,12 +90,9 @@ def _checks(context: Context, trial: Trial) -> Iterator[Verdict]:
         if plan is None:
             return
         yield (verdict := context.check(plan))
-        if failed < MOST_CHECKS:
-            plan = (
-                _next_plan(context, assess(context, plan, verdict.sampler, verdict.tally), failed)
-                if plan.on_aim
-                else None
-            )
+        if failed == MOST_CHECKS or not plan.on_aim:
+            return
+        plan = _next_plan(context, assess(context, plan, verdict.sampler, verdict.tally), failed)
 
 
 def _correct_and_check(context: Context, plans: list[Plan]) -> Verdict:

@@ -59,9 +59,8 @@ def room(sampler: Sampler, tally: Tally, i: int, rate: float) -> tuple[Array, Ar
 def report_risks(sampler: Sampler, tally: Tally, lenient: bool) -> tuple[RiskReport, ...]:
     """If `lenient`, a risk holds unless the samples show that it does not."""
     problem, reports = sampler.problem, []
-    for i, (constraint, rates) in enumerate(
-        zip(own_constraints(problem), violation_rates(problem, tally), strict=True)
-    ):
+    for i, rates in enumerate(violation_rates(problem, tally)):
+        constraint = problem.constraints[i]
         step, allowed = int(np.nanargmax(rates)), ALLOWED * constraint.risk
         rate = float(rates[step])
         # The upper end of a Poisson interval, which is not zero when nothing was seen.

@@ -136,9 +136,8 @@ class Steering:
         if (held_off or held_up) and self.give * self.size > 1e-14:
             self.give *= 0.01 if now.violation > 0.98 * before.violation else 0.1
         # The dual ignores how the linearisation moves with the path, so the rounds can cycle. Damping ends that.
-        cycling = len(rounds) > PATIENCE and now.promise > max(
-            self.effort.settled, 0.7 * max(r.promise for r in rounds[-4:])
-        )
+        lately = max(earlier.promise for earlier in rounds[-4:])
+        cycling = len(rounds) > PATIENCE and now.promise > max(self.effort.settled, 0.7 * lately)
         if cycling or len(rounds) > 60:
             self.state[DAMPING] = 20 * max(self.state[DAMPING], 0.01)
 
@@ -158,10 +157,8 @@ class Steering:
             _, _, miss, violation, waste, *_, slack, _, _, bound = figures.tolist()
             now = Round(miss, violation, float(self.state[PROMISE]) / self.size, waste / self.size, slack / self.size)
             whole = self.exact and not self.state[DAMPING]
-            if (
-                now.shortfall < ON_TARGET
-                and max(now.promise * (not whole), now.slack, 0.1 * now.waste) < self.effort.settled
-            ):
+            to_gain = max(now.promise * (not whole), now.slack, 0.1 * now.waste)
+            if now.shortfall < ON_TARGET and to_gain < self.effort.settled:
                 return self._plan(now.shortfall)
 
             exhausted = len(rounds) >= self.effort.rounds or self._spent()

@@ -4,5 +4,6 @@ numba compiles a `@kernel`, with every function that it calls, in a child proces
 cache under a hash of all that it was made from, and is loaded with llvmlite alone. So a cached run never imports
 numba, a change in any callee is noticed, and a call costs a microsecond and releases the GIL.
 
-A kernel takes `Record`s, ints and floats. It cannot allocate or raise: its work arrays are in its records.
+A kernel takes `Record`s, ints and floats. It cannot allocate or raise: its work arrays are in its records. It must
+import the constants that it uses by name, for the hash does not follow `module.NAME`.
 """

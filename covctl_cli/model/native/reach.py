@@ -48,5 +48,5 @@ def describe(root: Callable[..., Any]) -> str:
         constants = [value for value in code.co_consts if not isinstance(value, CodeType | str)]
         numbers = [pair for pair in _names_used(function) if isinstance(pair[1], int | float | tuple)]
         called = [(each.symbol, each.function.__annotations__) for each in kernels_called(function).values()]
-        parts.append((code.co_name, code.co_code, code.co_names, constants, numbers, called))
+        parts.append((code.co_name, code.co_code, code.co_names, constants, function.__defaults__, numbers, called))
     return repr(parts)

@@ -142,10 +142,8 @@ def measure(D: Dual, give: float) -> None:
     for a in range(P.E.model.n):
         P.moments.vector[a] = P.E.z[len(P.E.T), a] + P.moments.shift[len(P.E.T), a]
     measure_miss(descent, P.moments.vector)
-    figures[MISS], figures[LAMBDA_SIZE] = (
-        math.sqrt(dot(descent.miss, descent.miss, r)),
-        math.sqrt(dot(descent.pull, descent.pull, r)),
-    )
+    figures[MISS] = math.sqrt(dot(descent.miss, descent.miss, r))
+    figures[LAMBDA_SIZE] = math.sqrt(dot(descent.pull, descent.pull, r))
 
 
 @kernel
@@ -171,10 +169,9 @@ def release_spring(D: Dual) -> None:
     _gradient_in_nu(D, 0.0)
     figures[PREDICTED] = descent.state[COST] + figures[SPREAD_COST]
     for j in range(len(E.z)):
-        apply(P.moments.vector, E.l_zz[j], P.moments.shift[j], nz, nz, False)
-        figures[PREDICTED] += dot(E.l_z[j], P.moments.shift[j], nz) + 0.5 * dot(
-            P.moments.vector, P.moments.shift[j], nz
-        )
+        shift = P.moments.shift[j]
+        apply(P.moments.vector, E.l_zz[j], shift, nz, nz, False)
+        figures[PREDICTED] += dot(E.l_z[j], shift, nz) + 0.5 * dot(P.moments.vector, shift, nz)
     for a in range(E.model.n):
         P.moments.vector[a] = E.z[len(E.T), a] + P.moments.shift[len(E.T), a]
     measure_miss(descent, P.moments.vector)
