@@ -37,7 +37,7 @@ def draw_saturation(problem: Problem, saturation: Array) -> Sheet:
         percent = np.repeat(100 * saturation[:, j], 2)
         panel.fill_between(t, percent, **BAND)
         panel.plot(t, percent, clip_on=False, **MEAN)
-        limits = f"[{problem.lower[j]:.4g}, {problem.upper[j]:.4g}]".replace("inf", "∞").replace("-", "−")
+        limits = f"[{problem.lower[j]:.6g}, {problem.upper[j]:.6g}]".replace("inf", "∞").replace("-", "−")
         panel.set_title(f"{shown(problem.controls[j])} in {limits}")
         set_linear(panel.yaxis, View(0.0, 1.05 * (finite(percent, 0).max() or 1.0)), "saturated, %")
     return sheet
