@@ -6,14 +6,14 @@ from covctl_cli.solver.estimates import Reached, reached_by
 from covctl_cli.solver.risks import paths_for_risks, report_risks, violation_rates
 from covctl_cli.solver.sampling import CHUNK, CHUNKS_OVER_TIME, Sampler, Tally
 from covctl_cli.solver.sddp import Sddp
-from covctl_cli.solver.solution import Check, Policy, Samples
+from covctl_cli.solver.solution import Check, Estimate, Policy, Samples
 
 USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
 FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
 MOST_PATHS = 2**22
 # Work is paths times substeps times variables; 1e9 of it takes a core a second or two.
 USUAL_WORK, MOST_WORK = 6e8, 2.5e9
-VAGUEST = 2.5  # sampling error, in tolerances, with which a run may be called solved
+VAGUE, VAGUEST = 2.5, 4.0  # sampling error, in tolerances; past the second, no run is called solved
 KEPT_PATHS = 32
 STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
 
@@ -57,7 +57,7 @@ def judge(sampler: Sampler, tally: Tally, reached: Reached, seed: int, lenient: 
     errors, risks = (reached.mean_error, reached.covariance_error), report_risks(sampler, tally, lenient)
     if lenient:
         # A wide interval must not excuse a plain miss: wild outliers make both the error and its interval large.
-        excuse = max(VAGUEST * tolerance, 20 * (len(reached.mean) / tally.paths) ** 0.5)
+        excuse = max(VAGUE * tolerance, 20 * (len(reached.mean) / tally.paths) ** 0.5)
         on_target = all(error.value <= tolerance + min(error.sampling_error, excuse) for error in errors)
     else:
         on_target = all(error.value <= tolerance and error.sampling_error <= VAGUEST * tolerance for error in errors)
@@ -78,6 +78,12 @@ def judge(sampler: Sampler, tally: Tally, reached: Reached, seed: int, lenient: 
     )
 
 
+def _is_clear(error: Estimate, tolerance: float) -> bool:
+    """A miss needs the wider margin, since its size will steer the next correction."""
+    margin, noise = error.value - tolerance, error.sampling_error
+    return margin > noise or -margin > 0.5 * noise or noise < 0.25 * tolerance
+
+
 def sample_until_clear(sampler: Sampler, stream: int, fewest: int, most: int) -> tuple[Tally, Reached]:
     """At least `fewest` paths unless the policy plainly fails, and more while sampling error hides the answer."""
     tolerance = sampler.problem.settings.tolerance
@@ -86,9 +92,7 @@ def sample_until_clear(sampler: Sampler, stream: int, fewest: int, most: int) ->
         reached = reached_by(sampler, tally)
         errors = reached.mean_error, reached.covariance_error
         fails = tally.diverged or any(e.value - e.sampling_error > 2 * tolerance or e.value > 1 for e in errors)
-        clear = all(
-            abs(e.value - tolerance) > 0.5 * e.sampling_error or e.sampling_error < 0.25 * tolerance for e in errors
-        )
+        clear = all(_is_clear(error, tolerance) for error in errors)
         if fails or tally.paths >= most or (clear and tally.paths >= fewest):
             return tally, reached
         sampler.extend(tally, fewest if tally.paths < fewest else min(2 * tally.paths, most))

@@ -21,6 +21,7 @@ RUNG = 5.0
 MOST_RUNGS = 9
 VAIN_LEAPS = 3  # that save no diverging path, before giving up
 MILD = 0.35  # the most by which the real spread may be stretched, in logarithms, for the linearisation to be trusted
+HEAVY = 0.06  # the sampling error of a rough trial
 WORTH_TRYING = 2e-3  # of the cost
 LEAST_HEADROOM, MOST_HEADROOM = 0.8, 4.0
 
@@ -31,6 +32,12 @@ def _is_mild(context: Context, trial: Trial) -> bool:
         return False
     stretch = np.abs(np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))).max()
     return max(stretch, 1.7 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5) < MILD
+
+
+def has_heavy_tails(context: Context, trial: Trial) -> bool:
+    """Whether noise that feeds on itself makes far-off paths common, even at the ladder's best price."""
+    vagueness = trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5
+    return context.model.noise_feeds_itself and context.problem.scheme == "sde" and vagueness > HEAVY
 
 
 def _is_wild(trial: Trial) -> bool:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.check import USUAL_PATHS, VAGUEST
+from covctl_cli.solver.check import USUAL_PATHS, VAGUE
 from covctl_cli.solver.context import Context, Verdict
 from covctl_cli.solver.correction import correct, corrected_plan
-from covctl_cli.solver.cure import cheapest_cure, firmer
+from covctl_cli.solver.cure import cheapest_cure, firmer, has_heavy_tails
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import plan_route
@@ -67,13 +67,17 @@ def _candidates(context: Context, plans: list[Plan]) -> list[Trial]:
     return sorted(trials, key=rank)
 
 
-def _next_plan(context: Context, trial: Trial, failed: int) -> Plan | None:
+def _next_plan(context: Context, trial: Trial, failed: int, heavy_tails: bool) -> Plan | None:
     """What to check, given the most exact trial in hand, which is the last of the `failed` checks if there are any."""
     tolerance, reached = context.problem.settings.tolerance, trial.reached
     context.guard_against(trial.sampler, trial.tally)
     if trial.settled and not failed:
         return trial.plan
-    if not trial.tally.diverged and reached.error < 10 * tolerance and reached.sampling_error < VAGUEST * tolerance:
+    if heavy_tails and not trial.tally.diverged and reached.error - reached.sampling_error < 10 * tolerance:
+        # No firmer hold will cure them. Follow as much of the miss as stands out from one standard error.
+        share = 1 - (reached.sampling_error / (3 * reached.error)) ** 2 if reached.error else 0.0
+        return corrected_plan(context, trial, share, failed_checks=failed) if share > 0 else trial.plan
+    if not trial.tally.diverged and reached.error < 10 * tolerance and reached.sampling_error < VAGUE * tolerance:
         return corrected_plan(context, trial, 0.5 if trial.meets else 1.0, failed_checks=failed)
     # More samples met rare paths that the linearisation does not describe.
     held = firmer(context, trial.plan)
@@ -82,17 +86,18 @@ def _next_plan(context: Context, trial: Trial, failed: int) -> Plan | None:
 
 def _checks(context: Context, trial: Trial) -> Iterator[Verdict]:
     """A check that fails is spent, so its paths may as well serve the next correction."""
+    heavy_tails = has_heavy_tails(context, trial)
     if context.refine_plant(trial.plan.policy) or trial.sampler.loop.scheme.substeps < context.plant.substeps:
         trial = correct(context, try_plan(context, trial.plan, trial.tally.paths))
     trial = sharpened(context, trial)
-    plan: Plan | None = _next_plan(context, trial, failed=0) or trial.plan
+    plan: Plan | None = _next_plan(context, trial, 0, heavy_tails) or trial.plan
     for failed in range(1, MOST_CHECKS + 1):
         if plan is None:
             return
         yield (verdict := context.check(plan))
         if failed == MOST_CHECKS or not plan.on_aim:
             return
-        plan = _next_plan(context, assess(context, plan, verdict.sampler, verdict.tally), failed)
+        plan = _next_plan(context, assess(context, plan, verdict.sampler, verdict.tally), failed, heavy_tails)
 
 
 def _correct_and_check(context: Context, plans: list[Plan]) -> Verdict:
