@@ -73,7 +73,7 @@ def _next_plan(context: Context, trial: Trial, failed: int, heavy_tails: bool) -
     context.guard_against(trial.sampler, trial.tally)
     if trial.settled and not failed:
         return trial.plan
-    if heavy_tails and not trial.tally.diverged and reached.error - reached.sampling_error < 10 * tolerance:
+    if heavy_tails and not trial.tally.diverged and reached.error - reached.sampling_error < 1:
         # No firmer hold will cure them. Follow as much of the miss as stands out from one standard error.
         share = 1 - (reached.sampling_error / (3 * reached.error)) ** 2 if reached.error else 0.0
         return corrected_plan(context, trial, share, failed_checks=failed) if share > 0 else trial.plan

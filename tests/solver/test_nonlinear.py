@@ -81,3 +81,11 @@ def test_a_rare_cliff_gets_a_longer_check_than_a_plant_with_none():
     safe, risky = (solve(cliff, {"edge": edge}).solution.check for edge in (100, 4.9))  # one path in two million
     assert safe.holds
     assert risky.samples >= 4 * safe.samples
+
+
+def test_heavy_tails_are_corrected_and_not_fought_with_a_dear_hold():
+    """This seed's first paths hold too few outliers. The real plant turns out cheaper than its linearisation."""
+    run = solve(shipped("scalar", {"solver.seed": 6}))
+    assert run.solved, run.message
+    linearised = solve(shipped("scalar", {"solver.moments": "analytic", "solver.samples": 128}))
+    assert run.cost < linearised.solution.predicted_cost
