@@ -73,7 +73,7 @@ def corrected_plan(context: Context, trial: Trial, share: float = 1.0, failed_ch
     return corrected if corrected and corrected.shortfall < OFF_AIM else None
 
 
-def _at_pace(trial: Trial, pace: Array) -> Trial:
+def at_pace(trial: Trial, pace: Array) -> Trial:
     return replace(trial, plan=replace(trial.plan, aim=replace(trial.plan.aim, pace=pace.clip(SLOWEST, FASTEST))))
 
 
@@ -84,7 +84,7 @@ def _learn_pace(context: Context, before: Trial, after: Trial) -> Trial:
         old, new = (old * binding, new * binding) if part == 2 else (old, new)
         if (size := float(np.vdot(old, old))) > max(1e-4, float(np.vdot(new, new))):
             pace[part] /= 1 - np.vdot(new, old) / size
-    return _at_pace(after, pace)
+    return at_pace(after, pace)
 
 
 def correct(context: Context, trial: Trial) -> Trial:
@@ -102,5 +102,5 @@ def correct(context: Context, trial: Trial) -> Trial:
             misses.append(trial.miss)
         else:
             setbacks += 1
-            trial = _at_pace(trial, trial.plan.aim.pace / 2)
+            trial = at_pace(trial, trial.plan.aim.pace / 2)
     return trial if trial.settled else best

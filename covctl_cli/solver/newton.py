@@ -8,7 +8,7 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.check import USUAL_PATHS, VAGUE
 from covctl_cli.solver.context import Context, Verdict
-from covctl_cli.solver.correction import correct, corrected_plan
+from covctl_cli.solver.correction import at_pace, correct, corrected_plan
 from covctl_cli.solver.cure import cheapest_cure, firmer, has_heavy_tails
 from covctl_cli.solver.path import Route
 from covctl_cli.solver.plan import Plan
@@ -76,6 +76,7 @@ def _next_plan(context: Context, trial: Trial, failed: int, heavy_tails: bool) -
     if heavy_tails and not trial.tally.diverged and reached.error - reached.sampling_error < 1:
         # No firmer hold will cure them. Follow as much of the miss as stands out from one standard error.
         share = 1 - (reached.sampling_error / (3 * reached.error)) ** 2 if reached.error else 0.0
+        trial = at_pace(trial, np.ones(3))  # a pace that was learnt on few paths follows their outliers
         return corrected_plan(context, trial, share, failed_checks=failed) if share > 0 else trial.plan
     if not trial.tally.diverged and reached.error < 10 * tolerance and reached.sampling_error < VAGUE * tolerance:
         return corrected_plan(context, trial, 0.5 if trial.meets else 1.0, failed_checks=failed)
