@@ -119,7 +119,9 @@ class Steering:
         policy = Policy(problem.times, x, u, sddp.feedback(sddp.gains), problem.lower, problem.upper)
         multipliers = descent.lam.copy(), float(self.Q[0]), self.gamma.copy(), descent.nu.copy(), dual.sigma.copy()
         iterate = Iterate(path, self.start.scales, *multipliers, self.start.cost_scale)
-        cost = dual.figures[figure.PREDICTED] + dual.figures[figure.RESIDUAL] * (shortfall < ON_TARGET)
+        cost = dual.figures[figure.PREDICTED]
+        if shortfall < ON_TARGET and not sddp.gains.prices.diagonal.any():  # else γ also values the solver's own prices
+            cost += dual.figures[figure.RESIDUAL]
         Sigma = sddp.moments.Sigma[:: sddp.substeps].copy()
         return Plan(self.aim, iterate, policy, float(cost), Sigma, sddp.moments.c.copy(), shortfall)
 
