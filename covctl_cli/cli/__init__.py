@@ -14,7 +14,7 @@ GRACE = 3.0  # seconds after an interrupt in which to save, before another one c
 def main() -> None:
     # The solver's matrices are small, and BLAS threads take long to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make many objects and little garbage. Collecting at the usual pace takes a tenth of a short command.
+    # Imports make many objects and little garbage, so collecting at the usual pace is wasted.
     gc.set_threshold(200_000)
     from covctl_cli.cli.app import app
 

@@ -53,8 +53,7 @@ def _for_wider_target(context: Context, plan: Plan, start: Iterate) -> Plan | No
 def compromise(context: Context, plan: Plan, start: Iterate) -> Plan:
     """A better-behaved plan if there is one, with `plan`'s record of how far it fell short."""
     other = _for_wider_target(context, plan, start)
-    mean_lost = np.linalg.norm(plan.aim.goal.miss(plan.policy.x_ref[-1])) > 1
-    if other is None and mean_lost and not context.sddp.constrained:
+    if other is None and plan.mean_miss > 1 and not context.sddp.constrained:
         gamma = MODERATE * start.cost_scale * np.eye(len(start.gamma))
         other = context.steer(plan.aim, replace(start, gamma=gamma), AS_GIVEN)
     return replace(other, shortfall=plan.shortfall, out_of_reach=plan.out_of_reach) if other else plan

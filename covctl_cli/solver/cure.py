@@ -14,7 +14,7 @@ from covctl_cli.solver.correction import WILD, correct
 from covctl_cli.solver.plan import Plan
 from covctl_cli.solver.planning import refined
 from covctl_cli.solver.spread import price_for_share
-from covctl_cli.solver.trials import ROUGH_PATHS, Trial, distortion, rank, try_plan
+from covctl_cli.solver.trials import Trial, distortion, rank, try_plan
 
 FIRST_SHARE = 2e-3  # of the cost, that the first price charges for the spread
 RUNG = 5.0
@@ -27,17 +27,16 @@ LEAST_HEADROOM, MOST_HEADROOM = 0.8, 4.0
 
 
 def _is_mild(context: Context, trial: Trial) -> bool:
-    """Whether the real plant is near the linearised one. Heavy tails show as a large sampling error."""
+    """Whether the real plant is near the linearised one."""
     if not np.isfinite(trial.miss):
         return False
     stretch = np.abs(np.log(np.linalg.eigvalsh(distortion(context, trial)).clip(1e-9))).max()
-    return max(stretch, 1.7 * trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5) < MILD
+    return max(stretch, 1.7 * trial.rough_error) < MILD
 
 
 def has_heavy_tails(context: Context, trial: Trial) -> bool:
     """Whether noise that feeds on itself makes far-off paths common, even at the ladder's best price."""
-    vagueness = trial.reached.sampling_error * (trial.tally.paths / ROUGH_PATHS) ** 0.5
-    return context.model.noise_feeds_itself and context.problem.scheme == "sde" and vagueness > HEAVY
+    return context.model.noise_feeds_itself and context.problem.scheme == "sde" and trial.rough_error > HEAVY
 
 
 def _is_wild(trial: Trial) -> bool:
@@ -92,7 +91,7 @@ def _climb_ladder(context: Context, rung: Plan, paths: int) -> Trial:
             best, context.best = trial, trial.plan
         elif best.meets and not _is_wild(best) and trial.cost > (1 + WORTH_TRYING) * best.cost:
             break
-        exact = context.sddp.linear and not context.sddp.constrained
+        exact = context.sddp.linear_and_free
         lost.append(trial.tally.diverged)
         saves_no_path = len(lost) > VAIN_LEAPS and lost[-1] >= 0.9 * lost[-1 - VAIN_LEAPS] > 0
         if exact or saves_no_path or (_is_mild(context, trial) and (trial.meets or not trial.plan.on_aim)):

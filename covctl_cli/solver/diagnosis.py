@@ -76,7 +76,7 @@ def _below_last_noise(context: Context, verdict: Verdict) -> Finding | None:
     shorter = "" if problem.scheme == "discrete" else ", shorten the time step"
     where = "The" if fixed else "On the path found, the"  # noise that depends on the path may be less on another
     return _unmet(
-        fixed or (sddp.linear and not sddp.constrained and plan.out_of_reach),
+        fixed or (sddp.linear_and_free and plan.out_of_reach),
         f"{where} target is tighter than the noise of the last step, which no feedback can answer: from that noise "
         f"alone, {describe_spread(problem, additive if fixed else whole)}. Widen the target{shorter}, or reduce the "
         "noise.",
@@ -91,8 +91,8 @@ def _conflict(context: Context, verdict: Verdict) -> Finding | None:
 
 
 def _out_of_reach(context: Context, verdict: Verdict) -> Finding:
-    plan, exact = verdict.plan, context.sddp.linear and not context.sddp.constrained
-    if plan.mean_out_of_reach or not np.linalg.norm(plan.aim.goal.miss(plan.policy.x_ref[-1])) < 1:
+    plan, exact = verdict.plan, context.sddp.linear_and_free
+    if plan.mean_out_of_reach or not plan.mean_miss < 1:
         shown = exact and (plan.mean_out_of_reach or plan.out_of_reach)
         return _unmet(
             shown,

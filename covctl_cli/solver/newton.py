@@ -120,7 +120,7 @@ def solve_by_newton(context: Context, routes: list[Route]) -> Verdict | None:
         return None
     plan = context.best = plans[0]
     corrects = problem.settings.moments == "sampled" and plan.shortfall < 10 * problem.settings.tolerance
-    exact = context.sddp.linear and not context.sddp.constrained and problem.scheme != "sde"
+    exact = context.sddp.linear_and_free and problem.scheme != "sde"
     if exact or not corrects:
         if plan.on_aim:
             context.refine_plant(plan.policy)

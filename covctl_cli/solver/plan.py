@@ -51,6 +51,11 @@ class Plan:
         return self.shortfall < 3 * ON_TARGET
 
     @property
+    def mean_miss(self) -> float:
+        """Of the policy's own path, in the aim's deviations."""
+        return float(np.linalg.norm(self.aim.goal.miss(self.policy.x_ref[-1])))
+
+    @property
     def deviation(self) -> Array:
         assert self.iterate.deviation is not None
         return self.iterate.deviation

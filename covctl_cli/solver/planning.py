@@ -40,7 +40,7 @@ def _remedies(sddp: Sddp, plan: Plan, start: Iterate) -> Iterator[Aim]:
 def _steer_route(context: Context, route: Route) -> Plan | None:
     sddp = context.sddp
     route = replace(route, path=on_substeps(sddp, route.path, route.K))
-    unchanged = route.steps == 1 or (sddp.linear and not sddp.constrained)
+    unchanged = route.steps == 1 or sddp.linear_and_free
     start = begin(route, route.scales if unchanged else scales_along(sddp, route.path))
     plan = context.steer(first_aim(sddp), start, THOROUGH if route.arrives else BRIEF)
     if plan is None or plan.on_aim:

@@ -50,7 +50,7 @@ def _distinct(routes: list[Route]) -> list[Route]:
 
 def _find_routes(sddp: Sddp, start: Path, batches: int) -> list[Route]:
     scales = scales_along(sddp, start)
-    first = search_path(sddp, scales, start, penalty=1e6 * scales.effort * (sddp.linear and not sddp.constrained))
+    first = search_path(sddp, scales, start, penalty=1e6 * scales.effort * sddp.linear_and_free)
     curved = len(sddp.model.constraints.second) > 0 and bool(first.nu.any())
     convex = sddp.linear and sddp.model.quadratic and (first.arrives or first.stalled)
     if not curved and (convex or (first.arrives and first.steps <= EASY_STEPS)):

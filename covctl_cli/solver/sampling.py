@@ -156,9 +156,8 @@ class Sampler:
             return outcome, *self._products(outcome)
 
         firsts = range(tally.paths // BLOCK, last, BATCHES)
-        for first, (outcome, products, lost, farthest) in zip(
-            firsts, _in_order(run, firsts, self.threads), strict=True
-        ):
+        results = _in_order(run, firsts, self.threads)
+        for first, (outcome, products, lost, farthest) in zip(firsts, results, strict=True):
             tally.products[(first + np.arange(len(products))) % BATCHES] += products
             tally.excess += outcome.excess
             tally.clipped += outcome.clipped

@@ -84,6 +84,7 @@ class Sddp:
         self.passes = Passes(self.E, self._stages, self._worth, self.path, self.gains, self.moments, self.trials)
         self.constrained = bool(self.E.c.shape[1])
         self.linear = model.linear
+        self.linear_and_free = self.linear and not self.constrained  # its linearisation is the plant itself
 
     def _hard_bounds(self) -> Array:
         bounds = np.array([[-np.inf] * self.m, [np.inf] * self.m])

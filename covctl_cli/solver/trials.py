@@ -41,6 +41,11 @@ class Trial:
     def cost(self) -> float:
         return self.reached.cost.value
 
+    @property
+    def rough_error(self) -> float:
+        """The sampling error that ROUGH_PATHS would give. Heavy tails make it large."""
+        return self.reached.sampling_error * (self.tally.paths / ROUGH_PATHS) ** 0.5
+
 
 def _needed_rise(context: Context, plan: Plan, sampler: Sampler, tally: Tally) -> tuple[Array, float, bool]:
     """How far each margin should rise, in deviations; the worst lack of room; and whether that is more than noise."""

@@ -66,6 +66,7 @@ def allocate_expansion(model: Model, scheme: Scheme, applies: Matrix) -> tuple[E
         *((n + 1, columns), (n + 1, columns), (2, n + 1), (model.most_outputs,), (model.p, n), (nz, nz), (nz, nz)),
     )
     work = Stages(*(blank(*shape, PACK) for shape in shapes))
+    # Ones on the diagonals: of the rows of T that hold the control, and of each Z.
     expansion.T.reshape(J, -1)[:, n * (w + 1) : nz * (w + 1) : w + 1] = 1.0
     work.Z.reshape(stages, -1, PACK)[:, :: columns + 1] = 1.0
     return expansion, work
