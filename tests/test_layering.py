@@ -9,7 +9,7 @@ import pytest
 import covctl_cli
 
 PACKAGE = Path(covctl_cli.__file__).parent
-LAYERS = ("problem", "model", "solver", "runs", "plots", "api", "cli")
+LAYERS = ("native", "problem", "model", "solver", "runs", "plots", "api", "cli")
 
 
 def nodes_of(layer):
@@ -47,7 +47,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     assert [(place, name) for place, name in own if LAYERS.index(layer_of(name)) > LAYERS.index(layer)] == []
 
 
-@pytest.mark.parametrize("layer", ["model", "solver"])
+@pytest.mark.parametrize("layer", ["native", "model", "solver"])
 def test_the_solver_imports_neither_rich_nor_typer(layer):
     assert [(place, name) for place, name in imports_of(layer) if name.partition(".")[0] in ("rich", "typer")] == []
 

@@ -10,7 +10,7 @@ from functools import reduce
 import casadi as ca
 
 from covctl_cli.problem.definition import Problem
-from covctl_cli.problem.expression import Expression, Name, Number
+from covctl_cli.problem.formulas.expression import Expression, Name, Number
 
 _FOLDED: dict[str, Callable[..., ca.SX]] = {"add": operator.add, "mul": operator.mul, "min": ca.fmin, "max": ca.fmax}
 _RENAMED: dict[str, Callable[..., ca.SX]] = {

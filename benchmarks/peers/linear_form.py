@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 
 from covctl_cli.problem.definition import Array, Problem
-from covctl_cli.problem.expression import Expression
-from covctl_cli.problem.symbolic import to_sympy
+from covctl_cli.problem.formulas.expression import Expression
+from covctl_cli.problem.formulas.symbolic import to_sympy
 
 
 class NotLinearError(ValueError):

@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from covctl_cli.problem.definition import Array, Problem
-from covctl_cli.problem.symbolic import to_sympy
+from covctl_cli.problem.formulas.symbolic import to_sympy
 from covctl_cli.solver.solution import Policy
 
 _BATCH = 16_384  # paths at a time, so that the arrays stay in the processor's cache

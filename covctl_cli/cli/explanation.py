@@ -12,7 +12,7 @@ from covctl_cli.cli.terminal import say, text
 from covctl_cli.problem import Problem, format_expression
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.errors import counted
-from covctl_cli.problem.expression import ZERO, Expression, Operation
+from covctl_cli.problem.formulas.expression import ZERO, Expression, Operation
 
 PLANTS = {
     "sde": "the continuous SDE (Ito), with the control held over each step",

@@ -7,9 +7,9 @@ import sympy as sp
 
 HEADER = """\
 from math import inf, nan
-from covctl_cli.model.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
-from covctl_cli.model.native.simd import absolute, acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, load, sinh
-from covctl_cli.model.native.simd import splat, sqrt, store
+from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
+from covctl_cli.native.simd import absolute, acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, load, sinh
+from covctl_cli.native.simd import splat, sqrt, store
 """
 ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
 CALL = "z, parameters, out, stride, packs"

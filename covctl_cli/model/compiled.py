@@ -10,10 +10,10 @@ import numpy as np
 
 from covctl_cli.model import parts
 from covctl_cli.model.equations import Equations, equations_of
-from covctl_cli.model.native import cache, loader
-from covctl_cli.model.native.kernel import run_compiler
-from covctl_cli.model.native.record import IndexTable, Indices, Matrix, Record
-from covctl_cli.model.native.simd import PACK, call_model
+from covctl_cli.native import cache, loader
+from covctl_cli.native.kernel import run_compiler
+from covctl_cli.native.record import IndexTable, Indices, Matrix, Record
+from covctl_cli.native.simd import PACK, call_model
 from covctl_cli.problem.definition import Problem
 
 _loaded: dict[str, tuple[int, dict[str, Any]]] = {}
@@ -56,7 +56,7 @@ def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> Non
 def _generator_source() -> str:
     here = Path(__file__).parent
     files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "parts")]
-    return "".join(file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem" / "symbolic.py"))
+    return "".join(file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem/formulas/symbolic.py"))
 
 
 def _build(key: str, equations: Equations) -> bytes:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from covctl_cli.problem.expression import Expression, Name, Number, Operation
-from covctl_cli.problem.symbolic import to_sympy
+from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.symbolic import to_sympy
 
 
 class Sign(sp.Function):

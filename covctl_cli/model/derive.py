@@ -8,7 +8,7 @@ from covctl_cli.model import parts
 from covctl_cli.model.codegen import generate
 from covctl_cli.model.derivatives import Program
 from covctl_cli.model.equations import Equations
-from covctl_cli.problem.expression import Expression
+from covctl_cli.problem.formulas.expression import Expression
 
 
 def derive(equations: Equations) -> tuple[str, dict[str, Any]]:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from covctl_cli.problem.definition import Problem
-from covctl_cli.problem.expression import Expression, Name, Operation
+from covctl_cli.problem.formulas.expression import Expression, Name, Operation
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import numpy as np
 
 from covctl_cli.model.compiled import Model, evaluate
 from covctl_cli.model.equations import Limit, limits_of
-from covctl_cli.model.native.record import Matrix
-from covctl_cli.model.native.simd import PACK
 from covctl_cli.model.parts import DIFFUSION, DYNAMICS, FIRST
+from covctl_cli.native.record import Matrix
+from covctl_cli.native.simd import PACK
 from covctl_cli.problem.definition import Problem
 
 

@@ -11,9 +11,9 @@ integrated by an explicit Runge–Kutta rule, with the running cost as one more 
 import numpy as np
 
 from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.record import Matrix, Record, Vector, blank
-from covctl_cli.model.native.simd import packed, splat
 from covctl_cli.model.parts import DIFFUSION, DYNAMICS
+from covctl_cli.native.record import Matrix, Record, Vector, blank
+from covctl_cli.native.simd import packed, splat
 from covctl_cli.problem.definition import Problem
 
 

@@ -4,8 +4,8 @@ from covctl_cli.problem.bounds import MAX_SAMPLES
 from covctl_cli.problem.definition import Problem, Settings
 from covctl_cli.problem.dumping import dump_problem
 from covctl_cli.problem.errors import ProblemError, printable
-from covctl_cli.problem.evaluation import evaluate, names_in
-from covctl_cli.problem.formatting import format_expression
+from covctl_cli.problem.formulas.evaluation import evaluate, names_in
+from covctl_cli.problem.formulas.formatting import format_expression
 from covctl_cli.problem.loading import load_problem, with_overrides
 from covctl_cli.problem.schema import problem_schema
 from covctl_cli.problem.unused import unused_names

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from covctl_cli.problem.expression import Expression
+from covctl_cli.problem.formulas.expression import Expression
 
 Array = NDArray[np.float64]
 Scheme = Literal["sde", "euler", "discrete"]

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from covctl_cli.problem.decoding import read_text
 from covctl_cli.problem.definition import Problem
+from covctl_cli.problem.document.decoding import read_text
+from covctl_cli.problem.document.nodes import Table, is_null, summary
+from covctl_cli.problem.document.overrides import Overrides, apply_overrides
+from covctl_cli.problem.document.python_data import from_data
+from covctl_cli.problem.document.yaml_text import parse_yaml
 from covctl_cli.problem.errors import Fault, Faults, Place, excerpt, refusal
-from covctl_cli.problem.nodes import Table, is_null, summary
-from covctl_cli.problem.overrides import Overrides, apply_overrides
-from covctl_cli.problem.python_data import from_data
-from covctl_cli.problem.reader import read_problem
-from covctl_cli.problem.yaml_text import parse_yaml
+from covctl_cli.problem.sections.reader import read_problem
 
 
 def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = None) -> Problem:

@@ -6,7 +6,7 @@ from typing import Any
 
 from covctl_cli.problem import bounds
 from covctl_cli.problem.layout import CHOICES, KEYS
-from covctl_cli.problem.settings import WHOLE_RANGES
+from covctl_cli.problem.sections.settings import WHOLE_RANGES
 
 Schema = dict[str, Any]
 

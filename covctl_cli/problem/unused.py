@@ -7,10 +7,10 @@ from itertools import pairwise
 from typing import Any
 
 from covctl_cli.problem.definition import Problem
-from covctl_cli.problem.evaluation import names_in
-from covctl_cli.problem.expression import Operation
+from covctl_cli.problem.formulas.evaluation import names_in
+from covctl_cli.problem.formulas.expression import Operation
+from covctl_cli.problem.formulas.tokens import tokenize
 from covctl_cli.problem.layout import CHOICES
-from covctl_cli.problem.tokens import tokenize
 
 _WITHOUT_EFFECT = {"name", "description", "states", "controls", "parameters", "definitions", *CHOICES}
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from covctl_cli.problem import evaluate, format_expression, names_in
 from covctl_cli.problem.definition import Array, Constraint, Problem
-from covctl_cli.problem.expression import Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
 
 HUGE = 1e12  # times a state's size at the start and the end
 GUARD_RISK = 1e-9  # at each step, for one lost path spoils a whole simulation

@@ -10,7 +10,7 @@ import numpy as np
 import threadpoolctl
 
 from covctl_cli.model.compiled import Model, compile_model
-from covctl_cli.model.native.kernel import load_kernels
+from covctl_cli.native.kernel import load_kernels
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear, samples_of
 from covctl_cli.solver.context import Context, GuardWanted, Verdict

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from covctl_cli.model.native.record import IndexTable, blank
-from covctl_cli.model.native.simd import padded
+from covctl_cli.native.record import IndexTable, blank
+from covctl_cli.native.simd import padded
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.aim import Aim
 from covctl_cli.solver.kernels.cone_program import MATRICES, VECTORS, ConeProgram

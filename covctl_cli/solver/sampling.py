@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from covctl_cli.model.native.record import blank
 from covctl_cli.model.scheme import lanes_of
+from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.domain import Fault, first_fault
 from covctl_cli.solver.kernels.normals import GENERATOR_WORDS

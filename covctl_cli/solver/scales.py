@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covctl_cli.model.native.record import blank
+from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.kernels.scales import Sizes, find_scales
 from covctl_cli.solver.sddp import Path, Sddp

@@ -8,10 +8,10 @@ import numpy as np
 
 from covctl_cli.model.compiled import Model
 from covctl_cli.model.equations import Limit, limits_of
-from covctl_cli.model.native.record import blank
-from covctl_cli.model.native.simd import padded
 from covctl_cli.model.probe import hard_limits
 from covctl_cli.model.scheme import scheme_of
+from covctl_cli.native.record import blank
+from covctl_cli.native.simd import padded
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.kernels.descent import COST, Descent, Passes, new_state
 from covctl_cli.solver.kernels.expansion import Worth, allocate_expansion, expand

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from covctl_cli.model.compiled import Model
-from covctl_cli.model.native.simd import padded
+from covctl_cli.native.simd import padded
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.estimates import reached_by, sampling_error
 from covctl_cli.solver.kernels.moments import propagate

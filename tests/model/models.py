@@ -4,7 +4,7 @@ import numpy as np
 
 from covctl_cli import load_problem
 from covctl_cli.model.compiled import evaluate
-from covctl_cli.model.native.simd import PACK, padded
+from covctl_cli.native.simd import PACK, padded
 
 
 def problem_with(dynamics, **sections):

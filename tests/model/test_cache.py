@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from covctl_cli.model import compiled
-from covctl_cli.model.native import cache, loader
-from covctl_cli.model.native.kernel import load_kernels, run_compiler
 from covctl_cli.model.parts import CONSTRAINTS, DYNAMICS
+from covctl_cli.native import cache, loader
+from covctl_cli.native.kernel import load_kernels, run_compiler
 from covctl_cli.problem import with_overrides
 from covctl_cli.solver.entry import solve
 from tests.model.models import outputs_at, problem_with

@@ -6,8 +6,8 @@ import pytest
 from covctl_cli.model.compiled import compile_model
 from covctl_cli.model.parts import DYNAMICS, FIRST, NOISE_RATE, SECOND
 from covctl_cli.problem import evaluate
-from covctl_cli.problem.evaluation import walk
-from covctl_cli.problem.expression import FUNCTIONS, Operation
+from covctl_cli.problem.formulas.evaluation import walk
+from covctl_cli.problem.formulas.expression import FUNCTIONS, Operation
 from tests.model.models import outputs_at, problem_with
 
 FAMILIES = ("dynamics", "diffusion", "terminal", "constraints")

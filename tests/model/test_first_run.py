@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import covctl_cli
-from covctl_cli.model.native.kernel import MOST_COMPILERS
+from covctl_cli.native.kernel import MOST_COMPILERS
 from tests.fixtures import WALK, assert_same, in_new_process
 
 ANNOUNCE_COMPILERS = """

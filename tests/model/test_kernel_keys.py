@@ -5,11 +5,11 @@ import sys
 
 import pytest
 
-from covctl_cli.model.native import kernel
+from covctl_cli.native import kernel
 
 SOURCE = """
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Record
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Record
 
 OFFSET = 1.0
 

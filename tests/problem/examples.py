@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from covctl_cli.problem.expression import FUNCTIONS, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import FUNCTIONS, Name, Number, Operation
 
 ROOT = Path(__file__).parents[2]
 SHIPPED = sorted((ROOT / "problems").glob("*.yaml"))

@@ -19,8 +19,8 @@ import sympy
 import yaml
 
 from covctl_cli.problem import ProblemError, dump_problem, format_expression, load_problem, printable, unused_names
+from covctl_cli.problem.formulas.symbolic import to_sympy
 from covctl_cli.problem.layout import KEYS
-from covctl_cli.problem.symbolic import to_sympy
 from tests.problem.examples import CLEAN, SHIPPED, content, random_expression
 
 _TEXTS = [CLEAN] * 8 + [path.read_text(encoding="utf-8") for path in SHIPPED]

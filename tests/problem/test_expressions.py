@@ -8,12 +8,12 @@ import pytest
 import sympy
 
 from covctl_cli.problem import bounds, evaluate, format_expression
-from covctl_cli.problem.evaluation import walk
-from covctl_cli.problem.expression import FUNCTIONS
-from covctl_cli.problem.parser import Parser
-from covctl_cli.problem.spellings import ARGUMENT_COUNTS
-from covctl_cli.problem.symbolic import to_sympy
-from covctl_cli.problem.sympy_data import formula_text
+from covctl_cli.problem.document.sympy_data import formula_text
+from covctl_cli.problem.formulas.evaluation import walk
+from covctl_cli.problem.formulas.expression import FUNCTIONS
+from covctl_cli.problem.formulas.parser import Parser
+from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS
+from covctl_cli.problem.formulas.symbolic import to_sympy
 from tests.problem.examples import ROOT, random_expression
 
 SYMBOLS = {name: sympy.Symbol(name, real=True) for name in "xyz"}

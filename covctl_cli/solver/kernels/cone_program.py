@@ -6,10 +6,7 @@ point, with the slack s = H y - b and the HKM direction for the matrix part.
 
 import math
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import IndexTable, Matrix, Record, Stack, Vector
-from covctl_cli.model.native.simd import PACK, packed, padded
-from covctl_cli.solver.kernels.algebra import (
+from covctl_cli.native.algebra import (
     add_tile,
     add_vector,
     apply,
@@ -20,6 +17,9 @@ from covctl_cli.solver.kernels.algebra import (
     invert_lower,
     product,
 )
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import IndexTable, Matrix, Record, Stack, Vector
+from covctl_cli.native.simd import PACK, packed, padded
 
 MOST_ITERATIONS = 40
 Y, SLACK, STEP, SLACK_STEP, RESIDUAL, INVERSE, TRIAL, VECTORS = range(8)

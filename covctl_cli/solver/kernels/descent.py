@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Vector
-from covctl_cli.model.native.simd import PACK
-from covctl_cli.solver.kernels.algebra import add_vector, apply, assign, copy_matrix, dot, product
+from covctl_cli.native.algebra import add_vector, apply, assign, copy_matrix, dot, product
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Vector
+from covctl_cli.native.simd import PACK
 from covctl_cli.solver.kernels.expansion import Expansion, Stages, Worth, expand
 from covctl_cli.solver.kernels.moments import Moments, shift_path
 from covctl_cli.solver.kernels.rollout import Trials, roll_out

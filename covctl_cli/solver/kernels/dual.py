@@ -8,9 +8,9 @@ the dual has a maximum even where the linearised problem is infeasible.
 
 import math
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Indices, Matrix, Record, Vector
-from covctl_cli.solver.kernels.algebra import apply, assign, diagonalise, dot, inner_product
+from covctl_cli.native.algebra import apply, assign, diagonalise, dot, inner_product
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Indices, Matrix, Record, Vector
 from covctl_cli.solver.kernels.descent import (
     COST,
     LENGTH,

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from covctl_cli.model.compiled import Family, Model, evaluate
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Stacks, Vector, blank
-from covctl_cli.model.native.simd import PACK, Pack, any_true, one_pack, padded, select, splat
 from covctl_cli.model.parts import FIRST, SECOND
 from covctl_cli.model.scheme import Scheme
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Stack, Stacks, Vector, blank
+from covctl_cli.native.simd import PACK, Pack, any_true, one_pack, padded, select, splat
 
 HAIR = 1e-6  # of each variable's scale
 

@@ -5,10 +5,7 @@
 where each control step first spreads the state's covariance over z by u = K x.
 """
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
-from covctl_cli.model.native.simd import padded
-from covctl_cli.solver.kernels.algebra import (
+from covctl_cli.native.algebra import (
     add_outer,
     apply,
     congruence,
@@ -19,6 +16,9 @@ from covctl_cli.solver.kernels.algebra import (
     product,
     transpose,
 )
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.simd import padded
 from covctl_cli.solver.kernels.expansion import Expansion
 from covctl_cli.solver.kernels.sddp import Value
 

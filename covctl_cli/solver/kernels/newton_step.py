@@ -2,9 +2,9 @@
 
 import math
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Record, Vector
-from covctl_cli.solver.kernels.algebra import dot
+from covctl_cli.native.algebra import dot
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Record, Vector
 from covctl_cli.solver.kernels.cone_program import ConeProgram, Y, entry_weight, solve_cone_program
 from covctl_cli.solver.kernels.descent import path_pass
 from covctl_cli.solver.kernels.dual import VALUE, VIOLATION, Dual, gain_pass, measure, value_of

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from covctl_cli.model.native.elementary import ONE_BITS, cos, log_of_normal, sin
-from covctl_cli.model.native.record import Matrix, Vector
-from covctl_cli.model.native.simd import Pack, as_bits, as_floats, packed, sqrt
+from covctl_cli.native.elementary import ONE_BITS, cos, log_of_normal, sin
+from covctl_cli.native.record import Matrix, Vector
+from covctl_cli.native.simd import Pack, as_bits, as_floats, packed, sqrt
 
 GENERATOR_WORDS = 4
 

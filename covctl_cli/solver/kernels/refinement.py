@@ -7,10 +7,10 @@ that h Σ (∂F_ij/∂x_i)² stays small, so refining one path changes no other'
 import math
 
 from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.record import Indices, Matrix, Record, Vector
-from covctl_cli.model.native.simd import PACK, as_bits, packed, padded, sqrt
 from covctl_cli.model.parts import NOISE_RATE
 from covctl_cli.model.scheme import Lanes, Scheme, advance
+from covctl_cli.native.record import Indices, Matrix, Record, Vector
+from covctl_cli.native.simd import PACK, as_bits, packed, padded, sqrt
 from covctl_cli.solver.kernels.normals import mix, mixed_word, normal_pair
 
 MOST_GROWTH = 0.02  # in a path's relative variance, in one step

@@ -1,12 +1,12 @@
 """SDDP's forward pass: noiseless paths under u = ū + α k + K (x - x̄), for four step lengths α at once."""
 
 from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.elementary import maximum, minimum
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
-from covctl_cli.model.native.simd import PACK, one_pack, packed, splat
 from covctl_cli.model.parts import CONSTRAINTS, TERMINAL
 from covctl_cli.model.scheme import Lanes, Scheme, advance, lanes_of
+from covctl_cli.native.elementary import maximum, minimum
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.simd import PACK, one_pack, packed, splat
 from covctl_cli.solver.kernels.expansion import Expansion
 from covctl_cli.solver.kernels.sddp import Value
 

@@ -2,8 +2,8 @@
 
 import math
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Vector
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Vector
 from covctl_cli.solver.kernels.expansion import Expansion
 
 

@@ -7,10 +7,7 @@
 In the paper S is V itself. Inside a control step the control is held, so there the value is a function of z.
 """
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector, blank
-from covctl_cli.model.native.simd import padded
-from covctl_cli.solver.kernels.algebra import (
+from covctl_cli.native.algebra import (
     add_matrix,
     add_outer,
     add_vector,
@@ -24,6 +21,9 @@ from covctl_cli.solver.kernels.algebra import (
     product,
     symmetrise,
 )
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.simd import padded
 from covctl_cli.solver.kernels.expansion import Expansion
 
 SUCCESS = -1

@@ -9,10 +9,10 @@ Re-optimising the gain and the path there gains half the square of R (Î´Q_ux + Î
 numbers, over all steps, are that multiplier's column of F. Sixteen multipliers go through side by side.
 """
 
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, blank
-from covctl_cli.model.native.simd import PACK, packed
-from covctl_cli.solver.kernels.algebra import cholesky, copy_matrix, copy_vector, transpose
+from covctl_cli.native.algebra import cholesky, copy_matrix, copy_vector, transpose
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, blank
+from covctl_cli.native.simd import PACK, packed
 from covctl_cli.solver.kernels.cone_program import entry_weight
 from covctl_cli.solver.kernels.dual import Dual
 from covctl_cli.solver.kernels.expansion import Expansion

@@ -7,13 +7,13 @@ linearised loop reaches on the same noise. The shadow's moments are known, so it
 import math
 
 from covctl_cli.model.compiled import Model, evaluate
-from covctl_cli.model.native.elementary import maximum, minimum
-from covctl_cli.model.native.kernel import kernel
-from covctl_cli.model.native.record import Matrix, Record, Stack, Vector
-from covctl_cli.model.native.simd import PACK, absolute, packed, select, splat, total
 from covctl_cli.model.parts import CONSTRAINTS
 from covctl_cli.model.scheme import Lanes, Scheme, advance
-from covctl_cli.solver.kernels.algebra import copy_matrix, copy_vector
+from covctl_cli.native.algebra import copy_matrix, copy_vector
+from covctl_cli.native.elementary import maximum, minimum
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Stack, Vector
+from covctl_cli.native.simd import PACK, absolute, packed, select, splat, total
 from covctl_cli.solver.kernels.normals import add_normals, mix, seed_generators
 from covctl_cli.solver.kernels.refinement import Refinement, gather, refine
 from covctl_cli.solver.kernels.rollout import add_terminal_cost, begin_step

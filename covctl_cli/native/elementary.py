@@ -1,0 +1,128 @@
+"""Elementary functions of a pack, free of branches.
+
+They dominate sampling, and the C library's take one number at a time, which is ten times slower. Each is an argument
+reduction and a Taylor series, good to a few units in the last place.
+"""
+
+import math
+
+from covctl_cli.native.simd import (
+    Pack,
+    absolute,
+    any_true,
+    as_bits,
+    as_floats,
+    general_power,
+    rint,
+    select,
+    splat,
+)
+
+# Adding this rounds a double to a whole number, which is then readable in its low bits.
+ROUNDER = 1.5 * 2.0**52
+MANTISSA = 2**52 - 1
+ONE_BITS = 1023 << 52
+TWO_TO_52_BITS = (1023 + 52) << 52
+SMALLEST_NORMAL = 2.0**-1022
+
+# Each constant in three or two parts; the leading ones are short, so that their multiples are exact.
+PI_PARTS = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
+LN2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
+
+SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, 0, -1))
+EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
+ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(10, 0, -1))
+
+
+def _horner(series: tuple[float, ...], x: Pack) -> Pack:
+    value = splat(series[0])
+    for k in range(1, len(series)):
+        value = value * x + series[k]
+    return value
+
+
+def _reduced_sine(x: Pack, half_turns: Pack, parity: Pack) -> Pack:
+    """sin(x - π half_turns), negated where the low bit of `parity` is set."""
+    r = x - half_turns * PI_PARTS[0] - half_turns * PI_PARTS[1] - half_turns * PI_PARTS[2]
+    r = select(absolute(r) > 2.0, splat(0.0), r)  # x is so large that its phase is lost; the result stays bounded
+    square = r * r
+    return as_floats(as_bits(r + r * square * _horner(SINE_SERIES, square)) ^ (as_bits(parity) << 63))
+
+
+def sin(x: Pack) -> Pack:
+    rounded = x * (1 / math.pi) + ROUNDER
+    return _reduced_sine(x, rounded - ROUNDER, rounded)
+
+
+def cos(x: Pack) -> Pack:
+    rounded = (x * (1 / math.pi) + 0.5) + ROUNDER
+    value = _reduced_sine(x, (rounded - ROUNDER) - 0.5, rounded)
+    return select(absolute(x) < 1e-8, splat(1.0), value)  # exact, so that a rest position stays one
+
+
+def tan(x: Pack) -> Pack:
+    return sin(x) / cos(x)
+
+
+def _power_of_two(whole: Pack) -> Pack:
+    return as_floats((as_bits(whole + ROUNDER) + 1023) << 52)
+
+
+def _exp_parts(x: Pack) -> tuple[Pack, Pack]:
+    """(k, q) with exp(x) = 2^k (1 + q)."""
+    bounded = minimum(maximum(x, splat(-750.0)), splat(750.0))
+    k = rint(bounded * (1 / math.log(2)))
+    r = bounded - k * LN2_PARTS[0] - k * LN2_PARTS[1]
+    return k, r * _horner(EXP_SERIES, r)
+
+
+def exp(x: Pack) -> Pack:
+    k, q = _exp_parts(x)
+    half = rint(0.5 * k)  # in two factors, which overflow and underflow as exp does
+    return (1.0 + q) * _power_of_two(half) * _power_of_two(k - half)
+
+
+def tanh(x: Pack) -> Pack:
+    k, q = _exp_parts(2.0 * minimum(maximum(x, splat(-20.0)), splat(20.0)))
+    scale = _power_of_two(k)
+    expm1 = scale * q + (scale - 1.0)
+    return expm1 / (expm1 + 2.0)
+
+
+def log_of_normal(x: Pack) -> Pack:
+    """log(x) for a finite x of at least SMALLEST_NORMAL."""
+    bits = as_bits(x)
+    mantissa = as_floats((bits & MANTISSA) | ONE_BITS)
+    exponent = as_floats((bits >> 52) | TWO_TO_52_BITS) - (2.0**52 + 1023)
+    high = mantissa > math.sqrt(2.0)
+    mantissa, exponent = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    return exponent * math.log(2) + 2.0 * (s + s * square * _horner(ATANH_SERIES, square))
+
+
+def log(x: Pack) -> Pack:
+    tiny = x < SMALLEST_NORMAL
+    value = log_of_normal(select(tiny, x * 2.0**54, x)) - select(tiny, splat(54 * math.log(2)), splat(0.0))
+    outside = select(x == 0.0, splat(-math.inf), splat(math.nan))
+    return select(x > 0.0, select(x < math.inf, value, x), outside)
+
+
+def power(base: Pack, exponent: Pack) -> Pack:
+    if any_true(~((base >= SMALLEST_NORMAL) & (base < math.inf))):
+        return general_power(base, exponent)
+    return exp(exponent * log_of_normal(base))
+
+
+def sign(x: Pack) -> Pack:
+    return select(x > 0.0, splat(1.0), select(x < 0.0, splat(-1.0), x))
+
+
+def minimum(a: Pack, b: Pack) -> Pack:
+    """NaN if `a` is."""
+    return select(b < a, b, a)
+
+
+def maximum(a: Pack, b: Pack) -> Pack:
+    """NaN if `a` is."""
+    return select(b > a, b, a)

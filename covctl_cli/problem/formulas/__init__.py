@@ -1,0 +1,1 @@
+"""Formula text -> expressions, and what can be done with an expression: evaluating, printing, sympy."""
