@@ -10,12 +10,13 @@ if TYPE_CHECKING:
     from covctl_cli.api import export, plot, save_run, solve, sweep, verify
     from covctl_cli.problem import Problem, ProblemError, load_problem
     from covctl_cli.runs import CaseResult, Run, RunError, Verification, load_run
-    from covctl_cli.solver import Policy, Progress, SolverInputError
+    from covctl_cli.solver import LogEntry, Policy, Progress, SolverInputError
 
     __version__: str
 
 __all__ = [
     "CaseResult",
+    "LogEntry",
     "Policy",
     "Problem",
     "ProblemError",
@@ -36,7 +37,7 @@ __all__ = [
 
 _HOMES = {
     **dict.fromkeys(("Problem", "ProblemError", "load_problem"), "problem"),
-    **dict.fromkeys(("Policy", "Progress", "SolverInputError"), "solver"),
+    **dict.fromkeys(("LogEntry", "Policy", "Progress", "SolverInputError"), "solver"),
     **dict.fromkeys(("CaseResult", "Run", "RunError", "Verification", "load_run"), "runs"),
 }
 

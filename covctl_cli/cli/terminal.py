@@ -12,7 +12,11 @@ from rich.text import Text
 from covctl_cli.problem import printable
 
 if TYPE_CHECKING:
-    from covctl_cli.solver.solution import Progress
+    from covctl_cli.solver.solution import LogEntry, Progress
+
+# Entries are printed as they come, so the columns cannot be fitted to them. A longer name only shifts its own detail.
+_STAGE_WIDTH, _EVENT_WIDTH, _NAME_WIDTH = len("refinement"), len("fallback"), 26
+_EVENT_STYLES = {"stop": "bold", "fallback": "yellow"}
 
 
 class _Console(Console):
@@ -47,6 +51,13 @@ def complain(message: str) -> None:
     tell(text("error: ", "bold red"), message)
 
 
+def tell_entry(entry: LogEntry) -> None:
+    """One entry of the solver's log, on one line."""
+    name, detail = (" ".join(words.split()) for words in (entry.name, entry.detail))
+    event = text(f"{entry.event:{_EVENT_WIDTH}}", _EVENT_STYLES.get(entry.event, ""))
+    tell(f"{entry.stage:{_STAGE_WIDTH}}  ", event, f"  {name:{_NAME_WIDTH}}  {detail}".rstrip())
+
+
 def print_json(value: object) -> None:
     from covctl_cli.runs.summary import json_text
 
@@ -57,10 +68,10 @@ def print_json(value: object) -> None:
 
 
 class ProgressLine:
-    """A spinner with the latest word on the work. A pipe gets only the notices."""
+    """A spinner with the latest word on the work. A pipe gets only the notices and, if `verbose`, the log."""
 
-    def __init__(self, quiet: bool) -> None:
-        self._quiet = quiet
+    def __init__(self, quiet: bool, *, verbose: bool = False) -> None:
+        self._quiet, self._verbose = quiet, verbose
         self._spinner = None
         if not quiet and sys.stderr.isatty():
             self._spinner = err.status(Text("starting"), spinner="dots" if err.encoding.startswith("utf") else "line")
@@ -75,7 +86,9 @@ class ProgressLine:
             self._spinner.stop()
 
     def __call__(self, progress: Progress) -> None:
-        if not progress.notice:
+        if progress.entry and self._verbose:
+            tell_entry(progress.entry)
+        elif not progress.notice:
             self.show(progress.stage, progress.detail)
         elif not self._quiet:
             tell(progress.detail)

@@ -11,9 +11,11 @@ SAMPLES = "samples.npz"
 TRAJECTORY = "trajectory.csv"
 GAINS = "gains.csv"
 HISTORY = "history.csv"
+LOG = "log.csv"  # optional: not every folder of format 1 has it
 SUMMARY = "summary.json"
 PLOTS = "plots"
 
+# Evidence that a folder is a run. The log is none, since anyone's folder may hold a log.csv.
 RESULT_FILES = frozenset({POLICY, SAMPLES, TRAJECTORY, GAINS, HISTORY, SUMMARY})
 
 Files = dict[str, bytes]  # a folder in memory: relative path, with forward slashes -> content
@@ -22,7 +24,7 @@ Files = dict[str, bytes]  # a folder in memory: relative path, with forward slas
 def is_run_folder(folder: Path) -> bool:
     """Whether covctl wrote this folder, even if it has been damaged or added to since."""
     names = {entry.name for entry in folder.iterdir()}
-    if names <= RESULT_FILES | {PROBLEM, PLOTS} and len(names & RESULT_FILES) >= 4:
+    if names <= RESULT_FILES | {PROBLEM, LOG, PLOTS} and len(names & RESULT_FILES) >= 4:
         return True
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())

@@ -19,9 +19,11 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.runs import layout
 from covctl_cli.runs.errors import RunError, cause_of
 from covctl_cli.runs.run import Run
+from covctl_cli.runs.tables import cell_text
 from covctl_cli.solver.solution import (
     Check,
     Estimate,
+    LogEntry,
     Multipliers,
     Policy,
     RiskReport,
@@ -58,6 +60,10 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         samples = _samples(file, problem)
     with _reading(folder, layout.HISTORY) as file:
         history = _history(file)
+    log: tuple[LogEntry, ...] = ()
+    if (folder / layout.LOG).exists():
+        with _reading(folder, layout.LOG) as file:
+            log = _log(file)
     with _reading(folder, layout.SUMMARY):
         if summary["status"] not in get_args(Status):
             raise ValueError(f"{summary['status']!r} is not a status")
@@ -72,6 +78,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
             history=history,
             counts={name: _typed(count, int) for name, count in summary["iterations"].items()},
             seconds=Seconds(*(_number(summary["seconds"][part.name]) for part in fields(Seconds))),
+            log=log,
         )
         return Run(problem, solution, folder, summary["warm_start"], _typed(summary["versions"], dict))
 
@@ -176,6 +183,21 @@ def _history(file: Path) -> tuple[Update, ...]:
         Update(stage=row["stage"], samples=int(row["samples"]), **{name: float(row[name]) for name in figures})
         for row in rows
     )
+
+
+def _log(file: Path) -> tuple[LogEntry, ...]:
+    columns = [column.name for column in fields(LogEntry)]
+    entries = []
+    with file.open(encoding="utf-8-sig", newline="") as stream:
+        table = csv.DictReader(stream)
+        if missing := [column for column in columns if column not in (table.fieldnames or ())]:
+            raise ValueError(f"the column '{missing[0]}' is missing")
+        for row in table:
+            if None in row.values():
+                raise ValueError(f"line {table.line_num} has too few cells")
+            cells: dict[str, Any] = {column: cell_text(row[column]) for column in columns}
+            entries.append(LogEntry(**cells))
+    return tuple(entries)
 
 
 def _check(summary: Mapping[str, Any], problem: Problem) -> Check:

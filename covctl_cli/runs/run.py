@@ -47,7 +47,7 @@ class Run:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
-        return summarize(self)
+        return summarize(self.problem, self.solution, warm_start=self.warm_start, versions=self.versions)
 
     def __repr__(self) -> str:
         return f"Run({self.problem.name!r}, status={self.status!r}, cost={self.cost:.6g}, path={self.path!r})"

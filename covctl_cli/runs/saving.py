@@ -15,7 +15,7 @@ from covctl_cli.runs import layout
 from covctl_cli.runs.layout import Files
 from covctl_cli.runs.run import Run
 from covctl_cli.runs.summary import json_text
-from covctl_cli.runs.tables import gains_table, history_table, trajectory_table
+from covctl_cli.runs.tables import gains_table, history_table, log_table, trajectory_table
 
 Drawer = Callable[[Run, Path], object]  # draws a run's figures into a folder
 
@@ -29,6 +29,7 @@ def run_files(run: Run, figures: Files | None = None) -> Files:
         layout.TRAJECTORY: trajectory_table(run),
         layout.GAINS: gains_table(run),
         layout.HISTORY: history_table(run),
+        layout.LOG: log_table(run),
         **{f"{layout.PLOTS}/{name}": content for name, content in (figures or {}).items()},
         layout.SUMMARY: f"{json_text(run.summary)}\n".encode(),  # last: without it, nothing passes for a run
     }

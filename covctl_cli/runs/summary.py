@@ -1,4 +1,4 @@
-"""Run -> summary.json. JSON has no NaN or infinity, so such a figure is null."""
+"""Solution -> summary.json. JSON has no NaN or infinity, so such a figure is null."""
 
 from __future__ import annotations
 
@@ -6,20 +6,18 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from covctl_cli.problem import Problem
 from covctl_cli.runs.layout import FORMAT
-from covctl_cli.solver.solution import Check
-
-if TYPE_CHECKING:
-    from covctl_cli.runs.run import Run
+from covctl_cli.solver.solution import Check, Solution
 
 
-def summarize(run: Run) -> dict[str, Any]:
-    problem, solution = run.problem, run.solution
+def summarize(
+    problem: Problem, solution: Solution, *, warm_start: str | None, versions: Mapping[str, str]
+) -> dict[str, Any]:
     figures = check_figures(problem, solution.check)
     return plain(
         {
@@ -37,8 +35,8 @@ def summarize(run: Run) -> dict[str, Any]:
             "seconds": asdict(solution.seconds),
             "solver": asdict(problem.settings),
             "seed": problem.settings.seed,
-            "warm_start": run.warm_start,
-            "versions": run.versions,
+            "warm_start": warm_start,
+            "versions": versions,
         }
     )
 

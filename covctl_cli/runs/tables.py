@@ -16,13 +16,20 @@ from covctl_cli.runs.run import Run
 from covctl_cli.solver.solution import Update
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FORMULA_AHEAD = r'(?=[ "]*[-+=@])'
+_LONGEST_DETAIL = 2000  # characters: a detail may quote a formula of any length, and CSV readers limit a cell's
 
 
 def _as_text(text: str) -> str:
     """One line that a spreadsheet shows and does not evaluate."""
     line = printable(" ".join(text.split()))
     # Where the list separator is a semicolon, a spreadsheet starts a new cell after each one.
-    return line if _NUMBER.fullmatch(line) else re.sub(r'(^|;)(?=[ "]*[-+=@])', r"\1'", line)
+    return line if _NUMBER.fullmatch(line) else re.sub(f"(^|;){_FORMULA_AHEAD}", r"\1'", line)
+
+
+def cell_text(cell: str) -> str:
+    """A written cell without the apostrophes that keep a spreadsheet from evaluating it."""
+    return re.sub(f"(^|;)'{_FORMULA_AHEAD}", r"\1", cell)
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
@@ -57,3 +64,12 @@ def gains_table(run: Run) -> bytes:
 def history_table(run: Run) -> bytes:
     header = ["update", *(column.name for column in fields(Update))]
     return csv_bytes(header, ([i, *astuple(update)] for i, update in enumerate(run.solution.history)))
+
+
+def log_table(run: Run) -> bytes:
+    rows = ([entry.stage, entry.event, entry.name, _shortened(entry.detail)] for entry in run.solution.log)
+    return csv_bytes(["stage", "event", "name", "detail"], rows)
+
+
+def _shortened(detail: str) -> str:
+    return detail if len(detail) <= _LONGEST_DETAIL else f"{detail[: _LONGEST_DETAIL - 3]}..."

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from covctl_cli.solver.solution import (
     Check,
     Estimate,
+    LogEntry,
     Multipliers,
     Policy,
     Progress,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Check",
     "Estimate",
+    "LogEntry",
     "Multipliers",
     "Policy",
     "Progress",

@@ -122,6 +122,16 @@ class Seconds:
     total: float
 
 
+@dataclass(frozen=True)
+class LogEntry:
+    """Why a stage stopped, a fallback that it took, or something that it found."""
+
+    stage: str  # nominal, steering, refinement or validation
+    event: Literal["stop", "fallback", "note"]
+    name: str  # the stop reason or the fallback's name, such as "converged" or "covariance regularisation"
+    detail: str  # a line of figures, which may contain the user's text
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The best policy found, and the verdict on it. Unless it is solved, any figure may be NaN or infinite."""
@@ -136,6 +146,7 @@ class Solution:
     history: tuple[Update, ...]
     counts: Mapping[str, int]  # path_steps, dual_steps, corrections, paths, substeps, and the kappa in use
     seconds: Seconds
+    log: tuple[LogEntry, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -145,6 +156,7 @@ class Progress:
     stage: Literal["compile", "optimize", "sample", "check"]
     detail: str
     notice: bool = False
+    entry: LogEntry | None = None  # the entry that has just been added to the log
 
 
 ProgressCallback = Callable[[Progress], None]

@@ -96,6 +96,7 @@ def test_a_run_is_replaced_only_with_force(here, old, monkeypatch, in_one_step):
     [
         {"thesis.tex": b"mine"},
         {"problem.yaml": b"mine"},
+        dict.fromkeys(["log.csv", "history.csv", "gains.csv", "trajectory.csv"], b"mine"),
         {"summary.json": b'{"format": 1, "status": "solved"}', "data.csv": b"mine"},
         {"summary.json": b"[]", "policy.npz": b"mine"},
         {**OLD, **{f"variant/{name}": content for name, content in OLD.items()}},

@@ -34,7 +34,7 @@ def test_a_run_loads_back_bit_for_bit_after_moving(here, seed):
 
 
 def test_the_files_are_those_of_the_interface(saved):
-    assert sorted(file.name for file in saved.path.iterdir()) == sorted(FILES)
+    assert sorted(file.name for file in saved.path.iterdir()) == sorted([*FILES, "log.csv"])
     with np.load(saved.path / "policy.npz", allow_pickle=False) as policy:
         shapes = {name: array.shape for name, array in policy.items()}
     assert shapes == {"t": (11,), "x_ref": (11, 2), "u_ref": (10, 1), "K": (10, 1, 2)}

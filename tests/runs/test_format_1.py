@@ -28,6 +28,7 @@ def test_everything_in_it_is_read():
     assert run.problem.constraints[0].text == run.solution.check.risks[0].constraint == "v <= 0.85"
     assert run.solution.multipliers.constraints.max() > 0
     assert len(run.solution.history) == len(table(FORMAT_1 / "history.csv")) > 0
+    assert run.solution.log == () and not (FORMAT_1 / "log.csv").exists()
     assert run.policy.K[:, 0, 1].tolist() == [float(row["K.a.v"]) for row in table(FORMAT_1 / "gains.csv")]
     for file, arrays in (("policy.npz", run.policy), ("samples.npz", run.solution.samples)):
         with np.load(FORMAT_1 / file) as archive:

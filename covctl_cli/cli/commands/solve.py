@@ -40,6 +40,9 @@ def solve(
     no_plots: Annotated[bool, typer.Option("--no-plots", help="Draw no figures.")] = False,
     json: Json = False,
     quiet: Quiet = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Show why each stage stops, and every fallback, on standard error.")
+    ] = False,
 ) -> None:
     """Solve a problem and write its run folder.
 
@@ -62,7 +65,7 @@ def solve(
     for warning in unused_names(problem):
         terminal.warn(warning)
 
-    with terminal.ProgressLine(quiet) as progress:
+    with terminal.ProgressLine(quiet, verbose=verbose) as progress:
         run = covctl_cli.solve(problem, warm_start=warm_start, progress=progress)
         plots = not no_plots and run.status != "interrupted"
         progress.show("save", "drawing the figures" if plots else "writing the run folder")
