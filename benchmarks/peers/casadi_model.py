@@ -18,6 +18,7 @@ _RENAMED: dict[str, Callable[..., ca.SX]] = {
     "div": operator.truediv,
     "pow": operator.pow,
     "abs": ca.fabs,
+    "norm": lambda *components: ca.norm_2(ca.vertcat(*components)),
 }
 
 

@@ -35,6 +35,7 @@ def parse(text):
         *{"ln(x)": math.log(3), "log10(1000)": 3, "log2(8)": 3, "hypot(x, 4)": 5, "pow(x, 2)": 9}.items(),
         *{"arctan(x)": math.atan(3), "arctan2(1, -x)": math.atan2(1, -3), "arccosh(x)": math.acosh(3)}.items(),
         *{"sec(x)": 1 / math.cos(3), "csc(x)": 1 / math.sin(3), "cot(x)": 1 / math.tan(3)}.items(),
+        *{"norm(x, 4)": 5, "norm(-x)": 3, "Norm(2, -x, 6)": 7, "norm(x*1e200, 4e200)": 5e200, "norm(0, 0)": 0}.items(),
         *{"sech(x)": 1 / math.cosh(3), "clip(x, 0, 2)": 2, "clip(-x, 0, 2)": 0, "degrees(pi)": 180}.items(),
     ],
 )
@@ -74,7 +75,8 @@ def test_random_expressions_round_trip_against_sympy():
         count += 1
         operators |= {getattr(part, "operator", None) for part in walk(expression)}
         text = format_expression(expression)
-        expected = pytest.approx(float(sympy.sympify(text, {str(s): v for s, v in point.items()})), rel=1e-7)
+        names = {str(s): v for s, v in point.items()} | {"norm": lambda *parts: sympy.Matrix(parts).norm()}
+        expected = pytest.approx(float(sympy.sympify(text, names)), rel=1e-7)
         converted = to_sympy(expression, SYMBOLS)
         assert evaluate(expression, POINT) == expected, text
         assert float(converted.xreplace(point).doit()) == expected, text
@@ -99,7 +101,10 @@ def test_towers_that_appear_only_after_cancelling():
     assert to_sympy(parse("(1/2)^9^9"), SYMBOLS) == 0
 
 
-@pytest.mark.parametrize("step", ["(2*z)^1000", "2^z", "abs(z + x)", "tanh(z)", "max(z, y)", "x/z", "exp(9*log(2*z))"])
+@pytest.mark.parametrize(
+    "step",
+    ["norm(z)", "(2*z)^1000", "2^z", "abs(z + x)", "tanh(z)", "max(z, y)", "norm(z, y)", "x/z", "exp(9*log(2*z))"],
+)
 def test_the_deepest_chain_of_definitions_converts(step):
     value = x
     for _ in range(bounds.MAX_EXPANDED_DEPTH):

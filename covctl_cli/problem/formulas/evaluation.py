@@ -17,6 +17,7 @@ _APPLIED: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "div": np.divide,
     "pow": np.power,
+    "norm": lambda *components: reduce(np.hypot, components, 0.0),
     "erf": lambda x: np.vectorize(math.erf, otypes=[float])(x)[()],
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},

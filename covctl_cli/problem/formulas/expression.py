@@ -29,7 +29,7 @@ Expression = Number | Name | Operation
 
 ZERO = Number(0.0)
 
-# Each function with its number of arguments; None is two or more.
+# Each function with its number of arguments; None is two or more, or for `norm` one or more.
 FUNCTIONS: dict[str, int | None] = {
     **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan"), 1),
     **dict.fromkeys(("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"), 1),
@@ -37,4 +37,5 @@ FUNCTIONS: dict[str, int | None] = {
     "atan2": 2,
     "min": None,
     "max": None,
+    "norm": None,  # Euclidean
 }

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from covctl_cli.problem.bounds import MAX_DEPTH, MAX_TOKENS
 from covctl_cli.problem.errors import counted, excerpt, nearest, quoted
 from covctl_cli.problem.formulas.expression import FUNCTIONS, ZERO, Expression, Name, Number, Operation
-from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS, call
+from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS, call, fewest_arguments
 from covctl_cli.problem.formulas.tokens import Token, lookalike, tokenize
 
 RELATIONS = ("<=", ">=", "<", ">")
@@ -203,10 +203,15 @@ class Parser:
         if spelling not in ARGUMENT_COUNTS or (is_value and name != spelling):
             self._note_unknown_function(function, is_value)
             return ZERO
-        wanted = ARGUMENT_COUNTS[spelling]
-        if len(arguments) == wanted or (wanted is None and len(arguments) >= 2):
+        if spelling == "norm" and spelling in self._declared and len(arguments) == 1:
+            # A constant that normalises is often called this, and its '*' is easily left out.
+            cause = f"{name}(...) with one argument is ambiguous, since the problem declares the name 'norm'"
+            self._note(cause, "write norm*(...) to multiply, or abs(...) for the size of one value", function)
+            return ZERO
+        wanted, fewest = ARGUMENT_COUNTS[spelling], fewest_arguments(spelling)
+        if len(arguments) == wanted or (wanted is None and len(arguments) >= fewest):
             return call(spelling, *arguments)
-        takes = counted(wanted, "argument") if wanted else "2 or more arguments"
+        takes = counted(wanted, "argument") if wanted else f"{fewest} or more arguments"
         example = f"{name}({', '.join('abc'[: wanted or 2])})"
         fix = {"atan": "write atan(a) or atan2(y, x)", "log": "write log(a), or log(a)/log(base)"}.get(spelling)
         if wanted and len(arguments) > wanted:

@@ -40,12 +40,16 @@ _REWRITTEN: dict[str, tuple[int | None, Callable[..., Expression]]] = {
     "degrees": (1, lambda x: _apply("div", _apply("mul", x, Number(180.0)), Number(math.pi))),
 }
 
-# Every spelling, in lower case, with its number of arguments; None is two or more.
+# Every spelling, in lower case, with its number of arguments; None is `fewest_arguments` or more.
 ARGUMENT_COUNTS: dict[str, int | None] = {
     **FUNCTIONS,
     **{synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()},
     **{name: count for name, (count, _) in _REWRITTEN.items()},
 }
+
+
+def fewest_arguments(spelling: str) -> int:
+    return ARGUMENT_COUNTS[spelling] or (1 if spelling == "norm" else 2)
 
 
 def call(spelling: str, *arguments: Expression) -> Expression:

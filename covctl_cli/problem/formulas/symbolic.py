@@ -27,11 +27,17 @@ def to_sympy(expression: Expression, names: Mapping[str, sympy.Expr]) -> sympy.E
         return _number(expression.value)
     if isinstance(expression, Name):
         return sympy.sympify(names[expression.name], strict=True)
-    operator, operands = expression.operator, [to_sympy(operand, names) for operand in expression.operands]
+    return _applied(expression.operator, [to_sympy(operand, names) for operand in expression.operands])
+
+
+def _applied(operator: str, operands: list[sympy.Expr]) -> sympy.Expr:
     if any(operand is sympy.nan for operand in operands):
         return sympy.nan
     if all(operand.is_Number for operand in operands):
         return _folded(operator, operands)
+    if operator == "norm":
+        squares = [_applied("pow", [operand, sympy.Integer(2)]) for operand in operands]
+        return _applied("sqrt", [_applied("add", squares)])
     is_arithmetic = operator in (*_RATIONAL_OPERATORS, "pow", "sqrt")
     if is_arithmetic and all(argument.is_Atom for operand in operands for argument in operand.args):
         tidied = _build(operator, operands, evaluate=True)
