@@ -101,7 +101,10 @@ def _limits(problem: Problem) -> Iterator[str]:
 
 
 def _guess(problem: Problem) -> Iterator[str]:
-    if problem.guess is not None:
-        for control, values in zip(problem.controls, problem.guess.T, strict=True):
-            least, most = figure(values.min()), figure(values.max())
-            yield f"{control} = {least}" if least == most else f"{control} between {least} and {most}"
+    for names, table in ((problem.controls, problem.guess), (problem.states, problem.state_guess)):
+        if table is None:
+            continue
+        for name, values in zip(names, table.T, strict=True):
+            if not np.isnan(values).any():
+                least, most = figure(values.min()), figure(values.max())
+                yield f"{name} = {least}" if least == most else f"{name} between {least} and {most}"

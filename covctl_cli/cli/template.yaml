@@ -58,9 +58,10 @@ target:
 # limits:
 #   force: [-1.5, 1.5]
 
-# First controls, in t and the parameters, if the solver should start near a path that you know.
+# Controls or states, in t and the parameters, if the solver should start near a path that you know.
 # guess:
 #   force: 0.5
+#   x: t/3
 
 # The same names as the options of `covctl solve`.
 # solver:

@@ -69,6 +69,7 @@ class Problem:
     lower: Array  # (m,) actuator limits, -inf where there is none
     upper: Array
     guess: Array | None  # (N, m) first controls, evaluated at each step's start
+    state_guess: Array | None  # (N + 1, n) first states at the grid times; NaN in the columns that are not guessed
     settings: Settings
     document: Mapping[str, Any]  # the problem as plain YAML data, overrides applied; reading it gives this problem
 

@@ -46,7 +46,7 @@ _HELP = {
     "constraints.risk": "The largest probability of breaking it at any one grid time.",
     "constraints.during": "[start, end]. Default: always.",
     "limits": "[lowest, highest] for each control that saturates. null leaves an end open.",
-    "guess": "First controls, as formulas in t and the parameters.",
+    "guess": "Controls and states to start the search from, as formulas in t and the parameters.",
     "solver": "The options of covctl solve.",
     "solver.method": "How the multipliers are found.",
     "solver.kappa": "1 uses the second derivatives of the dynamics in the gains. Default: whichever is cheaper.",

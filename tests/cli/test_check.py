@@ -34,6 +34,11 @@ def test_it_shows_a_discrete_map_and_free_states(covctl):
     assert "Left free at the end\n  v\n" in shown
 
 
+def test_it_shows_only_the_states_that_are_guessed(covctl):
+    shown = covctl("check", CART, "--set", "guess={v: 3*t, a: 1}").stdout
+    assert "First guess\n  a = 1\n  v between 0 and 6\n\n" in shown
+
+
 def test_it_warns_of_an_unused_name(covctl):
     assert re.search("warning: .*noise", covctl("check", WALK, "--set", "diffusion.x=[1]").stderr)
     assert covctl("check", WALK).stderr == ""

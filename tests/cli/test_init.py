@@ -19,6 +19,7 @@ def test_the_template_solves_with_its_optional_sections_switched_on(covctl):
     Path("full.yaml").write_text(re.sub(r"(?m)^( *)# (\w+:$|terminal:|scheme:|  [-a-z])", r"\1\2", template))
     problem = load_problem("full.yaml")
     assert len(problem.constraints) == 1 and problem.upper[0] < 10 and problem.guess is not None
+    assert problem.state_guess[-1, 0] == 1
     assert solve(problem).solved
 
 

@@ -81,7 +81,7 @@ def test_both_need_the_same_keys_and_refuse_others(section):
         ("constraints.0.risk", [0.5, 1e-15, "alpha"], [0, 0.51]),
         ("constraints.0.during", [[1, None]], [[1], [1, 2, 3], 1]),
         ("limits", [None, [0, 1], [[0, 1]], {"u": [None, "mass"]}], [{"u": 1}, {"u": [1, 2, 3]}]),
-        ("guess", [None, 1, ["t"]], [{"u": [1, 2]}]),
+        ("guess", [None, 1, ["t"], {"theta": "t", "u": 1}], [{"u": [1, 2]}]),
         ("solver.method", ["newton", "gradient"], ["bfgs"]),
         ("solver.moments", ["sampled", "analytic"], ["exact"]),
         ("solver.kappa", [0, 1], [2, 0.5]),

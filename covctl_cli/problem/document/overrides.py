@@ -111,7 +111,7 @@ def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
     if len(parts) > 1:
         return choose_from(word, KEYS[""])
     if word in _names(root, "states"):
-        return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word} or target.mean.{word}"
+        return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
     if word in _names(root, "controls"):
         return f"'{word}' is a control: set limits.{word} or guess.{word}"
     paths = {key: f"{'constraints.0' if home == 'constraints' else home}.{key}" for home in KEYS for key in KEYS[home]}
@@ -129,6 +129,11 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
         node = Table(node.place, [(Scalar(node.place, "running"), node)])
     is_position = part.isascii() and part.isdigit()
+    if above == ["guess"]:  # positions count the controls, and a state can only be given by name
+        controls, labels = labels, [*labels, *_names(root, "states")]
+        if is_position:
+            part = controls[_index(part, controls, len(controls), above)]
+        node = _guess_by_name(node, controls)
     if above == ["constraints"] or (not labels and is_position and not isinstance(node, Table)):
         node = node if isinstance(node, Items) else Items(node.place, [] if is_null(node) else [node])
     elif labels and not isinstance(node, Table) and not is_null(node):
@@ -159,6 +164,18 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     value = _with_value(value, path, depth + 1, change, root)
     entries[keys.index(part)] = (Scalar(change.place, key.text) if value is change.value else key, value)
     return Table(node.place, entries)
+
+
+def _guess_by_name(node: Node, controls: list[str]) -> Node:
+    if isinstance(node, Table) or is_null(node):
+        return node
+    items = node.items if isinstance(node, Items) else [node]
+    if len(items) == 1 and isinstance(items[0], Items):  # a matrix of one row
+        items = items[0].items
+    if items and len(items) != len(controls):
+        cause = f"guess has {counted(len(items), 'entry', 'entries')} for {counted(len(controls), 'control')}"
+        raise _BadPath(cause, "write the guess as a mapping by name, or set the whole of guess")
+    return Table(node.place, [(Scalar(item.place, name), item) for name, item in zip(controls, items, strict=False)])
 
 
 def _index(part: str, labels: list[str], length: int, above: list[str]) -> int:

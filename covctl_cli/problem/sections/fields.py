@@ -118,24 +118,39 @@ class Field:
                 found[word] = Field(value.node, self._path_to(word), value.place, self.faults)
         return {key: found.get(key) or self.absent(key) for key in keys}
 
-    def by_name(self, names: Sequence[str], noun: str, others: Collection[str] = ()) -> dict[str, Field] | None:
-        """A mapping by name, or a list in the order of `names`. `others` are names with another meaning."""
+    def by_name(
+        self,
+        names: Sequence[str],
+        noun: str,
+        others: Collection[str] = (),
+        *,
+        also: Sequence[str] = (),
+        also_noun: str = "",
+    ) -> dict[str, Field] | None:
+        """A mapping by name, or a list in the order of `names`. `others` are names with another meaning.
+
+        A mapping may have the keys `also` too. A key that could spell either is read as one of `names`.
+        """
         if not isinstance(self.node, Table):
             return self.in_order(self.vector(), names, noun)
-        pairs = (self.entries("") or [])[: len(names) + MAX_FAULTS]  # reading would stop before any later one
-        entries = [(match_name(key.name, names, others), key, value) for key, value in pairs]
+        allowed, wanted = [*names, *also], f"{noun} or a {also_noun}" if also else noun
+        pairs = (self.entries("") or [])[: len(allowed) + MAX_FAULTS]  # reading would stop before any later one
+        entries = [
+            (match_name(key.name, names, others) or match_name(key.name, also, others), key, value)
+            for key, value in pairs
+        ]
         written = {name for name, _, _ in entries}
         found: dict[str, Field] = {}
         for name, key, value in entries:
             if name is None:
-                key.fail(f"{quoted(key.name)} is not a {noun}", choose_from(key.name, names))
-                if meant := nearest(key.name, set(names) - written):
+                key.fail(f"{quoted(key.name)} is not a {wanted}", choose_from(key.name, allowed))
+                if meant := nearest(key.name, set(allowed) - written):
                     found[meant] = value
             elif name in found:
                 key.fail_as_duplicate(found[name])
             else:
                 found[name] = value
-        return {name: found[name] for name in names if name in found}
+        return {name: found[name] for name in allowed if name in found}
 
     def rows_by_name(self, names: Sequence[str], noun: str, others: Collection[str]) -> dict[str, Field] | None:
         """As `by_name`, where each entry is itself a list. With one name, a flat list is that one entry."""

@@ -11,11 +11,12 @@ from covctl_cli.problem.definition import Problem
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.document.yaml_repairs import with_plain_spaces
 from covctl_cli.problem.errors import Fault, Faults, Place, nearest, quoted
-from covctl_cli.problem.sections.actuators import read_guess, read_limits
 from covctl_cli.problem.sections.constraints import read_constraints
 from covctl_cli.problem.sections.declarations import read_declarations
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.gaussians import read_initial, read_target
+from covctl_cli.problem.sections.guess import read_guess
+from covctl_cli.problem.sections.limits import read_limits
 from covctl_cli.problem.sections.plant import read_costs, read_diffusion, read_drift
 from covctl_cli.problem.sections.scope import Scope
 from covctl_cli.problem.sections.settings import read_settings
@@ -71,7 +72,8 @@ def read_problem(root: Table, default_name: str, added: Mapping[str, Place], fau
         constraints=constraints,
         lower=lower,
         upper=upper,
-        guess=guess,
+        guess=guess.controls,
+        state_guess=guess.states,
         settings=settings,
         document=document,
     )
