@@ -10,7 +10,10 @@ from functools import reduce
 import casadi as ca
 
 from covctl_cli.problem.definition import Problem
-from covctl_cli.problem.formulas.expression import Expression, Name, Number
+from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
+
+# Given an operation and its converted operands: what to put in its place, or None to keep it.
+Rule = Callable[[Operation, list[ca.SX]], ca.SX | None]
 
 _FOLDED: dict[str, Callable[..., ca.SX]] = {"add": operator.add, "mul": operator.mul, "min": ca.fmin, "max": ca.fmax}
 _RENAMED: dict[str, Callable[..., ca.SX]] = {
@@ -39,12 +42,12 @@ def casadi_model(problem: Problem) -> CasadiModel:
     names = {name: ca.SX(value) for name, value in problem.parameters.items()}
     names |= {"t": t, **dict(zip(problem.states + problem.controls, ca.vertsplit(z), strict=True))}
     for name, definition in problem.definitions.items():
-        names[name] = _convert(definition, names)
+        names[name] = convert(definition, names)
 
-    f = ca.vertcat(*(_convert(entry, names) for entry in problem.drift))
-    F = ca.sparsify(ca.vertcat(*(ca.horzcat(*(_convert(e, names) for e in row)) for row in problem.diffusion)))
+    f = ca.vertcat(*(convert(entry, names) for entry in problem.drift))
+    F = ca.sparsify(ca.vertcat(*(ca.horzcat(*(convert(e, names) for e in row)) for row in problem.diffusion)))
     F = F if F.numel() else ca.SX(n, 1)
-    running = _convert(problem.running_cost, names)
+    running = convert(problem.running_cost, names)
     h = 1.0 if problem.scheme == "discrete" else problem.dt
     if problem.scheme == "sde":
         rates = ca.Function("rates", [z, t], [ca.vertcat(f, ca.SX(m, 1)), running])
@@ -60,8 +63,8 @@ def casadi_model(problem: Problem) -> CasadiModel:
     else:
         g, G, cost = (f if problem.scheme == "discrete" else z[:n] + h * f), h**0.5 * F, h * running
 
-    terminal = ca.substitute(_convert(problem.terminal_cost, names), t, problem.horizon)
-    excesses = [_convert(constraint.excess, names) for constraint in problem.constraints]
+    terminal = ca.substitute(convert(problem.terminal_cost, names), t, problem.horizon)
+    excesses = [convert(constraint.excess, names) for constraint in problem.constraints]
     return CasadiModel(
         ca.Function("step", [z, t], [g, cost]),
         ca.Function("noise", [z, t], [G]),
@@ -71,12 +74,14 @@ def casadi_model(problem: Problem) -> CasadiModel:
     )
 
 
-def _convert(expression: Expression, names: Mapping[str, ca.SX]) -> ca.SX:
+def convert(expression: Expression, names: Mapping[str, ca.SX], rule: Rule | None = None) -> ca.SX:
     if isinstance(expression, Number):
         return ca.SX(expression.value)
     if isinstance(expression, Name):
         return names[expression.name]
-    operands = [_convert(operand, names) for operand in expression.operands]
+    operands = [convert(operand, names, rule) for operand in expression.operands]
+    if rule and (replacement := rule(expression, operands)) is not None:
+        return replacement
     if expression.operator in _FOLDED:
         return reduce(_FOLDED[expression.operator], operands)
     return (_RENAMED.get(expression.operator) or getattr(ca, expression.operator))(*operands)
