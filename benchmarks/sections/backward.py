@@ -14,7 +14,7 @@ from benchmarks.report import Table, duration, figure
 from covctl_cli.model.compiled import compile_model
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.sddp import Sddp
+from covctl_cli.solver.ddp.workspace import Sddp
 
 _SIZES = ((2, 1), (4, 2), (12, 4))
 _HORIZONS = (50, 400)  # the shorter one fits in the processor's cache

@@ -8,6 +8,7 @@ import sympy as sp
 HEADER = """\
 from math import inf, nan
 from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
+from covctl_cli.native.elementary import smooth_absolute, smooth_maximum, smooth_sign, smooth_spike
 from covctl_cli.native.simd import absolute, acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, load, sinh
 from covctl_cli.native.simd import splat, sqrt, store
 """
@@ -15,7 +16,12 @@ ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
 CALL = "z, parameters, out, stride, packs"
 
 SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"
-FUNCTIONS = {"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2"} | {f: f for f in SAME_NAME.split()}
+FUNCTIONS = {
+    **{name: name for name in SAME_NAME.split()},
+    **{"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2"},
+    **{"SmoothAbs": "smooth_absolute", "SmoothMax": "smooth_maximum"},
+    **{"SmoothSign": "smooth_sign", "SmoothSpike": "smooth_spike"},
+}
 LARGEST_UNROLLED_POWER = 64
 
 

@@ -12,8 +12,8 @@ from covctl_cli.model import parts
 from covctl_cli.model.equations import Equations, equations_of
 from covctl_cli.native import cache, loader
 from covctl_cli.native.kernel import run_compiler
-from covctl_cli.native.record import IndexTable, Indices, Matrix, Record
-from covctl_cli.native.simd import PACK, call_model
+from covctl_cli.native.record import IndexTable, Indices, Matrix, Record, Stack, Vector
+from covctl_cli.native.simd import PACK, call_model, padded
 from covctl_cli.problem.definition import Problem
 
 _loaded: dict[str, tuple[int, dict[str, Any]]] = {}
@@ -39,6 +39,10 @@ class Model(Record):
     diffusion: Family
     terminal: Family
     constraints: Family
+    kink_arguments: Family
+    kink_of: Indices  # each of those arguments' kink
+    priced_kinks: Indices  # 1 for a kink that the optimum may well sit on, else 0
+    inputs: int  # rows of a point: x, u, t, each kink's width, and each kink's drop
     noise: IndexTable  # (state, Brownian motion, place among the noisy states) of each output of `diffusion`
     noisy_states: Indices
     noise_feeds_itself: bool  # some F_ij depends on x_i
@@ -48,14 +52,32 @@ class Model(Record):
 
 
 def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> None:
-    """One part at the points in the first `packs` packs of `z`, whose rows are x, u and t."""
+    """One part at the points in the first `packs` packs of `z`, which has `model.inputs` rows."""
     call_model(model.function, part, z, model.parameters, out, packs)
+
+
+def outputs_at(model: Model, part: int, z: Matrix, t: Vector | float) -> Matrix:
+    """What a part writes, in a row for each row of `z`, with no kink smoothed."""
+    count, nz = len(z), model.n + model.m
+    points, out = np.zeros((model.inputs, padded(count))), np.zeros((model.most_outputs, padded(count)))
+    points[:nz, :count], points[nz, :count] = z[:, :nz].T, t
+    evaluate(model, part, points, out, padded(count) // PACK)
+    return out[:, :count].T
+
+
+def linearised_at(model: Model, family: Family, z: Matrix, t: Vector | float) -> tuple[Matrix, Stack]:
+    """A family's values and Jacobian for each row of `z`. A derivative that is not finite counts as zero."""
+    out = outputs_at(model, family.part + parts.FIRST, z, t)
+    slopes = out[:, family.outputs : family.outputs + len(family.first)]
+    jacobians = np.zeros((len(z), family.outputs, model.n + model.m))
+    jacobians[:, family.first[:, 0], family.first[:, 1]] = np.where(np.isfinite(slopes), slopes, 0.0)
+    return out[:, : family.outputs], jacobians
 
 
 @functools.cache
 def _generator_source() -> str:
     here = Path(__file__).parent
-    files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "parts")]
+    files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "kinks", "parts")]
     return "".join(file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem/formulas/symbolic.py"))
 
 
@@ -89,10 +111,15 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
     equations, values = equations_of(problem)
     function, pattern = _load(equations, before_compiling)
     families = {
-        int(part): Family(int(part), family["outputs"], _table(family["first"], 2), _table(family["second"], 3))
+        int(part): Family(
+            part=int(part),
+            outputs=family["outputs"],
+            first=_table(family["first"], 2),
+            second=_table(family["second"], 3),
+        )
         for part, family in pattern["families"].items()
     }
-    noise = pattern["noise"]
+    noise, kinks = pattern["noise"], pattern["kinks"]
     varying = {noise[entry][1] for entry in families[parts.DIFFUSION].first[:, 0]}
     motions = sorted({column for _, column in noise}, key=lambda column: (column not in varying, column))
     noisy_states = sorted({row for row, _ in noise})
@@ -107,6 +134,10 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
         diffusion=families[parts.DIFFUSION],
         terminal=families[parts.TERMINAL],
         constraints=families[parts.CONSTRAINTS],
+        kink_arguments=families[parts.KINKS],
+        kink_of=np.array([i for i, kink in enumerate(kinks) for _ in range(kink["arguments"])], dtype=np.int64),
+        priced_kinks=np.array([kink["priced"] for kink in kinks], dtype=np.int64),
+        inputs=len(problem.states) + len(problem.controls) + 1 + 2 * len(kinks),
         noise=_table([(row, motions.index(column), noisy_states.index(row)) for row, column in noise], 3),
         noisy_states=np.array(noisy_states, dtype=np.int64),
         noise_feeds_itself=pattern["noise_feeds_itself"],

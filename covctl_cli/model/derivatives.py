@@ -36,7 +36,28 @@ class Atan2(sp.Function):
         return (x if argindex == 1 else -y) / (x**2 + y**2)
 
 
-OWN_FUNCTIONS = {"abs": Abs, "sign": Sign, "atan2": Atan2}
+# The last argument of each smooth function is a width, which is an input and never a variable.
+class SmoothSpike(sp.Function):
+    pass
+
+
+class SmoothSign(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return SmoothSpike(*self.args)
+
+
+class SmoothAbs(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return SmoothSign(*self.args)
+
+
+class SmoothMax(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        a, b, width = self.args
+        return (1 + (1 if argindex == 1 else -1) * SmoothSign(a - b, width)) / 2
+
+
+OWN_FUNCTIONS = {"abs": Abs, "sign": Sign, "atan2": Atan2, "smooth_abs": SmoothAbs, "smooth_max": SmoothMax}
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,17 @@ from covctl_cli.model import parts
 from covctl_cli.model.codegen import generate
 from covctl_cli.model.derivatives import Program
 from covctl_cli.model.equations import Equations
+from covctl_cli.model.kinks import with_smoothing
 from covctl_cli.problem.formulas.expression import Expression
 
 
 def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
-    inputs = {name: sp.Symbol(f"z{i}") for i, name in enumerate((*equations.states, *equations.controls, "t"))}
+    equations, kinks = with_smoothing(equations)
+    z = (*equations.states, *equations.controls)
+    names = (*z, "t", *(kink.width for kink in kinks), *(kink.drop for kink in kinks))
+    inputs = {name: sp.Symbol(f"z{i}") for i, name in enumerate(names)}
     parameters = {name: sp.Symbol(f"p{i}") for i, name in enumerate(equations.parameters)}
-    *variables, _ = inputs.values()
-    program = Program(inputs | parameters, variables)
+    program = Program(inputs | parameters, [inputs[name] for name in z])
     for name, expression in equations.definitions:
         program.define(name, expression)
 
@@ -30,6 +33,7 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
         parts.DIFFUSION: tuple(noise.values()),
         parts.TERMINAL: (equations.terminal_cost,),
         parts.CONSTRAINTS: equations.constraints,
+        parts.KINKS: tuple(argument for kink in kinks for argument in kink.arguments),
     }
     tensors = dict(zip(families, program.tensors(list(families.values())), strict=True))
 
@@ -38,6 +42,7 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
         outputs[part] = family.values
         outputs[part + parts.FIRST] = [*family.values, *family.first.values()]
         outputs[part + parts.SECOND] = list(family.second.values())
+    del outputs[parts.KINKS], outputs[parts.KINKS + parts.SECOND]
     diffusion, rows = tensors[parts.DIFFUSION], [row for row, _ in noise]
     own_slopes = {(entry, a): slope for (entry, a), slope in diffusion.first.items() if a == rows[entry]}
     outputs[parts.NOISE_RATE] = [sp.Add(*(slope**2 for slope in own_slopes.values()))]
@@ -51,6 +56,7 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
         "quadratic": all(map(program.is_constant, costing)),
         "noise": list(noise),
         "noise_feeds_itself": bool(own_slopes),
+        "kinks": [{"arguments": len(kink.arguments), "priced": kink.priced} for kink in kinks],
         "families": {
             str(part): {"outputs": len(family.values), "first": list(family.first), "second": list(family.second)}
             for part, family in tensors.items()

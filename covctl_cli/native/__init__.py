@@ -5,5 +5,6 @@ cache under a hash of all that it was made from, and is loaded with llvmlite alo
 numba, a change in any callee is noticed, and a call costs a microsecond and releases the GIL.
 
 A kernel takes `Record`s, ints and floats. It cannot allocate or raise: its work arrays are in its records. It must
-import the constants that it uses by name, for the hash does not follow `module.NAME`.
+import the constants that it uses by name, for the hash does not follow `module.NAME`. Nothing checks its indices,
+unless COVCTL_CHECK_BOUNDS=1 is set.
 """

@@ -21,7 +21,8 @@ LONGEST_WAIT = 600.0  # seconds for another process to finish compiling, before 
 @functools.cache
 def _toolchain() -> bytes:
     """All that shapes machine code besides its source."""
-    digest = hashlib.sha256(repr((loader.host(), llvmlite.__version__, sys.version_info[:2])).encode())
+    settings = loader.host(), loader.CHECK_BOUNDS, llvmlite.__version__, sys.version_info[:2]
+    digest = hashlib.sha256(repr(settings).encode())
     for file in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(file.read_bytes())
     return digest.digest()

@@ -20,7 +20,7 @@ from covctl_cli.native.kernel import Kernel
 from covctl_cli.native.reach import functions_reached
 
 # No reference counts and no exceptions, so that the code needs nothing of numba's at run time.
-OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "boundscheck": loader.CHECK_BOUNDS}
 
 # Helpers are small and take arrays, which are costly to pass. Loops are short, so unrolling them only adds overhead.
 llvm.set_option("", "--inline-threshold=1000")
@@ -59,12 +59,17 @@ def _entry(inner: llvm.ValueRef, result: types.Type) -> llvm.ModuleRef:
     """
     kind = "double" if result == types.float64 else "i64"
     arguments = ", ".join(f"{argument.type} %a{i}" for i, argument in enumerate(list(inner.arguments)[2:]))
+    report = f"%before = atomicrmw or ptr @{loader.OUT_OF_BOUNDS_SYMBOL}, i32 %raised monotonic"
     return llvm.parse_assembly(f"""
+        @{loader.OUT_OF_BOUNDS_SYMBOL} = external global i32
         declare i32 @"{inner.name}"(ptr, ptr, {arguments})
         define {kind} @{loader.ENTRY}({arguments}) {{
             %result = alloca {kind}
             %exception = alloca ptr
-            call i32 @"{inner.name}"(ptr %result, ptr %exception, {arguments})
+            %status = call i32 @"{inner.name}"(ptr %result, ptr %exception, {arguments})
+            %failed = icmp sgt i32 %status, 0
+            %raised = zext i1 %failed to i32
+            {report if loader.CHECK_BOUNDS else ""}
             %value = load {kind}, ptr %result
             ret {kind} %value
         }}""")

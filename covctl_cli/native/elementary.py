@@ -16,6 +16,7 @@ from covctl_cli.native.simd import (
     rint,
     select,
     splat,
+    sqrt,
 )
 
 # Adding this rounds a double to a whole number, which is then readable in its low bits.
@@ -126,3 +127,27 @@ def minimum(a: Pack, b: Pack) -> Pack:
 def maximum(a: Pack, b: Pack) -> Pack:
     """NaN if `a` is."""
     return select(b > a, b, a)
+
+
+def _rounding(x: Pack, width: Pack) -> Pack:
+    """√(x² + width²) - |x|, which is exactly zero for no width."""
+    return width * width / (sqrt(x * x + width * width) + absolute(x) + SMALLEST_NORMAL)
+
+
+def smooth_absolute(x: Pack, width: Pack) -> Pack:
+    return absolute(x) + _rounding(x, width)
+
+
+def smooth_maximum(a: Pack, b: Pack, width: Pack) -> Pack:
+    return maximum(a, b) + 0.5 * _rounding(select(a == b, splat(0.0), a - b), width)
+
+
+def smooth_sign(x: Pack, width: Pack) -> Pack:
+    """The derivative of `smooth_absolute`."""
+    return x / (sqrt(x * x + width * width) + SMALLEST_NORMAL)
+
+
+def smooth_spike(x: Pack, width: Pack) -> Pack:
+    """The derivative of `smooth_sign`."""
+    square = x * x + width * width
+    return width * width / (square * sqrt(square) + SMALLEST_NORMAL)

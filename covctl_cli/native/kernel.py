@@ -44,7 +44,13 @@ class Kernel(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         if self.compiled is None:
             load_kernels()
-        return self.compiled(*arguments)
+        result = self.compiled(*arguments)
+        if loader.CHECK_BOUNDS and loader.OUT_OF_BOUNDS.value:
+            loader.OUT_OF_BOUNDS.value = 0
+            raise IndexError(
+                f"an index is out of bounds in the kernel {self.function.__name__}, or in one that it calls"
+            )
+        return result
 
     @functools.cached_property
     def key(self) -> str:

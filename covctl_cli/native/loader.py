@@ -1,12 +1,19 @@
 """Object code into this process's memory."""
 
+import ctypes
 import functools
+import os
 import sys
 from typing import Any
 
 import llvmlite.binding as llvm
 
 ENTRY = "covctl_entry"
+
+# The debug mode. Code compiled in it checks every index, and sets this flag in place of raising.
+CHECK_BOUNDS = os.environ.get("COVCTL_CHECK_BOUNDS", "0") not in ("", "0")
+OUT_OF_BOUNDS = ctypes.c_int32(0)
+OUT_OF_BOUNDS_SYMBOL = "covctl_out_of_bounds"
 
 _engines: list[Any] = []  # each owns the memory of its code
 
@@ -34,6 +41,7 @@ def load(object_code: bytes, symbol: str = "") -> int:
     """The address of the object's one public function. Objects loaded later can call it as `symbol`."""
     if sys.platform == "win32" and not _engines:
         llvm.load_library_permanently("ucrtbase.dll")  # elsewhere Python has the C maths library loaded
+    llvm.add_symbol(OUT_OF_BOUNDS_SYMBOL, ctypes.addressof(OUT_OF_BOUNDS))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
     engine.finalize_object()

@@ -12,6 +12,7 @@ from numba.extending import (
     infer_getattr,
     lower_builtin,
     lower_getattr_generic,
+    lower_setattr_generic,
     models,
     register_model,
     type_callable,
@@ -19,7 +20,7 @@ from numba.extending import (
 from numba.np.arrayobj import populate_array
 
 from covctl_cli.native import simd
-from covctl_cli.native.record import ArrayKind, Record
+from covctl_cli.native.record import ArrayKind, Bundle, Figures
 
 WORD, DOUBLE, LANE = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 
@@ -31,7 +32,7 @@ class PackType(types.Type):
 
 
 class RecordType(types.Type):
-    def __init__(self, record: type[Record]) -> None:
+    def __init__(self, record: type[Bundle]) -> None:
         self.record = record
         super().__init__(f"{record.__module__}.{record.__name__}")
 
@@ -54,7 +55,7 @@ FLOATS, BITS, MASK = PackType("Floats", DOUBLE), PackType("Bits", WORD), PackTyp
 def numba_type(kind: Any) -> types.Type:
     if isinstance(kind, ArrayKind):
         return types.Array(getattr(types, kind.dtype.name), kind.ndim, "C")
-    if isinstance(kind, type) and issubclass(kind, Record):
+    if isinstance(kind, type) and issubclass(kind, Bundle):
         return RecordType(kind)
     return {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.void}[kind]
 
@@ -75,17 +76,18 @@ class RecordFields(AttributeTemplate):
     key = RecordType
 
     def generic_resolve(self, kind: RecordType, name: str) -> types.Type | None:
-        return numba_type(kind.record.layout[name][1]) if name in kind.record.layout else None
+        return numba_type(kind.record.layout[name].kind) if name in kind.record.layout else None
 
 
 @lower_getattr_generic(RecordType)
 def _read_field(context: Any, builder: Any, owner: RecordType, table: Any, name: str) -> Any:
     def word(slot: int) -> Any:
         value = builder.load(builder.gep(table, [WORD(slot)]))
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets LLVM hoist it out of loops
+        if not issubclass(owner.record, Figures):  # lets LLVM hoist it out of loops
+            value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
-    slot, kind = owner.record.layout[name]
+    slot, kind = owner.record.layout[name].slot, owner.record.layout[name].kind
     if kind is int:
         return word(slot)
     if kind is float:
@@ -96,6 +98,15 @@ def _read_field(context: Any, builder: Any, owner: RecordType, table: Any, name:
     if isinstance(kind, ArrayKind):
         return _array(context, builder, numba_type(kind), pointer, [word(slot + 1 + i) for i in range(kind.ndim)])
     return pointer
+
+
+@lower_setattr_generic(RecordType)
+def _write_figure(context: Any, builder: Any, signature: Any, values: list[Any], name: str) -> None:
+    (owner, kind), (table, value) = signature.args, values
+    if not issubclass(owner.record, Figures):
+        raise TypeError(f"{owner.record.__name__}.{name} cannot be replaced; only Figures can")
+    bits = builder.bitcast(context.cast(builder, value, kind, types.float64), WORD)
+    builder.store(bits, builder.gep(table, [WORD(owner.record.layout[name].slot)]))
 
 
 def _primitive(function: Any, arguments: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:

@@ -5,7 +5,7 @@ from types import CodeType, FunctionType
 from typing import Any, get_type_hints
 
 from covctl_cli.native import simd
-from covctl_cli.native.record import Record
+from covctl_cli.native.record import Bundle
 
 
 def _names_used(function: FunctionType) -> Iterator[tuple[str, Any]]:
@@ -35,8 +35,8 @@ def functions_reached(root: Callable[..., Any]) -> list[FunctionType]:
 
 
 def _describe_kind(kind: Any) -> Any:
-    if isinstance(kind, type) and issubclass(kind, Record):
-        return [(name, _describe_kind(member)) for name, (_, member) in kind.layout.items()]
+    if isinstance(kind, type) and issubclass(kind, Bundle):
+        return [kind.__base__, *((field.name, _describe_kind(field.kind)) for field in kind.layout.values())]
     return kind
 
 

@@ -32,33 +32,64 @@ def blank(*shape: int) -> Any:
     return shape
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
-class Record:
-    """Annotated fields of C-ordered arrays, ints, floats, bools and other records. Only the arrays' entries may change.
+class Field(NamedTuple):
+    name: str
+    slot: int  # the first, in its record's table
+    kind: Any
+    ndim: int  # 0 unless it is an array
 
-    Each field has slots in a table of 64-bit words: one for a number or a record, and for an array its address
-    followed by its shape. A small solve spends more time making arrays than using them, so all blank fields share one
-    allocation, and become NumPy arrays only if Python asks for them.
-    """
 
-    layout: ClassVar[dict[str, tuple[int, Any]]]  # field -> first slot, kind
-    _members: ClassVar[list[tuple[str, int, Any, int]]]  # the same, with the dimensions of an array
+class Bundle:
+    """What compiled code receives as the address of a table of 64-bit words."""
+
+    layout: ClassVar[dict[str, Field]]
+    address: int
 
     def __init_subclass__(cls) -> None:
-        cls.layout, cls._members, slot = {}, [], 0
+        cls.layout, slot = {}, 0
         for name, annotation in inspect.get_annotations(cls).items():
             kind = getattr(annotation, "__metadata__", (annotation,))[0]
-            cls.layout[name] = slot, kind
-            ndim = kind.ndim if isinstance(kind, ArrayKind) else 0
-            cls._members.append((name, slot, kind, ndim))
-            slot += 1 + ndim
+            cls.layout[name] = Field(name, slot, kind, kind.ndim if isinstance(kind, ArrayKind) else 0)
+            slot += 1 + cls.layout[name].ndim
 
-    def __init__(self, *values: Any, **named: Any) -> None:
-        if named:
-            values += tuple(named[name] for name in list(self.layout)[len(values) :])
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class Figures(Bundle):
+    """Named floats that both Python and compiled code may change. Each field has a default."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._defaults = array.array("d", [getattr(cls, name) for name in cls.layout])  # type: ignore[attr-defined]
+        for field in cls.layout.values():
+            setattr(cls, field.name, _entry(field.slot))
+
+    def __init__(self, **values: float) -> None:
+        self._table = self._defaults[:]  # type: ignore[attr-defined]
+        self.address = self._table.buffer_info()[0]
+        for name, value in values.items():
+            self._table[self.layout[name].slot] = value
+
+
+def _entry(slot: int) -> property:
+    return property(lambda self: self._table[slot], lambda self, value: self._table.__setitem__(slot, value))
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False)
+class Record(Bundle):
+    """Annotated fields of C-ordered arrays, ints, floats, bools and other bundles. Only the arrays' entries may change.
+
+    A number or a bundle has one slot in the table, and an array has its address followed by its shape. A small solve
+    spends more time making arrays than using them, so all blank fields share one allocation, and become NumPy arrays
+    only if Python asks for them.
+    """
+
+    def __init__(self, **values: Any) -> None:
+        if len(values) != len(self.layout):
+            raise TypeError(f"{type(self).__name__} takes exactly the fields {', '.join(self.layout)}")
         fields, blanks, size = self.__dict__, {}, 0
         words: list[int] = []
-        for (name, slot, kind, ndim), value in zip(self._members, values, strict=True):
+        for name, slot, kind, ndim in self.layout.values():
+            value = values[name]
             if not ndim:
                 fields[name] = value
                 words.append(_bits(value) if kind is float else getattr(value, "address", value))
@@ -89,7 +120,7 @@ class Record:
             if name not in self.layout:
                 raise AttributeError(f"{type(self).__name__} has no field {name!r}")
             _, offset, shape = self._blanks[name]
-            view = self.__dict__[name] = np.ndarray(shape, self.layout[name][1].dtype, self._memory, offset)
+            view = self.__dict__[name] = np.ndarray(shape, self.layout[name].kind.dtype, self._memory, offset)
             return view
 
         def __setattr__(self, name: str, value: Any) -> None:

@@ -13,22 +13,13 @@ GUARD_RISK = 1e-9  # at each step, for one lost path spoils a whole simulation
 UNBOUNDED = "grows without bound"
 
 
-class Guard(Constraint):
-    """A chance constraint of the solver's own. It shapes the policy, but is neither judged nor reported."""
-
-
-def own_constraints(problem: Problem) -> list[Constraint]:
-    """The user's constraints, which come before any guards."""
-    return [constraint for constraint in problem.constraints if not isinstance(constraint, Guard)]
-
-
 @dataclass(frozen=True)
 class Fault:
     text: str
-    guard: Guard | None = None
+    guard: Constraint | None = None
 
 
-def _guard(problem: Problem, fault: Expression) -> Guard | None:
+def _guard(problem: Problem, fault: Expression) -> Constraint | None:
     if not isinstance(fault, Operation):
         return None
     argument = fault.operands[0]
@@ -42,7 +33,8 @@ def _guard(problem: Problem, fault: Expression) -> Guard | None:
     if excess is None:
         return None
     first = 0 if names_in(argument, problem.definitions) & set(problem.controls) else 1
-    return Guard(f"the domain of {format_expression(fault)}", excess, GUARD_RISK, range(first, problem.steps + first))
+    steps = range(first, problem.steps + first)
+    return Constraint(text=f"the domain of {format_expression(fault)}", excess=excess, risk=GUARD_RISK, steps=steps)
 
 
 def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
@@ -51,7 +43,7 @@ def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
         *((f"the dynamics of {state}", f) for state, f in zip(problem.states, problem.drift, strict=True)),
         *((f"the diffusion of {state}", entry) for state, row in rows for entry in row),
         ("the running cost", problem.running_cost),
-        *((f"the constraint {constraint.text}", constraint.excess) for constraint in own_constraints(problem)),
+        *((f"the constraint {constraint.text}", constraint.excess) for constraint in problem.constraints),
     ]
 
 

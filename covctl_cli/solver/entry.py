@@ -11,31 +11,21 @@ import threadpoolctl
 
 from covctl_cli.model.compiled import Model, compile_model
 from covctl_cli.native.kernel import load_kernels
-from covctl_cli.problem.definition import Problem
-from covctl_cli.solver.check import judge, most_paths, planned_paths, sample_until_clear, samples_of
-from covctl_cli.solver.context import Context, GuardWanted, Verdict
-from covctl_cli.solver.correction import stretch_of
-from covctl_cli.solver.diagnosis import explain
-from covctl_cli.solver.estimates import reached_by
-from covctl_cli.solver.gradient import solve_by_gradient
-from covctl_cli.solver.newton import solve_by_newton
-from covctl_cli.solver.planning import open_loop_plan
-from covctl_cli.solver.routes import Outset, set_out, usable_first_path
-from covctl_cli.solver.sampling import CHUNK, count_threads, stream_of
-from covctl_cli.solver.sddp import is_finite
-from covctl_cli.solver.solution import (
-    Check,
-    Multipliers,
-    Policy,
-    Progress,
-    ProgressCallback,
-    Seconds,
-    Solution,
-    SolverInputError,
-    Status,
-)
-from covctl_cli.solver.starts import warm_path
-from covctl_cli.solver.substeps import accurate_substeps
+from covctl_cli.problem.definition import Constraint, Problem
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import pass_work
+from covctl_cli.solver.driver import run_stages
+from covctl_cli.solver.given import as_candidate, cheaper_start
+from covctl_cli.solver.incumbent import Incumbent
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.montecarlo.evaluation import assess
+from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.montecarlo.sampler import CHUNK, Sampler, count_threads, stream_of
+from covctl_cli.solver.plant import Plant, plant_of
+from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Seconds, Solution, SolverInputError
+from covctl_cli.solver.validation.check import judge, planned_paths, sample_until_clear
+from covctl_cli.solver.validation.diagnosis import Finding, explain
+from covctl_cli.solver.validation.stage import Validation, validate
 
 FIRST_RUN = "Compiling the solver for this machine. It takes about half a minute, once; later runs use the cache."
 COUNTS = ("path_steps", "dual_steps", "corrections", "paths")
@@ -74,23 +64,28 @@ def _require_fit(problem: Problem, policy: Policy, role: str, same_grid: bool) -
         raise SolverInputError(f"the {role} has {grids}; a policy runs only on its own time grid")
 
 
-def _search(context: Context, warm_start: Policy | None) -> tuple[Outset, Verdict]:
-    if context.problem.settings.method == "gradient":
-        warm = warm_start and warm_path(context.sddp, warm_start.x_ref, warm_start.u_ref, warm_start.K)
-        outset = Outset(warm or usable_first_path(context), [])
-        verdict = solve_by_gradient(context, outset.path) if is_finite(outset.path) else None
-    else:
-        try:
-            outset = set_out(context, warm_start)
-            verdict = solve_by_newton(context, outset.routes)
-        except GuardWanted as wanted:
-            guarded = replace(context.problem, constraints=(*context.problem.constraints, wanted.guard))
-            started = time.perf_counter()
-            context.take_on(guarded, _compile(guarded, context.progress))
-            context.compile_seconds += time.perf_counter() - started
-            return _search(context, warm_start)
-    last_path = outset.routes[0].path if outset.routes else outset.path
-    return outset, verdict or context.check(open_loop_plan(context, last_path))
+def _plant(problem: Problem, guards: tuple[Constraint, ...], ledger: Ledger) -> Plant:
+    with ledger.timing("compile"):
+        model = _compile(replace(problem, constraints=(*problem.constraints, *guards)), ledger.progress)
+    return plant_of(problem, model, guards)
+
+
+def _answer(
+    problem: Problem, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent
+) -> tuple[Validation, Finding]:
+    plant = _plant(problem, (), ledger)
+    ledger.budget.fit(pass_work(plant, problem.steps))
+    while (attempt := run_stages(plant, warm_start, ledger, incumbent)).guards:
+        ledger.fallback(
+            "nominal", Fallback.DOMAIN_GUARD, f"starting again, clear of {', '.join(g.text for g in attempt.guards)}"
+        )
+        plant = _plant(problem, (*plant.guards, *attempt.guards), ledger)
+    assert attempt.solution is not None and incumbent.best is not None
+    known = (each for each in attempt.validations if each.candidate is incumbent.best)
+    validation = cheaper_start(
+        next(known, None) or validate(incumbent.best, ledger, incumbent), warm_start, ledger, incumbent
+    )
+    return validation, explain(attempt.nominal, attempt.solution, validation, ledger)
 
 
 def solve(
@@ -110,46 +105,37 @@ def solve(
         )
     if warm_start is not None:
         _require_fit(problem, warm_start, "warm start", same_grid=False)
-    started = time.perf_counter()
-    model = _compile(problem, progress or _silent)
+    started, ledger, incumbent = time.perf_counter(), Ledger(progress or _silent, count_threads(threads)), Incumbent()
+    law = None if warm_start is None else Reference(x=warm_start.x_ref, u=warm_start.u_ref, K=warm_start.K)
     with _numerics():
-        compiled = time.perf_counter()
-        context = Context(problem, model, count_threads(threads), progress or _silent)
-        status: Status
         try:
-            outset, verdict = _search(context, warm_start)
-            status, message = explain(context, outset, verdict)
+            validation, finding = _answer(problem, law, ledger, incumbent)
         except KeyboardInterrupt:
-            if context.best is None:
+            if (best := incumbent.best) is None:
                 raise
-            verdict = context.check(context.best, paths=min(CHUNK, most_paths(context.plant)))
-            status, message = "interrupted", "Interrupted. This is the best policy so far, only roughly checked."
-        with context.sampling():
-            samples = samples_of(verdict.sampler, verdict.tally)
-    ended, plan = time.perf_counter(), verdict.plan
-    stretch = stretch_of(context, plan.aim)  # the multipliers are reported in the target's coordinates
+            validation = validate(best, ledger, incumbent, paths=min(CHUNK, most_paths(best.plant, best.grid)))
+            finding = Finding(
+                status="interrupted", message="Interrupted. This is the best policy so far, only roughly checked."
+            )
+    candidate, total = validation.candidate, time.perf_counter() - started
     return Solution(
-        status=status,
-        message=message,
-        policy=plan.policy,
-        predicted_cost=plan.cost,
-        check=verdict.check,
-        samples=samples,
-        multipliers=Multipliers(
-            mean=stretch.T @ plan.iterate.lam,
-            covariance=stretch.T @ plan.iterate.gamma @ stretch,
-            constraints=plan.iterate.nu[:, : len(problem.constraints)].T.copy(),
-            spread_price=plan.aim.spread_price,
-        ),
-        history=tuple(context.history),
-        counts={name: context.counts[name] for name in COUNTS}
-        | {"substeps": context.plant.substeps, "kappa": plan.aim.kappa},
+        status=finding.status,
+        message=finding.message,
+        policy=candidate.policy,
+        predicted_cost=candidate.predicted_cost,
+        check=validation.check,
+        samples=validation.samples,
+        multipliers=candidate.multipliers,
+        history=tuple(ledger.history),
+        counts={name: ledger.counts[name] for name in COUNTS}
+        | {"substeps": int(candidate.grid.substeps.max()), "kappa": candidate.kappa},
         seconds=Seconds(
-            compile=compiled - started + context.compile_seconds,
-            optimize=ended - compiled - context.sampling_seconds - context.compile_seconds,
-            sample=context.sampling_seconds,
-            total=ended - started,
+            compile=ledger.seconds["compile"],
+            optimize=total - ledger.seconds["compile"] - ledger.seconds["sample"],
+            sample=ledger.seconds["sample"],
+            total=total,
         ),
+        log=tuple(ledger.log),
     )
 
 
@@ -170,23 +156,18 @@ def verify(
     if samples is not None and samples < 1:
         raise SolverInputError(f"samples must be at least 1, not {samples}")
     seed = problem.settings.seed if seed is None else seed
-    model = _compile(problem, progress or _silent)
-    # Limits belong to the plant, which may have been changed.
-    policy = Policy(policy.t, policy.x_ref, policy.u_ref, policy.K, problem.lower, problem.upper)
+    ledger = Ledger(progress or _silent, count_threads(threads))
+    policy = replace(
+        policy, lower=problem.lower, upper=problem.upper
+    )  # they belong to the plant, which may have changed
     with _numerics():
-        context = Context(problem, model, count_threads(threads), progress or _silent)
-        for _ in range(3):
-            if (substeps := accurate_substeps(context.sddp, policy)) == context.sddp.substeps:
-                break
-            context.use_substeps(substeps)
-        context.refine_plant(policy)
-        context.progress(Progress("check", "simulating the policy"))
-        sampler, stream = context.sampler(policy), stream_of(seed, "verify")
+        plant = _plant(problem, (), ledger)
+        ledger.progress(Progress(stage="sample", detail="testing the integrator's step"))
+        grid = as_candidate(plant, policy, ledger.threads).grid
+        ledger.progress(Progress(stage="check", detail="simulating the policy"))
+        sampler, stream = Sampler(plant, grid, policy, ledger.threads), stream_of(seed, "verify")
         if samples is None:
-            tally, reached = sample_until_clear(
-                sampler, stream, planned_paths(context.plant), most_paths(context.plant)
-            )
+            accumulator = sample_until_clear(sampler, stream, planned_paths(plant, grid), most_paths(plant, grid))
         else:
-            tally = sampler.tally(stream, samples)
-            reached = reached_by(sampler, tally)
-        return judge(sampler, tally, reached, seed, lenient=True)
+            accumulator = sampler.accumulate(stream, samples)
+        return judge(assess(sampler, accumulator), seed, lenient=True)

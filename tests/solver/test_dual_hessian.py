@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from covctl_cli.solver.aim import first_aim
+from covctl_cli.solver.scales import scales_along
 
 from covctl_cli import load_problem
 from covctl_cli.model.compiled import compile_model
-from covctl_cli.solver.aim import first_aim
-from covctl_cli.solver.kernels.dual import evaluate_dual
-from covctl_cli.solver.multipliers import Newton, additive_hessian, dual_for
-from covctl_cli.solver.scales import scales_along
-from covctl_cli.solver.sddp import Sddp
+from covctl_cli.solver.ddp.workspace import Sddp
+from covctl_cli.solver.steering.dual import evaluate_dual
+from covctl_cli.solver.steering.newton import Newton, additive_hessian, dual_for
 from tests.solver.plants import CART, SWING, shipped
 from tests.solver.random_linear import random_linear
 

@@ -12,7 +12,7 @@ import pytest
 
 from covctl_cli import load_problem
 from covctl_cli.model.compiled import compile_model
-from covctl_cli.solver.sddp import Sddp
+from covctl_cli.solver.ddp.workspace import Sddp
 from tests.solver.reference import drift_step, values_of
 
 PLANT = {

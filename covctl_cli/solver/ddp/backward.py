@@ -1,0 +1,166 @@
+"""SDDP's backward pass. With v and V the next value function's slope and Hessian, and S the price of noise,
+
+    Q_z  = l_z  + Tᵀ v   + Σ_j (G_j)_zᵀ S G_j
+    Q_zz = l_zz + Tᵀ V T + Σ_j (G_j)_zᵀ S (G_j)_z + κ curvature
+    k = -Q_uu⁻¹ Q_u        K = -Q_uu⁻¹ Q_ux
+
+In the paper S is V itself. Inside a control step the control is held, so there the value is a function of z.
+"""
+
+from covctl_cli.native.algebra import (
+    add_matrix,
+    add_outer,
+    add_vector,
+    apply,
+    cholesky,
+    congruence,
+    copy_matrix,
+    copy_vector,
+    dot,
+    invert_lower,
+    product,
+    symmetrise,
+)
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Figures, Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.simd import padded
+from covctl_cli.solver.ddp.expansion import Expansion
+
+SUCCESS = -1
+
+
+class Penalties(Record):
+    """What multipliers and penalties add to the cost, as a quadratic in δz."""
+
+    slope: Matrix  # (N + 1, C) adds slope c_z to Q_z
+    stiffness: Matrix  # (N + 1, C) adds stiffness c_z c_zᵀ to Q_zz
+    diagonal: Vector  # (w,) added to Q_zz at every control step
+    control: Stack  # (N, m, m) added to Q_uu; or no rows
+    terminal_slope: Vector  # (w,)
+    terminal_hessian: Matrix  # (w, w)
+
+
+class Totals(Figures):
+    predicted_reduction: float = 0.0  # in the cost, by a full step
+    noise_cost: float = 0.0  # ½ Σ G_jᵀ S G_j
+
+
+class Value(Record):
+    """A pass's penalties, and the value function and control law that it finds."""
+
+    penalties: Penalties
+    v: Matrix  # (J + 1, w)
+    V: Stack  # (J + 1, w, w)
+    k: Matrix  # (N, m padded)
+    K: Stack  # (N, m padded, w)
+    R: Stack  # (N, m padded, m padded): Rᵀ R = Q_uu⁻¹
+    totals: Totals
+    work: Stack
+    vectors: Matrix
+
+
+def allocate_value(E: Expansion, priced_steps: int = 0) -> Value:
+    (points, w), N, m, rows = E.z.shape, E.grid.steps, padded(E.model.m), E.applies.shape
+    return Value(
+        penalties=Penalties(
+            slope=rows,
+            stiffness=rows,
+            diagonal=blank(w),
+            control=blank(priced_steps, E.model.m, E.model.m),
+            terminal_slope=blank(w),
+            terminal_hessian=blank(w, w),
+        ),
+        v=blank(points, w),
+        V=blank(points, w, w),
+        k=blank(N, m),
+        K=blank(N, m, w),
+        R=blank(N, m, m),
+        totals=Totals(),
+        work=blank(2, w, w),
+        vectors=blank(2, w),
+    )
+
+
+def _start_from_cost(E: Expansion, value: Value, j: int, kappa: float) -> None:
+    nz = E.model.n + E.model.m
+    copy_vector(value.v[j], E.l_z[j])
+    copy_matrix(value.V[j], E.l_zz[j], nz)
+    if kappa:
+        add_matrix(value.V[j], kappa, E.curvature[j], nz)
+
+
+def _add_noise(E: Expansion, value: Value, j: int, S: Matrix) -> float:
+    """Adds the noise terms to Q, and returns the noise's price."""
+    n, nz, SG, price = E.model.n, E.model.n + E.model.m, value.vectors[0], 0.0
+    for motion in range(E.model.p):
+        apply(SG, S, E.G[j, motion], n, n, False)
+        price += 0.5 * dot(SG, E.G[j, motion], n)
+        if motion < E.model.multiplicative:
+            apply(value.v[j], E.G_z[j, motion], SG, nz, n, True)
+            congruence(value.V[j], E.G_z[j, motion], S, nz, n, value.work[0], True)
+    return price
+
+
+def _add_constraints(E: Expansion, value: Value, k: int) -> None:
+    j, penalties = E.grid.first[k], value.penalties
+    for i in range(E.c.shape[1]):
+        if penalties.slope[k, i]:
+            add_vector(value.v[j], penalties.slope[k, i], E.c_z[k, i])
+        if penalties.stiffness[k, i]:
+            add_outer(value.V[j], penalties.stiffness[k, i], E.c_z[k, i], E.model.n + E.model.m)
+
+
+def _minimise_over_control(value: Value, k: int, j: int, n: int, m: int) -> float:
+    """Turns Q into V, given the factor of Q_uu in work[0], and returns the fall in cost."""
+    Q_z, Q_zz, R, Y, y = value.v[j], value.V[j], value.R[k], value.work[1], value.vectors[1]
+    invert_lower(R, value.work[0], m)
+    for i in range(m):  # y = -R Q_u, Y = R Q_ux
+        y[i] = -dot(R[i], Q_z[n:], i + 1)
+        apply(Y[i], Q_zz[n:], R[i], n, i + 1, False)
+    apply(value.k[k], R, y, m, m, False)
+    product(value.K[k], R, Y, m, n, m, -1.0, False)
+    apply(Q_z, Y, y, n, m, True)
+    product(Q_zz, Y, Y, n, n, m, -1.0, True)
+    symmetrise(Q_zz, n)
+    return 0.5 * dot(y, y, m)
+
+
+def _add_running_penalties(E: Expansion, value: Value, k: int) -> None:
+    n, j, control = E.model.n, E.grid.first[k], value.penalties.control
+    for a in range(n + E.model.m):
+        value.V[j, a, a] += value.penalties.diagonal[a]
+    for a in range(E.model.m if len(control) else 0):
+        for b in range(E.model.m):
+            value.V[j, n + a, n + b] += control[k, a, b]
+
+
+@kernel
+def backward_pass(E: Expansion, value: Value, noise: Value, kappa: float, first_step: int) -> int:
+    """Fills `value`, pricing noise by `noise.V`, which may be its own. Steps before `first_step` get no feedback.
+
+    Returns SUCCESS, or the control step at which Q_uu is not positive definite.
+    """
+    n, m, nz, J = E.model.n, E.model.m, E.model.n + E.model.m, len(E.T)
+    reduction, noise_cost = 0.0, 0.0
+    _start_from_cost(E, value, J, kappa)
+    add_vector(value.v[J], 1.0, value.penalties.terminal_slope)
+    add_matrix(value.V[J], 1.0, value.penalties.terminal_hessian, n)
+    _add_constraints(E, value, E.grid.steps)
+    for k in range(E.grid.steps - 1, -1, -1):
+        j, last = E.grid.first[k], E.grid.first[k + 1] - 1
+        for a in range(n if E.shooting.multiple else 0):
+            add_vector(value.v[last + 1], -E.gap[k, a], value.V[last + 1, a])
+        for at in range(last, j - 1, -1):
+            size = n if at == last else nz
+            _start_from_cost(E, value, at, kappa)
+            apply(value.v[at], E.T[at], value.v[at + 1], nz, size, True)
+            congruence(value.V[at], E.T[at], value.V[at + 1], nz, size, value.work[0], True)
+            noise_cost += _add_noise(E, value, at, noise.V[at + 1])
+        _add_constraints(E, value, k)
+        _add_running_penalties(E, value, k)
+        if k >= first_step:
+            if not cholesky(value.work[0], value.V[j], n, m):
+                return k
+            reduction += _minimise_over_control(value, k, j, n, m)
+    value.totals.predicted_reduction, value.totals.noise_cost = reduction, noise_cost
+    return SUCCESS

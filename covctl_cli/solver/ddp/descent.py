@@ -1,0 +1,202 @@
+"""One step of the trajectory: a backward pass made convex, and a line search on a merit function.
+
+The model is Newton's where that is convex, else Gauss–Newton's, with Levenberg–Marquardt damping if need be. With e the
+whitened terminal miss, the merit is
+
+    cost + λᵀ e + ½ eᵀ Q e + Σ (ν c + ½ weight max(c - ceiling, 0)²)
+"""
+
+import math
+
+from covctl_cli.native.algebra import add_vector, apply, assign, copy_matrix, dot, product
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Figures, Matrix, Record, Vector
+from covctl_cli.native.simd import PACK
+from covctl_cli.solver.ddp.backward import SUCCESS, Value, backward_pass
+from covctl_cli.solver.ddp.expansion import Adjoints, Expansion, Stages, expand
+from covctl_cli.solver.ddp.moments import Moments, shift_path
+from covctl_cli.solver.ddp.passages import EXPANDED, Passages, measure_passages
+from covctl_cli.solver.ddp.rollout import Rollouts, roll_out
+
+LENGTHS = (1.0, 0.6, 0.3, 0.1)  # tried side by side
+SHORTER, LINE_SEARCH_ROUNDS = 0.04, 3  # each round scales them by this; more rounds save a raise of the damping
+SUFFICIENT_DECREASE = 1e-3  # of the predicted reduction (Armijo)
+GOOD_LENGTH = 0.3  # after a shorter step the damping rises, and the next model leaves out the dynamics' curvature
+PARTIAL_CURVATURE = 0.7  # tried between Newton's model and Gauss–Newton's, which converges only linearly
+# The damping, in units of the scales' metric. Larger factors find a convex model sooner, and overshoot it by more.
+LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e12
+DAMPING_AFTER_FULL_STEP, DAMPING_IF_CONCAVE, DAMPING_AFTER_FAILURE = 0.2, 10.0, 1e3
+
+
+class Passes(Record):
+    """The trajectory in hand is `E.z`. `path` is the pass that moves it; `gains` gives the feedback."""
+
+    E: Expansion
+    stages: Stages
+    adjoints: Adjoints
+    passages: Passages
+    path: Value
+    gains: Value
+    moments: Moments
+    rollouts: Rollouts
+
+
+class DescentState(Figures):
+    cost: float = 0.0  # of the trajectory in hand
+    damping: float = 0.0
+    curvature: float = 1.0  # the share of the dynamics' curvature in the model
+    predicted_reduction: float = 0.0  # in the merit, by a full step
+    length: float = 1.0  # of the last step; 0 if none was any good
+    agreement: float = 1.0  # its reduction, over the predicted one
+    infeasibility: float = math.inf  # the miss or the worst violation, in their units
+
+
+class Descent(Record):
+    passes: Passes
+    most_curvature: float
+    metric: Vector  # (n + m,) of the damping
+    W: Matrix  # (r padded, w): e = W x_N - offset
+    offset: Vector  # (r,)
+    lam: Vector
+    Q: Matrix  # (r padded, r padded)
+    nu: Matrix  # (N + 1, C)
+    ceiling: Matrix
+    weight: Vector  # (C,)
+    units: Vector  # (C,)
+    miss: Vector
+    next_lam: Vector  # λ + Q e
+    state: DescentState
+
+
+def measure_miss(D: Descent, end: Vector) -> float:
+    """Fills `miss` and `next_lam` for a terminal state, and returns the terminal part of the merit."""
+    r = len(D.offset)
+    for i in range(r):
+        D.miss[i] = dot(D.W[i], end, D.passes.E.model.n) - D.offset[i]
+    for i in range(r):
+        D.next_lam[i] = D.lam[i] + dot(D.Q[i], D.miss, r)
+    return 0.5 * (dot(D.lam, D.miss, r) + dot(D.next_lam, D.miss, r))
+
+
+def _merit(D: Descent, cost: float, end: Vector, c: Matrix) -> float:
+    merit = cost + measure_miss(D, end)
+    for k in range(len(c)):
+        for i in range(c.shape[1]):
+            over = max(c[k, i] - D.ceiling[k, i], 0.0)
+            merit += D.nu[k, i] * c[k, i] + 0.5 * D.weight[i] * over * over
+    return merit
+
+
+def penalise_terminal(D: Descent, value: Value, hessian: Matrix, scale: float) -> None:
+    """Puts `scale` times a Hessian in e into the terminal penalties, with the slope of the merit."""
+    n, r, work = D.passes.E.model.n, len(D.offset), value.work[0]
+    measure_miss(D, D.passes.E.z[len(D.passes.E.T)])
+    apply(value.penalties.terminal_slope, D.W, D.next_lam, n, r, False)
+    product(work, hessian, D.W, r, n, r, scale, False)
+    product(value.penalties.terminal_hessian, D.W, work, n, n, r, 1.0, False)
+
+
+def _damp(D: Descent, factor: float) -> None:
+    damping = max(D.state.damping, LEAST_DAMPING if factor > 1.0 else 0.0) * factor
+    D.state.damping = min(damping, MOST_DAMPING) if damping >= LEAST_DAMPING else 0.0
+
+
+@kernel
+def expand_all(P: Passes, noisy: int) -> None:
+    expand(P.E, P.stages, P.adjoints, noisy)
+    if len(P.passages.sources):
+        measure_passages(P.E, P.passages, P.rollouts, EXPANDED)
+
+
+def path_pass(D: Descent) -> bool:
+    """The backward pass with the model as it stands."""
+    P = D.passes
+    for a in range(len(D.metric)):
+        P.path.penalties.diagonal[a] = D.state.damping * D.metric[a]
+    convex = backward_pass(P.E, P.path, P.gains, D.state.curvature, 0) == SUCCESS
+    D.state.predicted_reduction = P.path.totals.predicted_reduction
+    return convex
+
+
+@kernel
+def convex_path_pass(D: Descent) -> int:
+    """The pass with the truest model that is convex; 0 if there is none."""
+    D.state.curvature = D.most_curvature if D.state.length >= GOOD_LENGTH else 0.0
+    while not path_pass(D):
+        if D.state.curvature:
+            D.state.curvature = PARTIAL_CURVATURE if D.state.curvature == 1.0 else 0.0
+        elif D.state.damping < MOST_DAMPING:
+            _damp(D, DAMPING_IF_CONCAVE)
+        else:
+            return 0
+    return 1
+
+
+def _accept(D: Descent, lane: int) -> None:
+    P, length = D.passes, D.state.length
+    copy_matrix(P.E.z, P.rollouts.z[lane], len(P.E.z))
+    assign(P.E.c, P.rollouts.c[lane])
+    D.state.cost = P.rollouts.lanes.cost[lane]
+    for j in range(len(P.E.z)):
+        add_vector(P.adjoints.v[j], -length, P.adjoints.v[j])
+        add_vector(P.adjoints.v[j], length, P.moments.costate[j])
+
+
+@kernel
+def line_search(D: Descent) -> int:
+    """Moves to the best point along the step that `shift_path` last followed; 0 if none is better."""
+    P, rollouts, J = D.passes, D.passes.rollouts, len(D.passes.E.T)
+    now, scale = _merit(D, D.state.cost, P.E.z[J], P.E.c), 1.0
+    for _ in range(LINE_SEARCH_ROUNDS):
+        for lane in range(PACK):
+            rollouts.alpha[lane] = scale * LENGTHS[lane]
+        roll_out(P.E, P.path, P.gains, rollouts)
+        best, most = 0, -math.inf
+        for lane in range(PACK):
+            if len(P.passages.sources):
+                measure_passages(P.E, P.passages, rollouts, lane)
+            cost = rollouts.lanes.cost[lane] + rollouts.noise[lane]
+            fall = now - _merit(D, cost, rollouts.z[lane, J], rollouts.c[lane])
+            if most < fall < math.inf:
+                best, most = lane, fall
+        length = rollouts.alpha[best]
+        D.state.length, D.state.agreement = length, most / (D.state.predicted_reduction * length * (2.0 - length))
+        if D.state.agreement > SUFFICIENT_DECREASE:
+            _damp(D, DAMPING_AFTER_FULL_STEP if length == 1.0 else 1.0 if length >= GOOD_LENGTH else 1.0 / length)
+            _accept(D, best)
+            return 1
+        scale *= SHORTER
+    D.state.length, D.state.agreement = 0.0, 0.0
+    _damp(D, DAMPING_AFTER_FAILURE)
+    return 0
+
+
+@kernel
+def penalise(D: Descent) -> float:
+    """Puts the merit's quadratic about the trajectory in hand into the path pass, and returns its infeasibility."""
+    P, E = D.passes, D.passes.E
+    penalise_terminal(D, P.path, D.Q, 1.0)
+    infeasibility = math.sqrt(dot(D.miss, D.miss, len(D.offset)))
+    for k in range(len(E.c)):
+        for i in range(E.c.shape[1]):
+            over = max(E.c[k, i] - D.ceiling[k, i], 0.0)
+            P.adjoints.nu[k, i] = P.path.penalties.slope[k, i] = D.weight[i] * over
+            P.path.penalties.stiffness[k, i] = D.weight[i] if over else 0.0
+            infeasibility = max(infeasibility, E.c[k, i] / D.units[i])
+    D.state.infeasibility = infeasibility
+    return infeasibility
+
+
+@kernel
+def descend(D: Descent, negligible: float) -> int:
+    """One step on the noiseless problem, unless it would gain too little; 0 if no model is convex."""
+    P = D.passes
+    penalise(D)
+    expand_all(P, 0)
+    if not convex_path_pass(D):
+        return 0
+    if D.state.predicted_reduction > negligible:
+        shift_path(P.E, P.path, P.moments)
+        line_search(D)
+    penalise(D)
+    return 1

@@ -1,0 +1,119 @@
+"""Natural sizes for every variable and for the cost, read off an expansion, so that units change nothing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Matrix, Record, Vector, blank
+from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.solver.ddp.expansion import Expansion
+
+SMALL_SHARE = 0.01  # of a variable's range or size: its scale, if it does not act on the target
+DEAREST_CONTROL = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    z: Array  # (n + m,) a change that, held throughout, moves some targeted state by its target deviation
+    unit_cost: float  # about what such a change costs
+    c: Array  # (C,) what it does to each row
+
+    def metric(self, steps: int) -> Array:
+        """A weight on each variable's change at each step, at which one scale throughout costs about one unit."""
+        return (self.unit_cost / steps) / (self.z * self.z)
+
+
+class Sizes(Record):
+    z: Vector  # (n + m,) on entry, the target's deviations, and infinite for the other variables
+    fallback: Vector  # (n + m,) for what does not act on the target; 0 if nothing is known
+    c: Vector  # (C,)
+    influence: Matrix  # (n, n + m) work: how far a unit of each variable, held throughout, moves each state
+    work: Matrix  # (3, n + m)
+
+
+def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
+    """Fills `influence`, and the rows of `work` with the cost's curvature and slope, and the variables' size."""
+    n, nz, influence = E.model.n, E.model.n + E.model.m, sizes.influence
+    for j in range(len(E.z)):
+        for b in range(nz):
+            sizes.work[0, b] += 0.5 * abs(E.l_zz[j, b, b])
+            sizes.work[1, b] += abs(E.l_z[j, b])
+            sizes.work[2, b] = max(sizes.work[2, b], abs(E.z[j, b]))
+        for a in range(n if j < len(E.T) else 0):
+            for b in range(nz):
+                change = abs(E.T[j, a, b] - (1.0 if a == b else 0.0))
+                influence[a, b] += change if change < math.inf else 0.0
+    for a in range(n):
+        memory = 1.0 / max(1.0, influence[a, a])  # a fast mode forgets
+        for b in range(nz):
+            influence[a, b] *= 0.0 if a == b else memory
+
+
+def _spread_from_target(sizes: Sizes) -> None:
+    """A variable's scale is what moves a state one link nearer the target by that state's own."""
+    influence, scale = sizes.influence, sizes.z
+    for _ in range(len(scale)):
+        found = False
+        for b in range(len(scale)):
+            influence_on_target = 0.0
+            for a in range(len(influence) if scale[b] == math.inf else 0):
+                influence_on_target = max(influence_on_target, influence[a, b] / scale[a])
+            if influence_on_target > 0.0:
+                scale[b], found = -1.0 / influence_on_target, True  # negative, so as not to count before the next sweep
+        for b in range(len(scale)):
+            scale[b] = abs(scale[b])
+        if not found:
+            break
+    for b in range(len(scale)):
+        if scale[b] == math.inf:
+            driven = 0.0
+            for a in range(len(scale) if b < len(influence) else 0):
+                driven += influence[b, a] * scale[a] if scale[a] < math.inf else 0.0
+            guess = sizes.fallback[b] or driven or SMALL_SHARE * sizes.work[2, b]
+            scale[b] = guess if guess > 0.0 else math.inf
+
+
+def _cheapest(sizes: Sizes, row: int, start: int, stop: int) -> float:
+    """The least that one scale of these variables costs, by the cost's curvature (row 0) or slope; 0 if none does."""
+    least = math.inf
+    for a in range(start, stop):
+        cost = sizes.work[row, a] * sizes.z[a] * (1.0 if row else sizes.z[a])
+        least = min(least, cost) if cost > 0.0 else least
+    return least if least < math.inf else 0.0
+
+
+@kernel
+def find_scales(E: Expansion, sizes: Sizes) -> float:
+    """Fills `z`, `c` and the expansion's own `scale`, and returns the unit cost. The work arrays are zero on entry."""
+    n, nz, scale = E.model.n, E.model.n + E.model.m, sizes.z
+    _sum_over_path(E, sizes)
+    _spread_from_target(sizes)
+    of_controls = _cheapest(sizes, 0, n, nz) or _cheapest(sizes, 1, n, nz)
+    unit_cost = of_controls or _cheapest(sizes, 0, 0, n) or _cheapest(sizes, 1, 0, n) or 1.0
+    for a in range(nz):
+        if a >= n and 0.0 < sizes.work[0, a] < math.inf:
+            # A control that barely acts here, as a wheel's angle at rest, is sized by its cost instead.
+            scale[a] = min(
+                scale[a], math.sqrt((DEAREST_CONTROL if scale[a] < math.inf else 1.0) * unit_cost / sizes.work[0, a])
+            )
+        scale[a] = E.scale[a] = scale[a] if scale[a] < math.inf else 1.0
+    for i in range(E.c.shape[1]):
+        squares = steps = 0.0
+        for k in range(len(E.c)):
+            steps += E.applies[k, i]
+            for a in range(nz):
+                squares += E.c_z[k, i, a] * E.c_z[k, i, a] * scale[a] * scale[a]
+        sizes.c[i] = math.sqrt(squares / steps) if 0.0 < squares < math.inf else 1.0
+    return unit_cost
+
+
+def scales_of(problem: Problem, E: Expansion) -> Scales:
+    n, nz = E.model.n, E.model.n + E.model.m
+    z = np.full(nz, np.inf)
+    z[problem.target.states,] = problem.target.covariance.diagonal() ** 0.5
+    ranges = [SMALL_SHARE * width if width < np.inf else 0.0 for width in (problem.upper - problem.lower).tolist()]
+    fallback = np.concatenate((problem.initial_covariance.diagonal() ** 0.5, ranges))
+    sizes = Sizes(z=z, fallback=fallback, c=blank(E.applies.shape[1]), influence=blank(n, nz), work=blank(3, nz))
+    return Scales(z=z, unit_cost=find_scales(E, sizes), c=sizes.c)

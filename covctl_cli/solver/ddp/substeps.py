@@ -1,0 +1,108 @@
+"""How finely the `sde` scheme cuts each control step."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.model.grid import Grid, grid_of
+from covctl_cli.model.probe import drift_jacobians
+from covctl_cli.native.record import Indices
+from covctl_cli.native.simd import padded
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.plant import Plant
+
+BIAS = 0.15  # of the tolerance, left to the integrator. Less takes more substeps, in every sampled path too.
+MOST_BYTES = 4e8  # in one workspace
+MOST_IN_ALL = 50_000  # past this, sampling takes minutes
+STABLE_STEP = 1.8  # the longest substep, in time constants of the fastest mode. The rule is stable up to 2.8.
+MOST_GROWTH = 8.0  # at a time, since an error estimate that large is not to be trusted
+SAFETY = 1.1  # on a growth, so that one is enough
+HOPELESS = 16  # substeps; a trajectory that is still not finite is not so for want of more
+LEAST_DEVIATION = 0.1  # of a constraint's largest: errors where its spread is smaller are measured against this
+ROW_DRIFT = 0.3  # the weight of an error in a constraint's mean, which sampling corrects, beside the target's
+
+
+def most_substeps(plant: Plant) -> int:
+    """Over the whole horizon."""
+    problem, model = plant.problem, plant.model
+    each = 8 * padded(model.n + model.m) ** 2 * (7 + model.multiplicative)
+    return max(problem.steps, int(min(MOST_BYTES / each, MOST_IN_ALL)) * (problem.scheme == "sde"))
+
+
+def affordable(plant: Plant, substeps: Array | Indices) -> Indices:
+    """Rounded up, and scaled down if they are more than the most."""
+    wanted, most = np.ceil(substeps).clip(1, MOST_IN_ALL), most_substeps(plant)
+    return (wanted if wanted.sum() <= most else np.maximum(wanted * most // wanted.sum(), 1)).astype(np.int64)
+
+
+def stable_grid(plant: Plant, fastest_rate: float) -> Grid:
+    problem = plant.problem
+    wanted = min(fastest_rate * problem.dt / STABLE_STEP, most_substeps(plant) // problem.steps)
+    return grid_of(problem, max(math.ceil(wanted), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class FastModes:
+    """The fastest mode at the start of each control step."""
+
+    rates: Array
+    states: Indices  # the one that takes most part in it
+
+    @classmethod
+    def along(cls, plant: Plant, reference: Reference) -> "FastModes":
+        z = np.nan_to_num(np.hstack((reference.x[:-1], reference.u)), posinf=0.0, neginf=0.0)
+        jacobians = drift_jacobians(plant.model, z, plant.problem.times[:-1])
+        own_rates = np.abs(jacobians.diagonal(axis1=1, axis2=2))
+        return cls(rates=np.abs(np.linalg.eigvals(jacobians)).max(axis=1), states=own_rates.argmax(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Prediction:
+    mean: Array  # whitened, as is the covariance
+    covariance: Array
+    c: Array  # of the chance constraints
+    deviation: Array
+    cost: float
+
+
+def _predict(workspace: Workspace, law: Reference) -> _Prediction:
+    target, n, chance = workspace.plant.target, workspace.n, len(workspace.problem.constraints)
+    trajectory = workspace.linearise_loop(law)
+    cost = trajectory.cost + workspace.propagate()
+    return _Prediction(
+        mean=target.miss(trajectory.z[-1]),
+        covariance=target.W @ workspace.moments.Sigma[-1, :n, :n] @ target.W.T,
+        c=trajectory.c[:, :chance],
+        deviation=workspace.moments.variance[:, :chance] ** 0.5,
+        cost=cost,
+    )
+
+
+def accurate_grid(workspace: Workspace, law: Reference) -> Grid:
+    """The workspace's grid if doubling its substeps leaves the linearised moments under `law` alone; else a finer one."""
+    plant, grid = workspace.plant, workspace.grid
+    if grid.first[-1] + grid.steps > most_substeps(plant):
+        return grid
+    coarse = _predict(workspace, law)
+    fine = _predict(Workspace(plant, grid_of(plant.problem, 2 * grid.substeps)), law)
+    if not np.isfinite(fine.cost) and grid.substeps.min() >= HOPELESS:
+        return grid
+    size = max(1.0, fine.covariance.diagonal().max())
+    drift = np.linalg.norm(coarse.mean - fine.mean) / size**0.5
+    noise = 4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max() / size  # Richardson's estimate
+    if fine.c.size:
+        least = LEAST_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
+        unit = np.maximum(fine.deviation, least)
+        drift = max(drift, ROW_DRIFT * (np.abs(coarse.c - fine.c) / unit).max())
+        noise = max(noise, (np.abs(coarse.deviation - fine.deviation) / unit).max())
+    noise = max(noise, abs(coarse.cost - fine.cost) / (abs(fine.cost) + 1e-300))
+    # The drift's error falls as h⁴, and the noise's as h².
+    allowed = BIAS * plant.problem.settings.tolerance
+    growth = np.max([(drift / allowed) ** 0.25, (noise / allowed) ** 0.5])
+    if growth <= 1:
+        return grid
+    finer = affordable(plant, grid.substeps * np.fmin(SAFETY * growth, MOST_GROWTH))
+    return grid_of(plant.problem, finer) if finer.sum() > grid.first[-1] else grid

@@ -1,0 +1,47 @@
+"""A noiseless trajectory, and the feedback law from which one is rolled out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.model.grid import Grid
+from covctl_cli.problem.definition import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    grid: Grid
+    z: Array  # (J + 1, w) state and control at each substep
+    cost: float
+    c: Array  # (N + 1, C)
+    smoothing: Array  # (N + 1, 2 kinks) of the model that it obeys
+    costate: Array  # (J + 1, w) the latest estimate of the value's slope
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.cost + self.z[-1].sum() + self.c.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """States and controls on the control grid, which need not obey the dynamics, and a feedback about them."""
+
+    x: Array  # (N + 1, n)
+    u: Array  # (N, m)
+    K: Array | float = 0.0  # (N, m, n)
+
+    def on_steps(self, steps: int) -> "Reference":
+        """Stretched onto another even grid."""
+        if steps == len(self.u):
+            return self
+        K = resampled(self.K, steps, held=True) if isinstance(self.K, np.ndarray) else self.K
+        return Reference(x=resampled(self.x, steps + 1), u=resampled(self.u, steps, held=True), K=K)
+
+
+def resampled(values: Array, count: int, held: bool = False) -> Array:
+    """Values on an even grid, on one of `count` points over the same span. Those `held` stand for a step each."""
+    place = (np.arange(count) + 0.5) * (len(values) / count) - 0.5 if held else np.linspace(0, len(values) - 1, count)
+    place = place.clip(0, len(values) - 1)
+    below = place.astype(int)
+    share = (place - below).reshape(-1, *[1] * (values.ndim - 1))
+    return values[below] * (1 - share) + values[np.minimum(below + 1, len(values) - 1)] * share

@@ -1,0 +1,185 @@
+"""The compiled passes, bound to one plant, one grid and one set of work arrays. Each stage makes its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from covctl_cli.model.grid import Grid
+from covctl_cli.native.record import blank
+from covctl_cli.native.simd import padded
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.backward import SUCCESS, Value, allocate_value, backward_pass
+from covctl_cli.solver.ddp.descent import Descent, DescentState, Passes, expand_all
+from covctl_cli.solver.ddp.expansion import Adjoints, allocate_expansion, allocate_stages
+from covctl_cli.solver.ddp.moments import Response, allocate_moments, allocate_response, propagate, respond
+from covctl_cli.solver.ddp.passages import allocate_passages, measure_passages
+from covctl_cli.solver.ddp.rollout import allocate_rollouts, halve_substeps, roll_out
+from covctl_cli.solver.ddp.scales import Scales, scales_of
+from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
+from covctl_cli.solver.plant import MomentTarget, Plant
+
+
+def pass_work(plant: Plant, substeps: int) -> float:
+    """Of one expansion with its passes, over this many substeps in all, in the budget's units."""
+    w = padded(plant.model.n + plant.model.m)
+    return substeps * (w**3 + 30 * w**2 + 500 * len(plant.rows.passage_sources))
+
+
+class Workspace:
+    def __init__(self, plant: Plant, grid: Grid) -> None:
+        self.plant, self.problem, self.grid = plant, plant.problem, grid
+        self.n, self.m, self.steps = plant.model.n, plant.model.m, grid.steps
+        self.E = E = allocate_expansion(plant.model, grid, plant.rows.applies)
+        self.path = allocate_value(E)
+        self.gains = allocate_value(E, priced_steps=grid.steps)
+        self.moments = allocate_moments(E, self.problem.initial_covariance)
+        start = np.array(self.problem.initial_mean, dtype=float)
+        self.rollouts = allocate_rollouts(E, start, self._hard_bounds(), self.moments.shift)
+        self.adjoints = Adjoints(v=blank(*E.z.shape), S=self.gains.V, nu=blank(*E.applies.shape))
+        self.passes = Passes(
+            E=E,
+            stages=allocate_stages(plant.model, grid),
+            adjoints=self.adjoints,
+            passages=allocate_passages(E, plant.rows.passage_sources),
+            path=self.path,
+            gains=self.gains,
+            moments=self.moments,
+            rollouts=self.rollouts,
+        )
+        self.pass_work = pass_work(plant, len(E.z) - 1)
+
+    def _hard_bounds(self) -> Array:
+        bounds = np.array([[-np.inf] * self.m, [np.inf] * self.m])
+        for row in self.plant.rows.each:
+            if row.hard and row.limit:
+                bounds[int(row.limit.side > 0), row.limit.control] = row.limit.bound
+        return bounds
+
+    def take(self, trajectory: Trajectory, nu: Array | float = 0.0) -> None:
+        """Makes `trajectory`, which must lie on this grid, the one in hand."""
+        self.E.z[:], self.E.c[:], self.E.smoothing[:] = trajectory.z, trajectory.c, trajectory.smoothing
+        self.adjoints.v[:], self.adjoints.nu[:] = trajectory.costate, nu
+
+    def expand(self, trajectory: Trajectory | None = None, noisy: bool = True) -> None:
+        if trajectory is not None:
+            self.take(trajectory)
+        expand_all(self.passes, noisy)
+
+    def scales_along(self, trajectory: Trajectory) -> Scales:
+        """Leaves `trajectory` in hand, and expanded."""
+        self.expand(trajectory)
+        return scales_of(self.problem, self.E)
+
+    def in_hand(self, cost: float) -> Trajectory:
+        E, costate = self.E, self.adjoints.v.copy()
+        return Trajectory(
+            grid=self.grid, z=E.z.copy(), cost=cost, c=E.c.copy(), smoothing=E.smoothing.copy(), costate=costate
+        )
+
+    def descent(self, target: MomentTarget, cost: float, scales: Scales, most_curvature: float = 1.0) -> Descent:
+        """For the trajectory in hand, which costs `cost`, with every multiplier and penalty at zero."""
+        r, rows = len(target), self.E.applies.shape
+        self.E.scale[: self.n + self.m] = scales.z
+        descent = Descent(
+            passes=self.passes,
+            most_curvature=most_curvature,
+            metric=scales.metric(self.steps),
+            W=blank(padded(r), self.E.z.shape[1]),
+            offset=target.offset,
+            lam=blank(r),
+            Q=blank(padded(r), padded(r)),
+            nu=rows,
+            ceiling=rows,
+            weight=blank(rows[1]),
+            units=scales.c.copy(),
+            miss=blank(r),
+            next_lam=blank(r),
+            state=DescentState(cost=cost),
+        )
+        descent.W[:r, : self.n] = target.W
+        return descent
+
+    def backward(self, value: Value, kappa: float, first_step: int = 0) -> bool:
+        """One backward pass; False if Q_uu is not positive definite at some step."""
+        return backward_pass(self.E, value, self.gains, kappa, first_step) == SUCCESS
+
+    def roll_out(self, lengths: Sequence[float] | float) -> None:
+        """Fills `rollouts`, from the trajectory in hand under the path pass's law."""
+        self.rollouts.alpha[:] = lengths
+        roll_out(self.E, self.path, self.gains, self.rollouts)
+
+    def rollout(self, lane: int) -> Trajectory:
+        rollouts = self.rollouts
+        if len(self.plant.rows.passage_sources):
+            measure_passages(self.E, self.passes.passages, rollouts, lane)
+        return Trajectory(
+            grid=self.grid,
+            z=rollouts.z[lane].copy(),
+            cost=float(rollouts.lanes.cost[lane]),
+            c=rollouts.c[lane].copy(),
+            smoothing=self.E.smoothing.copy(),
+            costate=np.zeros(self.E.z.shape),
+        )
+
+    def _roll_out_about(self, reference: Reference, smoothing: Array | float) -> Trajectory:
+        n, m, first = self.n, self.m, self.grid.first
+        self.E.z[first, :n], self.E.z[first[:-1], n : n + m], self.E.smoothing[:] = reference.x, reference.u, smoothing
+        self.path.k[:], self.path.K[:, :m, :n] = 0.0, reference.K
+        self.roll_out(0.0)
+        return self.rollout(0)
+
+    def follow(self, reference: Reference, smoothing: Array | float = 0.0) -> Trajectory:
+        """Single shooting: the trajectory under the feedback u + K (state - x)."""
+        if self.E.shooting.multiple:
+            self.E.shooting.multiple = self.E.gap[:] = self.rollouts.gap[:] = 0.0
+        return self._roll_out_about(reference, smoothing)
+
+    def connect(self, reference: Reference, smoothing: Array | float = 0.0) -> Trajectory:
+        """Multiple shooting: the trajectory through the reference's states, whose gaps are left in hand."""
+        self.E.shooting.multiple, self.moments.shift[:] = 1.0, 0.0
+        trajectory = self._roll_out_about(Reference(x=reference.x, u=reference.u), smoothing)
+        self.E.gap[:] = self.rollouts.gap[0]
+        return trajectory
+
+    def reference(self, trajectory: Trajectory, K: Array | float = 0.0) -> Reference:
+        """Of a trajectory on any substeps."""
+        z = trajectory.z[trajectory.grid.first]
+        return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
+
+    def reference_in_hand(self, K: Array | float = 0.0) -> Reference:
+        z = self.E.z[self.grid.first]
+        return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
+
+    def feedback(self, value: Value) -> Array:
+        return value.K[:, : self.m, : self.n].copy()
+
+    def integration_errors(self) -> Array:
+        """(N, n) of each step of the trajectory in hand."""
+        self.rollouts.errors[:] = 0.0
+        halve_substeps(self.E, self.rollouts)
+        return self.rollouts.errors
+
+    def linearise_loop(self, reference: Reference) -> Trajectory:
+        """Follows a feedback law on the exact model, and leaves it in `gains` with the expansion along the way."""
+        trajectory = self.follow(reference)
+        self.expand(trajectory)
+        self.gains.K[:, : self.m, : self.n] = reference.K
+        return trajectory
+
+    def propagate(self) -> float:
+        """Fills `moments` under `gains`, about the trajectory in hand. Returns what the spread adds to the cost."""
+        self.moments.shift[:] = 0.0
+        return propagate(self.E, self.gains, self.moments, 0.0)
+
+    def response(self, W: Array) -> Response:
+        response = allocate_response(self.E, W)
+        respond(self.E, self.gains, response)
+        return response
+
+    def gramians(self, W: Array) -> tuple[Array, Array]:
+        """For each step, as seen in W x_N: g_u Q_uu⁻¹ g_uᵀ, and the spread that its feedback acts on."""
+        n, m, starts = self.n, self.m, self.grid.first[:-1]
+        Psi = self.response(W).Psi[starts, :, : len(W)]
+        reach = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]
+        closed = Psi[:, :n] + self.gains.K[:, :m, :n].mT @ Psi[:, n : n + m]
+        return reach.mT @ reach, closed.mT @ self.moments.Sigma[starts, :n, :n] @ closed

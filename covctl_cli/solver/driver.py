@@ -1,0 +1,61 @@
+"""One solve: nominal, steering, refinement, validation."""
+
+from dataclasses import dataclass
+
+from covctl_cli.problem.definition import Constraint
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.incumbent import Incumbent
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.nominal.result import NominalResult
+from covctl_cli.solver.nominal.stage import find_nominal
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.poles import pole_guards
+from covctl_cli.solver.refinement.result import RefinementResult
+from covctl_cli.solver.refinement.stage import refine, refine_again
+from covctl_cli.solver.steering.result import SubproblemSolution
+from covctl_cli.solver.steering.stage import steer
+from covctl_cli.solver.validation.stage import Validation, validate
+
+MOST_CHECKS = 4  # for one nominal trajectory; each gives a policy that truly misses one more chance to pass
+MOST_GUARDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """What the stages made of one plant."""
+
+    nominal: NominalResult
+    solution: SubproblemSolution | None = None  # the best of the linearised problem
+    validations: tuple[Validation, ...] = ()
+    guards: tuple[Constraint, ...] = ()  # that the plant lacks; the solve should start again with them
+
+
+def run_stages(plant: Plant, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Attempt:
+    nominal = find_nominal(plant, ledger, warm_start)
+    best = nominal.optima[0].trajectory
+    if guards := _new_guards(plant, pole_guards(plant.problem, best.z[best.grid.first])):
+        return Attempt(nominal=nominal, guards=guards)
+
+    solutions: list[SubproblemSolution] = []
+    validations: list[Validation] = []
+    for solution in steer(nominal, ledger, incumbent):
+        if solutions:
+            ledger.fallback("steering", Fallback.NEXT_TRAJECTORY, "no policy about the last one holds")
+        solutions.append(solution)
+        refined: RefinementResult | None = refine(solution, ledger, incumbent)
+        for failures in range(1, MOST_CHECKS + 1):
+            if refined is None:
+                break
+            validations.append(last := validate(refined.candidate, ledger, incumbent))
+            fault = last.evaluation.sampler.fault(last.evaluation.accumulator)
+            guards = _new_guards(plant, [fault.guard] if fault and fault.guard and solution.on_target else [])
+            if last.check.holds or guards or ledger.budget.spent:
+                return Attempt(nominal=nominal, solution=solutions[0], validations=tuple(validations), guards=guards)
+            refined = (
+                refine_again(refined, last.evaluation, failures, ledger, incumbent) if failures < MOST_CHECKS else None
+            )
+    return Attempt(nominal=nominal, solution=solutions[0], validations=tuple(validations))
+
+
+def _new_guards(plant: Plant, wanted: list[Constraint]) -> tuple[Constraint, ...]:
+    return tuple(guard for guard in wanted if guard not in plant.guards)[: MOST_GUARDS - len(plant.guards)]

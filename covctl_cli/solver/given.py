@@ -1,0 +1,81 @@
+"""A guess or a warm start is a candidate too, so the answer is never dearer than a start that met the problem."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.model.probe import fastest_rate
+from covctl_cli.solver.ddp.substeps import accurate_grid, stable_grid
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.incumbent import Candidate, Incumbent
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.montecarlo.evaluation import evaluate
+from covctl_cli.solver.montecarlo.integration import grid_for_samples
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.solution import Multipliers, Policy
+from covctl_cli.solver.steering.result import policy_of
+from covctl_cli.solver.validation.stage import Validation, validate
+
+MOST_REFINEMENTS = 3  # of the grid
+NEAR = 1.0  # target deviations; a start whose noiseless trajectory ends farther off is not even sampled
+PLAUSIBLE = 2.0  # tolerances, beside its sampling error; a start that misses by more on a few paths is not checked
+
+
+def as_candidate(plant: Plant, policy: Policy, threads: int) -> Candidate:
+    """A policy from outside, on substeps that are accurate for it."""
+    problem, r = plant.problem, len(plant.target)
+    law = Reference(x=policy.x_ref, u=policy.u_ref.clip(policy.lower, policy.upper), K=policy.K)
+    grid = stable_grid(plant, fastest_rate(problem, plant.model))
+    for _ in range(MOST_REFINEMENTS):
+        coarse, grid = grid, accurate_grid(Workspace(plant, grid), law)
+        if grid is coarse:
+            break
+    unknown = Multipliers(
+        mean=np.zeros(r),
+        covariance=np.zeros((r, r)),
+        constraints=np.zeros((len(problem.constraints), problem.steps + 1)),
+        spread_price=0.0,
+    )
+    grid = grid_for_samples(plant, grid, policy, threads)
+    return Candidate(
+        policy=policy,
+        plant=plant,
+        grid=grid,
+        predicted_cost=np.nan,
+        multipliers=unknown,
+        kappa=problem.settings.kappa or 0,
+    )
+
+
+def _starts(plant: Plant, warm_start: Reference | None, answer: Candidate) -> Iterator[tuple[str, Policy]]:
+    problem = plant.problem
+    if warm_start is not None:
+        yield "warm start", policy_of(plant, warm_start.on_steps(problem.steps))
+    if problem.guess is not None:
+        workspace, u = Workspace(plant, answer.grid), problem.guess.clip(problem.lower, problem.upper)
+        trajectory = workspace.follow(Reference(x=answer.policy.x_ref, u=u))
+        if plant.target.distance(trajectory.z[-1]) < NEAR:
+            yield "guess", policy_of(plant, workspace.reference(trajectory))
+
+
+def cheaper_start(answer: Validation, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Validation:
+    """`answer`, or the validation of a start that holds and is cheaper. They are compared on the same noise."""
+    plant = answer.candidate.plant
+    for name, policy in _starts(plant, warm_start, answer.candidate):
+        tried = evaluate(plant, answer.candidate.grid, policy, ledger)
+        if not tried.miss - tried.moments.sampling_error < PLAUSIBLE * plant.problem.settings.tolerance:
+            continue
+        own = evaluate(plant, answer.candidate.grid, answer.candidate.policy, ledger).moments.cost.value
+        if answer.check.holds and own <= tried.moments.cost.value:
+            continue
+        with ledger.timing("sample"):
+            candidate = replace(as_candidate(plant, policy, ledger.threads), predicted_cost=tried.moments.cost.value)
+        if (start := validate(candidate, ledger, incumbent)).check.holds:
+            ledger.fallback(
+                "validation", Fallback.KEPT_START, f"the {name} meets the problem, and nothing cheaper was found"
+            )
+            incumbent.withdraw(answer.candidate)
+            answer = start
+    return answer

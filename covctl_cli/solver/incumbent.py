@@ -1,0 +1,44 @@
+"""The best policy so far. Every stage offers what it finds, and the answer, also after Ctrl-C, is the incumbent."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from covctl_cli.model.grid import Grid
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.solution import Multipliers, Policy
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    policy: Policy
+    plant: Plant
+    grid: Grid  # on which to simulate it
+    predicted_cost: float
+    multipliers: Multipliers
+    kappa: int
+
+
+class Evidence(IntEnum):
+    """Strongest first. A candidate's score is its cost under the first two, and its miss under the others."""
+
+    VALIDATED = 0
+    MET_ON_SAMPLES = 1
+    MISSED_ON_SAMPLES = 2
+    PREDICTED = 3
+
+
+class Incumbent:
+    def __init__(self) -> None:
+        self._standings: dict[Candidate, tuple[Evidence, float]] = {}
+
+    def offer(self, candidate: Candidate, evidence: Evidence, score: float) -> None:
+        """A candidate that is offered again is known better now, for good or ill."""
+        self._standings[candidate] = evidence, score if score == score else float("inf")
+
+    def withdraw(self, candidate: Candidate) -> None:
+        """For one whose figures were rough, and which a better-known one has replaced."""
+        self._standings.pop(candidate, None)
+
+    @property
+    def best(self) -> Candidate | None:
+        return min(self._standings, key=self._standings.__getitem__, default=None)

@@ -1,0 +1,156 @@
+"""Initial guesses: the open loop, a straight line to the target, and trajectories pushed aside from another."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from covctl_cli.model.compiled import outputs_at
+from covctl_cli.model.parts import DYNAMICS, FIRST
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.nominal.result import InitialGuess
+from covctl_cli.solver.plant import MomentTarget, Plant
+
+OFF_THE_EDGE = (
+    0.1  # of a control's range: how far inside a hard limit it starts, for the derivatives are singular on one
+)
+MAGNITUDES = 10.0 ** np.arange(-15, 15.1, 0.125)  # that a control may have, in any units
+GENTLE = 1e-2  # the regulator's weight on a targeted state beside a control's. More makes rivals more alike.
+UNTARGETED = 1e-4  # of that, on a state that has no target
+PUSH_LENGTHS = (1.0, 0.3, 0.1, 0.02)  # the longest that stays within reach is taken
+RANDOM_SHAPES, HARMONICS = 48, 4  # more shapes find a narrower way, and each costs a rollout
+RANDOM_LENGTHS, DECADES = (1.0, 0.7, 0.5, 0.35), (-0.5, 1.2)  # of each shape; and the range of its amplitude
+GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def straight_line(plant: Plant) -> Array:
+    """(N + 1, n): the user's guess of the states, and else a line from the start to the target."""
+    problem = plant.problem
+    end = problem.initial_mean.copy()
+    end[list(problem.target.states)] = problem.target.mean
+    line = problem.initial_mean + (problem.times / problem.horizon)[:, None] * (end - problem.initial_mean)
+    if problem.state_guess is not None:
+        line[1:] = np.where(np.isnan(problem.state_guess), line, problem.state_guess)[1:]
+    return line
+
+
+def _first_rates(plant: Plant, controls: Array) -> Array:
+    """The dynamics, the running cost and their derivatives in the controls, at the start, for each row of controls."""
+    model, family = plant.model, plant.model.dynamics
+    z = np.hstack((np.broadcast_to(plant.problem.initial_mean, (len(controls), model.n)), controls))
+    wanted = np.append(np.arange(family.outputs), family.outputs + np.flatnonzero(family.first[:, 1] >= model.n))
+    return outputs_at(model, DYNAMICS + FIRST, z, 0.0)[:, wanted]
+
+
+def _controls_in_domain(plant: Plant, first: Array) -> Array:
+    """Constants for which the model is finite at the start, and which head for the target; found at any magnitude."""
+    problem, n, target = plant.problem, plant.model.n, plant.target
+    ways = np.append(MAGNITUDES, -MAGNITUDES)
+    best, wanted = first, -target.miss(problem.initial_mean) / problem.horizon
+    for moved in (np.ones(len(first)), *np.eye(len(first))):  # all together, and then each alone
+        trials = np.where(moved > 0, first + ways[:, None], best)
+        rates = _first_rates(plant, trials)
+        drift = (rates[:, :n] - problem.initial_mean) / problem.dt if problem.scheme == "discrete" else rates[:, :n]
+        misfit = np.linalg.norm(drift @ target.W.T - wanted, axis=1)
+        usable = np.isfinite(rates).all(axis=1) & ((problem.lower <= trials) & (trials <= problem.upper)).all(axis=1)
+        if usable.any():
+            # Where the fit is flat, the middle magnitude is farthest from the edges of the domain.
+            near_best = np.flatnonzero(usable & (misfit <= misfit[usable].min() * (1 + OFF_THE_EDGE)))
+            best = trials[near_best[len(near_best) // 2]]
+    return best
+
+
+def first_controls(plant: Plant, ledger: Ledger) -> Array:
+    """(N, m): the user's guess or zero, inside the limits and the model's domain."""
+    problem = plant.problem
+    lower, upper, singular = problem.lower.copy(), problem.upper.copy(), False
+    for limit in (row.limit for row in plant.rows.each if row.hard and row.limit):
+        room = problem.upper[limit.control] - problem.lower[limit.control]
+        singular |= not room < np.inf
+        (lower if limit.side < 0 else upper)[limit.control] -= (
+            limit.side * OFF_THE_EDGE * (room if room < np.inf else 0)
+        )
+    controls = (np.zeros((problem.steps, plant.model.m)) if problem.guess is None else problem.guess).clip(lower, upper)
+    if plant.model.linear and plant.model.quadratic:
+        return controls
+    if np.isfinite(_first_rates(plant, controls[:1])[0, : None if singular else plant.model.n + 1]).all():
+        return controls
+    constants = _controls_in_domain(plant, controls[0])
+    ledger.fallback("nominal", Fallback.CONTROLS_IN_DOMAIN, f"starting from the constant controls {constants.tolist()}")
+    return np.broadcast_to(constants, controls.shape)
+
+
+def open_loop(workspace: Workspace, controls: Array) -> InitialGuess:
+    reference = Reference(
+        x=np.broadcast_to(workspace.problem.initial_mean, (workspace.steps + 1, workspace.n)), u=controls
+    )
+    return InitialGuess(name="the open loop", reference=reference)
+
+
+def along_line(plant: Plant, controls: Array) -> InitialGuess:
+    name = "a straight line" if plant.problem.state_guess is None else "the guessed states"
+    return InitialGuess(name=name, reference=Reference(x=straight_line(plant), u=controls))
+
+
+def _wave(workspace: Workspace, attempt: int) -> Array:
+    """A smooth signal for each control. Attempts come in opposite pairs, to try both sides of what is in the way."""
+    pair, side = divmod(attempt, 2)
+    time, control = (np.arange(workspace.steps)[:, None] + 0.5) / workspace.steps, np.arange(workspace.m)
+    half_turns = 2 + pair + (control * GOLDEN * (pair + 1)) % 1
+    return (1 - 2 * side) * np.cos(np.pi * (half_turns * time + control * pair // 2 + pair / 2))
+
+
+def _regulate(workspace: Workspace, about: Trajectory) -> bool:
+    """Fills the path pass with gentle feedback about a trajectory, whatever the problem's own cost."""
+    E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
+    weights = np.append(np.full(n, UNTARGETED * GENTLE), np.ones(workspace.m))
+    weights[list(workspace.problem.target.states)] = GENTLE
+    weights /= workspace.scales_along(about).z ** 2
+    E.l_z[:] = E.l_zz[:] = workspace.gains.V[:] = 0.0
+    penalties.slope[:] = penalties.stiffness[:] = penalties.terminal_slope[:] = penalties.terminal_hessian[:] = 0.0
+    penalties.diagonal[: len(weights)] = weights
+    return workspace.backward(workspace.path, 0.0)
+
+
+def pushed_aside(
+    workspace: Workspace, start: Trajectory, scales: Scales, amplitudes: dict[int, Array], reach: float
+) -> Iterator[InitialGuess]:
+    """`start` with a wave added to its controls, for each attempt and its amplitude; less if it would stray past `reach`."""
+    for attempt, amplitude in amplitudes.items() if _regulate(workspace, start) else ():
+        workspace.path.k[:, : workspace.m] = _wave(workspace, attempt) * amplitude
+        workspace.roll_out(PUSH_LENGTHS)
+        strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.plant.target.W.T)
+        within = np.flatnonzero(strayed.max(axis=(1, 2)) < reach)
+        trajectory = workspace.rollout(within[0] if len(within) else len(PUSH_LENGTHS) - 1)
+        if trajectory.finite:
+            reference = workspace.reference(trajectory, workspace.feedback(workspace.path))
+            yield InitialGuess(name=f"push {attempt + 1}", reference=reference, scales=scales, trajectory=trajectory)
+
+
+def nearest_of_many(
+    workspace: Workspace, start: Trajectory, amplitude: Array, batch: int, count: int
+) -> list[InitialGuess]:
+    """Of many smooth random changes to `start`'s controls, those that end nearest the target."""
+    problem, target, random = workspace.problem, workspace.plant.target, np.random.default_rng(batch)
+    harmonics = np.arange(HARMONICS)
+    waves = np.cos(np.pi * np.outer((np.arange(workspace.steps) + 0.5) / workspace.steps, harmonics)) / (1 + harmonics)
+    controls, ends = workspace.reference(start).u, []
+    for _ in range(RANDOM_SHAPES if _regulate(workspace, start) else 0):
+        change = waves @ random.standard_normal((HARMONICS, workspace.m)) * amplitude * 10 ** random.uniform(*DECADES)
+        workspace.path.k[:, : workspace.m] = (controls + change).clip(problem.lower, problem.upper) - controls
+        workspace.roll_out(RANDOM_LENGTHS)
+        finite = [each for each in map(workspace.rollout, range(len(RANDOM_LENGTHS))) if each.finite]
+        ends = sorted([*ends, *sorted(finite, key=_distance(target))[:1]], key=_distance(target))[:count]
+    first = (batch - 1) * count + 1
+    return [
+        InitialGuess(name=f"random start {first + i}", reference=workspace.reference(each))
+        for i, each in enumerate(ends)
+    ]
+
+
+def _distance(target: MomentTarget) -> Callable[[Trajectory], float]:
+    return lambda trajectory: target.distance(trajectory.z[-1])

@@ -1,0 +1,364 @@
+"""The thorough search: a primal-dual interior-point method on the multiple-shooting problem.
+
+It follows Wächter and Biegler's filter line search, with the backward pass as its linear solver. The states at the grid
+times are unknowns, so a start need not obey the dynamics, and the substeps can change under it. Each row has a slack,
+c + s = 0 with s > 0, and the barrier falls together with the widths of the kinks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.model.grid import Grid
+from covctl_cli.native.simd import PACK
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.moments import shift_path
+from covctl_cli.solver.ddp.scales import scales_of
+from covctl_cli.solver.ddp.trajectory import Reference, Trajectory, resampled
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.nominal.exploration import EXPLORATION
+from covctl_cli.solver.nominal.filter import Filter, Point
+from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
+from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
+from covctl_cli.solver.nominal.sizes import sizes_of
+from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
+
+
+@dataclass(frozen=True)
+class InteriorPointOptions:
+    """Lengths are in the variables' sizes, and costs in the cost's size; see `sizes.py`."""
+
+    most_steps: int = 500
+    step_overhead: float = 3e5  # work, in Python
+    first_barrier: float = 0.1  # over all rows. More smooths the way, and takes longer to remove.
+    warm_barrier: float = 0.01  # the same near an optimum, as a share of its cost
+    barrier_fall: float = 0.2
+    settled: float = 1e-4  # of the cost: the last barrier, and what may be left to gain
+    closed: float = 0.02  # scales, in the sum of the gaps and in the miss
+    inside: float = 0.01  # how far inside each row a slack starts
+    to_boundary: float = 0.99  # of the way that a slack or a multiplier may go in one step
+    central: float = 1e6  # a multiplier stays within this factor of barrier / slack
+    # The target is held by a penalty. It is slackened while steps are short, as when the linearisation cannot meet it.
+    stiffest: float = 1e7  # more meets it in fewer steps, and loses more digits
+    softest: float = 3.0
+    softening: float = 30.0
+    stiffening: float = 10.0
+    good_step: float = 0.1
+    long_step: float = 0.5
+    longest_step: float = 1.0  # of any variable; the linearisation says nothing beyond it
+    least_damping: float = 1e-7
+    most_newton_damping: float = 30.0  # more inflates the multipliers and so the curvature, which is left out instead
+    most_damping: float = 1e12
+    damping_rise: float = 6.0  # while the model is concave
+    damping_fall: float = 4.0
+    backtracks: int = 4  # rounds, each of four halvings
+    short_step: float = 0.01
+    most_short_steps: int = 8  # in a row, after which the multipliers start afresh
+    most_resets: int = 4
+    patience: int = 60  # steps in which an infeasible trajectory gets no nearer
+    progress: float = 0.9
+    steps_between_tests: int = 5  # of the integration
+    error_in_gaps: float = 0.1  # while the gaps are large, the integration may be wrong by this share of them
+
+
+INTERIOR = InteriorPointOptions()
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    length: float
+    trajectory: Trajectory
+    gap: Array
+    slack: Array
+    point: Point
+
+
+def _longest_length(values: Array, changes: Array) -> float:
+    """That keeps positive values positive."""
+    return min(1.0, INTERIOR.to_boundary / max(float((-changes / values).max(initial=0.0)), 1e-300))
+
+
+class InteriorPoint:
+    def __init__(self, workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> None:
+        self.plant, self.guess, self.ledger = workspace.plant, guess, ledger
+        self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
+        self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
+        self.terminal_stiffness = INTERIOR.stiffest
+        self.lam = guess.lam + np.zeros(len(self.plant.target))
+
+    def run(self) -> NominalTrajectory:
+        stop = self._iterate() if self._begin() else NominalStop.NOT_FINITE
+        return self._result(stop)
+
+    def _begin(self) -> bool:
+        """False if the guess is not finite."""
+        workspace, guess, problem = self.workspace, self.guess, self.plant.problem
+        room = np.nan_to_num(INTERIOR.inside * (problem.upper - problem.lower), posinf=0.0)
+        reference = Reference(x=guess.reference.x, u=guess.reference.u.clip(problem.lower + room, problem.upper - room))
+        trajectory = workspace.connect(reference)
+        workspace.expand(trajectory)
+        self.scales, self.widths = scales_of(problem, workspace.E), np.zeros(0)
+        self.slack = self.nu = np.ones(self.plant.rows.count)
+        self.cost = trajectory.cost
+        if not (trajectory.finite and np.isfinite(workspace.E.gap).all()):
+            return False
+        self.widths = first_widths(self.plant, trajectory, self.scales, wide=not guess.near_optimum)
+        if guess.trajectory is not None and len(self.widths):
+            self.widths = np.maximum(
+                guess.trajectory.smoothing[0, : len(self.widths)], self.widths * guess.near_optimum
+            )
+        self._connect(workspace.grid, reference, guess.costate)
+        workspace.expand(noisy=False)
+        self.sizes = sizes_of(workspace, self.scales)
+        self.margins = (
+            EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.rows.each] * self.active
+        )[self.active]
+        self.row_sizes = (self.sizes.c * self.active)[self.active]
+        total = INTERIOR.first_barrier * self.sizes.cost
+        if guess.near_optimum or guess.trajectory:
+            total = min(total, INTERIOR.warm_barrier * self._cost_scale())
+        self.barrier = total / max(len(self.slack), 1)
+        self._centre_slacks()
+        self.point = Point(infeasibility=np.inf, merit=np.inf)
+        return bool(np.isfinite(self.cost))
+
+    def _cost_scale(self) -> float:
+        return abs(self.cost) + min(self.scales.unit_cost, INTERIOR.settled * self.sizes.cost)
+
+    def _connect(self, grid: Grid, reference: Reference, costate: Array | None) -> None:
+        if grid is not self.workspace.grid:
+            self.workspace = Workspace(self.plant, grid)
+        trajectory = self.workspace.connect(reference, smoothing_for(self.plant, self.widths))
+        self.workspace.take(trajectory)
+        self.workspace.E.scale[: len(self.scales.z)], self.workspace.gains.V[:] = self.scales.z, 0.0
+        if costate is not None:
+            self.workspace.adjoints.v[:] = resampled(costate, len(trajectory.z))
+        self.cost, self.filter = trajectory.cost, None
+
+    def _reconnect(self, grid: Grid) -> None:
+        """The same nodes, on another grid or under other widths."""
+        old = self.workspace
+        self._connect(grid, old.reference_in_hand(), old.adjoints.v[old.grid.first][grid.step_of])
+
+    def _centre_slacks(self) -> None:
+        c = self._rows(self.workspace.E.c)
+        # A row that holds keeps holding, so that a thin wall is not stepped into.
+        least = INTERIOR.inside * self.row_sizes
+        self.slack = np.where(c < 0, np.maximum(-c, INTERIOR.inside * least), np.maximum(c, least))
+        self.nu, self.filter = self.barrier / np.maximum(self.slack, least), None
+
+    def _rows(self, c: Array) -> Array:
+        return c[self.active] + self.margins
+
+    def _point(self, cost: float, end: Array, gap: Array, c: Array, slack: Array) -> Point:
+        n, sizes = self.workspace.n, self.sizes
+        defects = np.abs(gap[:, :n]).sum(axis=0) @ (1 / sizes.z[:n])
+        miss = self.plant.target.miss(end)
+        if self.guess.elastic:
+            cost += 0.5 * self.guess.penalty * float(miss @ miss)
+        else:
+            defects += np.abs(miss) @ (1 / sizes.miss)
+        rows = (np.abs(self._rows(c) + slack) / self.row_sizes).sum() / self.workspace.steps
+        return Point(
+            infeasibility=float(defects + rows), merit=float(cost - self.barrier * np.log(slack).sum()) / sizes.cost
+        )
+
+    def _infeasibility(self) -> float:
+        """In scales, which are what steering and the target go by."""
+        E, n = self.workspace.E, self.workspace.n
+        gaps = (np.abs(E.gap[:, :n]) / np.minimum(self.scales.z[:n], self.sizes.z[:n])).max(axis=1).sum()
+        return max(
+            gaps, self.plant.target.distance(E.z[-1]) * (not self.guess.elastic), (E.c / self.scales.c).max(initial=0.0)
+        )
+
+    def _iterate(self) -> NominalStop:
+        short_steps, resets, least, improved = 0, 0, np.inf, 0
+        while self.steps < INTERIOR.most_steps and not self.ledger.budget.spent:
+            self.steps += 1
+            self.ledger.budget.charge(2 * self.workspace.pass_work + INTERIOR.step_overhead)
+            decrement = self._newton_step()
+            length = self._line_search() if np.isfinite(decrement) else 0.0
+            wanted = INTERIOR.settled * self._cost_scale()
+            solved = decrement < max(self.barrier * len(self.slack), wanted) and (
+                length > INTERIOR.long_step or decrement < wanted
+            )
+            infeasibility = self._infeasibility()
+            if solved or not self.steps % INTERIOR.steps_between_tests:
+                allowed = max(ALLOWED_ERROR, INTERIOR.error_in_gaps * infeasibility)
+                if grid := finer_grid(self.workspace, self.scales, allowed):
+                    self._reconnect(grid)
+                    continue
+            if solved and not self._tighten(wanted) and decrement < wanted and infeasibility < INTERIOR.closed:
+                return NominalStop.ARRIVED
+            if (
+                infeasibility < max(INTERIOR.progress * least, OPTIONS.near)
+                or self.point.infeasibility < INTERIOR.inside
+            ):
+                least, improved = infeasibility, self.steps
+            elif self.steps > improved + INTERIOR.patience:
+                return NominalStop.STALLED
+            self._adapt_stiffness(length)
+            short_steps = short_steps + 1 if length < INTERIOR.short_step else 0
+            if not length or short_steps >= INTERIOR.most_short_steps:
+                if (resets := resets + 1) > INTERIOR.most_resets:
+                    return NominalStop.NO_DESCENT
+                short_steps = 0
+                self._reset(resets)
+        return NominalStop.BUDGET if self.ledger.budget.spent else NominalStop.MOST_STEPS
+
+    def _adapt_stiffness(self, length: float) -> None:
+        if length < INTERIOR.good_step:
+            self.terminal_stiffness = max(self.terminal_stiffness / INTERIOR.softening, INTERIOR.softest)
+            most = self.terminal_stiffness * self.sizes.cost / self.sizes.miss
+            self.lam = self.lam.clip(-most, most)
+        elif length > INTERIOR.long_step:
+            self.terminal_stiffness = min(self.terminal_stiffness * INTERIOR.stiffening, INTERIOR.stiffest)
+
+    def _tighten(self, wanted: float) -> bool:
+        """Lowers the barrier and narrows the kinks. False if both are at their last values."""
+        last = wanted / max(len(self.slack), 1)
+        lower = len(self.slack) > 0 and self.barrier > 2 * last
+        if lower:
+            self.barrier, self.filter = max(INTERIOR.barrier_fall * self.barrier, last), None
+        widths = narrower_widths(self.plant, self.workspace.E.z[self.workspace.grid.first], self.scales, self.widths)
+        narrower, self.widths = widths is not self.widths, widths
+        if narrower:
+            self._reconnect(self.workspace.grid)
+        return lower or narrower
+
+    def _reset(self, resets: int) -> None:
+        """Multipliers that have strained against a linearisation with no solution bend every later model."""
+        self.workspace.adjoints.v[:], self.lam = 0.0, 0 * self.lam
+        self.damping = INTERIOR.least_damping * INTERIOR.damping_rise ** (4 + resets)
+        self.barrier = max(self.barrier, INTERIOR.warm_barrier * self._cost_scale() / max(len(self.slack), 1))
+        self.sizes = sizes_of(self.workspace, self.scales)
+        self._centre_slacks()
+
+    def _newton_step(self) -> float:
+        """Leaves the step in the path pass and in `moments`. Returns its decrement; infinite if no model is convex."""
+        workspace, target, sizes = self.workspace, self.plant.target, self.sizes
+        E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
+        workspace.adjoints.nu[self.active] = self.nu
+        workspace.expand(noisy=False)
+        penalties.stiffness[self.active] = stiffness = self.nu / self.slack
+        penalties.slope[self.active] = self.barrier / self.slack + stiffness * (self._rows(E.c) + self.slack)
+        self.stiffness = self.terminal_stiffness * sizes.cost / sizes.miss**2
+        if self.guess.elastic:
+            self.lam, self.stiffness = 0 * self.lam, np.full(len(target), self.guess.penalty)
+        penalties.terminal_slope[:n] = (self.lam + self.stiffness * target.miss(E.z[-1])) @ target.W
+        terminal = (target.W.T * self.stiffness) @ target.W
+        metric = sizes.cost / (workspace.steps * sizes.z**2)
+        self.damping = self.damping / INTERIOR.damping_fall if self.damping > INTERIOR.least_damping else 0.0
+        curvature = 1.0
+        while self.damping < INTERIOR.most_damping:
+            if self.damping > INTERIOR.most_newton_damping and curvature:
+                curvature, self.damping = 0.0, 1.0
+            penalties.diagonal[: len(metric)] = self.damping * metric
+            penalties.terminal_hessian[:n, :n] = terminal + np.diag(self.damping * metric[:n])
+            if workspace.backward(workspace.path, curvature):
+                shift_path(E, workspace.path, workspace.moments)
+                return workspace.path.totals.predicted_reduction
+            self.damping = max(INTERIOR.damping_rise * self.damping, INTERIOR.least_damping)
+        return np.inf
+
+    def _line_search(self) -> float:
+        """Moves along the step by the longest length that the filter takes, and returns it; 0 if there is none."""
+        workspace, E = self.workspace, self.workspace.E
+        shift = workspace.moments.shift[:, : len(self.sizes.z)]
+        slack_step = -self._rows(workspace.moments.c) - self.slack
+        now = self.point = self._point(self.cost, E.z[-1], E.gap, E.c, self.slack)
+        elastic = workspace.path.penalties.terminal_slope @ workspace.moments.shift[-1] * self.guess.elastic
+        slope = (
+            np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - self.barrier * (slack_step / self.slack).sum()
+        ) / self.sizes.cost
+        self.filter = self.filter or Filter(now)
+        reach = (np.abs(shift).max(axis=0) / self.sizes.z).max()
+        longest = min(_longest_length(self.slack, slack_step), INTERIOR.longest_step / max(reach, 1e-300))
+        for lengths in longest * 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK):
+            trials = [self._first_accepted(lengths, now, slope, slack_step, nonlinear=False)]
+            if not (trials[0] and trials[0].length == longest and trials[0].point.infeasibility < INTERIOR.inside):
+                trials.append(self._first_accepted(lengths, now, slope, slack_step, nonlinear=True))
+            if best := max(
+                filter(None, trials), key=lambda each: (each.length, -each.point.infeasibility), default=None
+            ):
+                self.filter.leave(now, best.point, best.length * slope)
+                self._move(best, slack_step)
+                return best.length
+        return 0.0
+
+    def _first_accepted(
+        self, lengths: Array, now: Point, slope: float, slack_step: Array, nonlinear: bool
+    ) -> _Trial | None:
+        """A nonlinear rollout opens no new gaps, and so serves as a second-order correction."""
+        workspace = self.workspace
+        assert self.filter is not None
+        workspace.E.shooting.nonlinear = nonlinear
+        workspace.roll_out(lengths)
+        workspace.E.shooting.nonlinear = False
+        for lane, length in enumerate(lengths.tolist()):
+            trajectory, gap = workspace.rollout(lane), workspace.rollouts.gap[lane].copy()
+            # A row that holds is no reason to refuse the step, whatever its linearisation said.
+            room, linear = -self._rows(trajectory.c), self.slack + length * slack_step
+            slack = (
+                np.where(room > (1 - INTERIOR.to_boundary) * self.slack, room, linear)
+                if nonlinear
+                else np.maximum(linear, room)
+            )
+            point = self._point(trajectory.cost, trajectory.z[-1], gap, trajectory.c, slack)
+            if self.filter.accepts(now, point, length * slope):
+                return _Trial(length=length, trajectory=trajectory, gap=gap, slack=slack, point=point)
+        return None
+
+    def _move(self, trial: _Trial, slack_step: Array) -> None:
+        workspace, E, length, slack = self.workspace, self.workspace.E, trial.length, trial.slack
+        nu_step = (self.barrier - self.nu * slack_step) / self.slack - self.nu
+        central = self.barrier / slack
+        self.nu = (self.nu + _longest_length(self.nu, nu_step) * nu_step).clip(
+            central / INTERIOR.central, central * INTERIOR.central
+        )
+        self.lam = self.lam + length * self.stiffness * self.plant.target.miss(E.z[-1] + workspace.moments.shift[-1])
+        workspace.adjoints.v[:] += length * (workspace.moments.costate - workspace.adjoints.v)
+        E.z[:], E.c[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.gap
+        self.cost, self.slack = trial.trajectory.cost, slack
+        self.sizes = self.sizes.grown_to(E.z)
+
+    def _result(self, stop: NominalStop) -> NominalTrajectory:
+        """The gaps are closed by following the last feedback."""
+        workspace, plant = self.workspace, self.plant
+        K, costate = workspace.feedback(workspace.path), workspace.adjoints.v.copy()
+        trajectory = workspace.follow(workspace.reference_in_hand(K), smoothing_for(plant, self.widths))
+        trajectory.costate[:] = costate
+        nu, finite = np.zeros(self.active.shape), trajectory.finite and stop is not NominalStop.NOT_FINITE
+        cost = sharp_cost(workspace, trajectory, K)
+        scales = workspace.scales_along(trajectory) if finite else self.scales
+        miss = plant.target.miss(trajectory.z[-1])
+        infeasibility = (
+            max(float(np.linalg.norm(miss)), (trajectory.c / scales.c).max(initial=0.0)) if finite else np.inf
+        )
+        if finite:  # the barrier gives every row a trace of a multiplier
+            nu[self.active] = self.nu * (self.slack < INTERIOR.inside * self.row_sizes)
+        converged = stop is NominalStop.ARRIVED
+        if infeasibility <= OPTIONS.near and (converged or finer_grid(workspace, scales) is None):
+            stop = NominalStop.ARRIVED  # if not at an optimum, then at least at the target
+        elif converged:
+            stop, converged = NominalStop.NO_DESCENT, False
+        return NominalTrajectory(
+            start=self.guess.name,
+            stop=stop if finite else NominalStop.NOT_FINITE,
+            trajectory=trajectory,
+            scales=scales,
+            K=K,
+            lam=self.lam,
+            penalty=0.0,
+            nu=nu,
+            infeasibility=infeasibility,
+            lagrangian=cost + float(self.lam @ miss) * (converged and not self.guess.elastic) if finite else np.inf,
+            steps=self.steps,
+            converged=converged,
+            elastic=self.guess.elastic,
+        )
+
+
+def converge(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> NominalTrajectory:
+    return InteriorPoint(workspace, guess, ledger).run()

@@ -1,0 +1,93 @@
+"""What the nominal stage is tuned by, and what it hands on."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.substeps import FastModes
+from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
+from covctl_cli.solver.plant import Plant
+
+
+@dataclass(frozen=True)
+class NominalOptions:
+    """Distances are in target deviations, or in a row's or a state's scale. Each search has its own record."""
+
+    near: float = 0.5  # an optimum this near has arrived; steering closes the rest
+    easy_steps: int = 8  # a search that ends in so few is nearly linear, and has no rivals
+    ample_work: float = 1.5e9  # once a search has arrived, this much is spent on rivals, and as much on polishing
+    rivals: int = 3  # pushed-aside starts in a batch; more find better optima, in proportionally more time
+    most_batches: int = 2  # of those, and then of random starts, while none arrives
+    reliable: float = 0.02  # of the cost; if polishing gains more, the quick searches are not to be trusted
+    push: float = 1.5  # times the scatter of the best optimum's controls
+    unmoved: float = 1e-3  # of a control's scale: a search that moves it less has not left its start
+    tame: float = 10.0  # a trajectory that ends this many times farther off than it should has run away
+    same: float = 1e-3  # of the cost: optima this close are one, and the first found stands for it
+    distinct: float = 5e-3  # and of optima this close only the cheapest is kept
+    kept: int = 3  # optima that are handed on, in case the spread makes the best one dear
+    coarse_steps: int = 40  # a coarse grid has this many, and serves if the real one has three times more
+    most_detours: int = 40  # searches round obstacles
+    dear_miss: float = 2.0  # costs for each deviation. If the target mean's multiplier is more, a miss is allowed.
+    elastic_miss: float = 0.3  # the miss that then costs as much as the trajectory
+    budget_share: float = 0.35
+
+
+OPTIONS = NominalOptions()
+
+
+@dataclass(frozen=True, eq=False)
+class InitialGuess:
+    name: str
+    reference: Reference
+    trajectory: Trajectory | None = None  # if the reference has been followed already
+    near_optimum: bool = False  # then its kinks need no wide start, and its rows no strong barrier
+    scales: Scales | None = None  # by default, those along it
+    penalty: float = 0.0  # on the miss. A light first one finds a cheap way; a heavy one stays near the guess.
+    lam: Array | float = 0.0
+    costate: Array | None = None
+    elastic: bool = False  # the miss is only ever charged that penalty
+
+
+class NominalStop(StrEnum):
+    ARRIVED = "arrived"
+    STALLED = "stalled"  # a far heavier penalty brought it no nearer
+    NO_DESCENT = "no descent"
+    MOST_STEPS = "most steps"
+    BUDGET = "budget spent"
+    NOT_FINITE = "not finite"
+    STIFF = "too stiff"
+
+
+@dataclass(frozen=True, eq=False)
+class NominalTrajectory:
+    """The end of one search, with the multipliers that hold it. It has no gaps."""
+
+    start: str  # the name of its initial guess
+    stop: NominalStop
+    trajectory: Trajectory
+    scales: Scales  # where the search began
+    K: Array  # (N, m, n) the feedback of its last step
+    lam: Array  # (r,) on the whitened miss
+    penalty: float
+    nu: Array  # (N + 1, C)
+    infeasibility: float  # the miss or the worst violation
+    lagrangian: float  # the cost, with what remains of the miss and the violations priced in
+    steps: int
+    converged: bool  # to a local minimum of the sharp problem, accurately integrated; else it is only rough
+    elastic: bool = False  # it keeps a small miss, which would be very dear to close
+
+    @property
+    def arrives(self) -> bool:
+        return self.stop is NominalStop.ARRIVED
+
+
+@dataclass(frozen=True, eq=False)
+class NominalResult:
+    plant: Plant  # with passages, if it needs them
+    optima: tuple[NominalTrajectory, ...]  # distinct, best first; never empty
+    fast_modes: FastModes | None = None  # if it is too stiff
+
+    @property
+    def stop(self) -> NominalStop:
+        return self.optima[0].stop

@@ -1,0 +1,47 @@
+"""How far each variable and the cost range over a whole move. Scales measure the target's tolerance instead."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.workspace import Workspace
+
+AT_REST = 1e-2  # of the size that its scale suggests: a variable that ranges less has not begun to move
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    z: Array  # (n + m,)
+    c: Array  # (C,)
+    miss: Array  # (r,) of the whitened miss
+    cost: float
+
+    def grown_to(self, z: Array) -> "Sizes":
+        """Never smaller, so that the filter's earlier points stay comparable."""
+        ranges = np.ptp(z[:-1, : len(self.z)], axis=0)
+        return replace(self, z=np.maximum(self.z, ranges)) if (ranges > self.z).any() else self
+
+
+def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:
+    """For the trajectory last expanded, with its gaps."""
+    E, n, problem, target = workspace.E, workspace.n, workspace.problem, workspace.plant.target
+    nz = n + workspace.m
+    far = max(1.0, target.distance(E.z[0]), target.distance(E.z[-1]))
+    ranges = np.append(
+        np.ptp(E.z[:, :n], axis=0) + np.abs(E.gap[:, :n]).sum(axis=0), np.abs(E.z[:-1, n:nz]).max(axis=0)
+    )
+    suggested = scales.z * far
+    z = np.where(ranges > AT_REST * scales.z, np.maximum(ranges, np.minimum(scales.z, ranges / AT_REST)), suggested)
+    z[list(problem.target.states)] = np.maximum(z, scales.z)[list(problem.target.states)]
+    z[n:] = np.where(np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower, z[n:])
+    slopes = np.nan_to_num(np.abs(E.l_z[:, :nz]), posinf=0.0).sum(axis=0)
+    curvatures = np.nan_to_num(np.abs(E.l_zz.diagonal(axis1=1, axis2=2)[:, :nz]), posinf=0.0).sum(axis=0)
+    c = np.sqrt((np.nan_to_num(E.c_z[:, :, :nz] * z) ** 2).sum(axis=2).max(axis=0))
+    return Sizes(
+        z=z,
+        c=np.where(c > 0, c, scales.c),
+        miss=np.linalg.norm(target.W * z[:n], axis=1),
+        cost=float(slopes @ z + 0.5 * curvatures @ z**2) or scales.unit_cost,
+    )

@@ -1,0 +1,177 @@
+"""Which searches are run from which guesses, on one grid. An easy problem gets few, and a hard one many."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.trajectory import Trajectory
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.nominal.guesses import along_line, nearest_of_many, open_loop, pushed_aside
+from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
+from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
+from covctl_cli.solver.nominal.searches import quick_search, resumed, thorough_search
+
+EXACT_PENALTY = 1e6  # unit costs: with linear dynamics and no rows, one step under it reaches the target
+MOST_REFINEMENTS = 4  # of the open loop's substeps
+ERROR_WHEN_FAR = 0.003  # of the distance to the target, which the open loop's integration may be wrong by
+DEAREST_OPEN_LOOP = 16  # substeps a step, on average; one that needs more is running away
+SPURIOUS_ERROR = 30.0  # scales; a rough optimum that is integrated worse is no optimum
+HARDER = 3.0  # each pair of pushes than the last, when no optimum says how hard to push
+
+
+def distinct(found: list[NominalTrajectory]) -> list[NominalTrajectory]:
+    """The optima that arrive, best first; or else the nearest. The first that was found stands for its equals."""
+    kept: list[NominalTrajectory] = []
+    for each in (each for each in found if each.arrives):
+        twins = [
+            other
+            for other in kept
+            if abs(each.lagrangian - other.lagrangian) <= OPTIONS.distinct * abs(other.lagrangian)
+        ]
+        if all(each.lagrangian < twin.lagrangian - OPTIONS.same * abs(twin.lagrangian) for twin in twins):
+            kept = [*(other for other in kept if other not in twins), each]
+    return (
+        sorted(kept, key=lambda each: each.lagrangian)[: OPTIONS.kept]
+        or sorted(found, key=lambda each: each.infeasibility)[:1]
+    )
+
+
+def is_final(workspace: Workspace, found: NominalTrajectory) -> bool:
+    """Whether a quick search on this workspace needs no thorough one after it."""
+    if found.converged and workspace.problem.scheme == "sde":
+        workspace.take(found.trajectory)
+        return finer_grid(workspace, found.scales) is None
+    return found.converged
+
+
+class Starts:
+    def __init__(self, workspace: Workspace, controls: Array, ledger: Ledger) -> None:
+        self.plant, self.ledger, self.controls = workspace.plant, ledger, controls
+        self.lean = self.workspace = workspace  # the second gets the substeps that the open loop needs
+        self.loop = self._accurate_open_loop(open_loop(workspace, controls))
+        self.found: list[NominalTrajectory] = []
+        self._untried = [self._from_line, self._from_open_loop]
+
+    def optima(self, persevere: bool = False) -> list[NominalTrajectory]:
+        """As `distinct` gives them."""
+        problem, start, used = self.plant.problem, self.loop.trajectory, self.ledger.budget.used
+        assert start is not None
+        if problem.state_guess is not None:
+            self._next_thorough_start()
+        quick = [quick_search(self.workspace, self._first_guess(start), self.ledger)] if start.finite else []
+        if quick and self._has_no_rivals(quick[0], start):
+            settled = not quick[0].arrives or is_final(self.workspace, quick[0])
+            return distinct([*self.found, quick[0] if settled else self._polished(quick[0])])
+
+        if not (quick and quick[0].arrives) and problem.state_guess is None:
+            self._next_thorough_start()
+        best = distinct(self.found + quick)[0]
+        if best in self.found and best.arrives:  # rivals of an open loop that runs away would run away too
+            self.found += quick
+            self.workspace, quick = Workspace(self.plant, best.trajectory.grid), []
+            start = self.workspace.follow(self.workspace.reference(best.trajectory, best.K))
+        with self.ledger.budget.at_most(
+            OPTIONS.ample_work - (self.ledger.budget.used - used) if best.arrives else np.inf
+        ):
+            for batch in range(OPTIONS.most_batches if start.finite else 0):
+                rivals = self._rivals(start, best, batch)
+                quick += [
+                    quick_search(self.workspace, guess, self.ledger) for guess in rivals if not self.ledger.budget.spent
+                ]
+                if distinct(self.found + quick)[0].arrives:
+                    break
+        with self.ledger.budget.at_most(OPTIONS.ample_work * 2 if distinct(self.found + quick)[0].arrives else np.inf):
+            reliable = self._polish(distinct(quick))
+            while self._untried and not reliable and not self.ledger.budget.spent:
+                self._next_thorough_start()
+        if persevere and start.finite:
+            self._persevere(start)
+        return distinct(self.found)
+
+    def _accurate_open_loop(self, guess: InitialGuess) -> InitialGuess:
+        """The first trajectory of a sensitive plant says nothing until it has enough substeps."""
+        for refinements_left in range(MOST_REFINEMENTS, -1, -1):
+            trajectory = self.workspace.follow(guess.reference)
+            scales = self.workspace.scales_along(trajectory) if trajectory.finite else None
+            allowed = max(ALLOWED_ERROR, ERROR_WHEN_FAR * self.plant.target.distance(trajectory.z[0]))
+            grid = finer_grid(self.workspace, scales, allowed) if scales and refinements_left else None
+            if grid is None or grid.first[-1] > DEAREST_OPEN_LOOP * self.lean.grid.first[-1]:
+                break
+            self.workspace = Workspace(self.plant, grid)
+        return replace(guess, trajectory=trajectory, scales=scales)
+
+    def _first_guess(self, start: Trajectory) -> InitialGuess:
+        assert self.loop.scales is not None
+        if self.plant.linear_and_free:
+            return replace(self.loop, penalty=EXACT_PENALTY * self.loop.scales.unit_cost)
+        arrives = self.plant.problem.guess is not None and self.plant.target.distance(start.z[-1]) < OPTIONS.near
+        return replace(self.loop, penalty=abs(start.cost), near_optimum=True) if arrives else self.loop
+
+    def _from_line(self) -> None:
+        self.found.append(thorough_search(self.lean, along_line(self.plant, self.controls), self.ledger))
+
+    def _from_open_loop(self) -> None:
+        if self.loop.trajectory is not None and self.loop.trajectory.finite:
+            reference = self.lean.reference(self.loop.trajectory)
+            workspace = Workspace(self.plant, self.loop.trajectory.grid)
+            self.found.append(
+                thorough_search(workspace, InitialGuess(name=self.loop.name, reference=reference), self.ledger)
+            )
+
+    def _next_thorough_start(self) -> None:
+        self._untried.pop(0)()
+
+    def _controls_moved(self, found: NominalTrajectory, start: Trajectory) -> Array:
+        """The scatter of each control's change from the start; zero where that is only rounding."""
+        moved = (self.lean.reference(found.trajectory).u - self.lean.reference(start).u).std(axis=0)
+        return np.where(moved > OPTIONS.unmoved * found.scales.z[self.lean.n :], moved, 0.0)
+
+    def _has_no_rivals(self, first: NominalTrajectory, start: Trajectory) -> bool:
+        model = self.plant.model
+        if len(model.constraints.second) and first.nu[:, model.constraints.second[:, 0]].any():
+            return False
+        if model.linear and model.quadratic:
+            return first.stop in (NominalStop.ARRIVED, NominalStop.STALLED)
+        # A search that never left its start has seen nothing of the curvature, and may rest on a saddle.
+        return first.converged and first.steps <= OPTIONS.easy_steps and bool(self._controls_moved(first, start).any())
+
+    def _far(self, start: Trajectory) -> float:
+        return max(1.0, self.plant.target.distance(start.z[-1]), self.plant.target.distance(start.z[0]))
+
+    def _rivals(self, start: Trajectory, best: NominalTrajectory, batch: int) -> list[InitialGuess]:
+        """Pushed as hard as the best optimum works, or else as hard as the distance suggests."""
+        assert self.loop.trajectory is not None
+        used, far = OPTIONS.push * self._controls_moved(best, self.loop.trajectory) * best.arrives, self._far(start)
+        needed = best.scales.z[self.lean.n :] * far
+        attempts = range(batch * OPTIONS.rivals, (batch + 1) * OPTIONS.rivals)
+        amplitudes = {i: np.where(used > 0, used, needed * HARDER ** (i // 2)) for i in attempts}
+        return list(pushed_aside(self.workspace, start, best.scales, amplitudes, OPTIONS.tame ** (batch + 1) * far))
+
+    def _polished(self, rough: NominalTrajectory) -> NominalTrajectory:
+        """A rough optimum that does not survive the thorough search stands only if it is accurately integrated."""
+        found = thorough_search(self.workspace, resumed(self.workspace, rough), self.ledger)
+        self.workspace.take(rough.trajectory)
+        if found.converged or (rough.arrives and finer_grid(self.workspace, rough.scales, SPURIOUS_ERROR)):
+            return found
+        return distinct([rough, found])[0]
+
+    def _polish(self, optima: list[NominalTrajectory]) -> bool:
+        """Keeps them, each made final. Returns whether they were one optimum, and near enough to it to be trusted."""
+        final = [each if is_final(self.workspace, each) else self._polished(each) for each in optima]
+        self.found += final
+        moved = (
+            abs(a.lagrangian - b.lagrangian) > OPTIONS.reliable * abs(b.lagrangian)
+            for a, b in zip(optima, final, strict=True)
+        )
+        return len(distinct(final)) == 1 and final[0].converged and not any(moved)
+
+    def _persevere(self, start: Trajectory) -> None:
+        for batch in range(1, OPTIONS.most_batches + 1):
+            if (best := distinct(self.found)[0]).arrives or self.ledger.budget.spent:
+                return
+            self.ledger.fallback("nominal", Fallback.FURTHER_STARTS, "no search has arrived yet")
+            amplitude = best.scales.z[self.lean.n :] * self._far(start)
+            for guess in nearest_of_many(self.workspace, start, amplitude, batch, OPTIONS.rivals):
+                self.found.append(thorough_search(self.workspace, guess, self.ledger))

@@ -1,0 +1,52 @@
+"""Continuation for kinks: one that the optimum may sit on starts as a square over the whole move, and then narrows."""
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.smoothing import Kinks, smoothing_of
+from covctl_cli.solver.ddp.trajectory import Trajectory
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.plant import Plant
+
+NARROWING = 3.0  # at a time; faster loses the trajectory
+# In the change that one scale of the variables makes: the width of an incidental kink, and the least of any.
+INCIDENTAL, LEAST = 0.2, 1e-3
+
+
+def _narrowest(kinks: Kinks, scales: Scales) -> Array:
+    return np.maximum(kinks.least_widths(), np.where(kinks.priced, LEAST, INCIDENTAL) * kinks.change_by(scales.z))
+
+
+def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: bool) -> Array:
+    if not len(plant.model.priced_kinks):
+        return np.zeros(0)
+    z, n = trajectory.z, plant.model.n
+    kinks = Kinks(plant, z[trajectory.grid.first])
+    move = scales.z * max(1.0, plant.target.distance(z[0]), plant.target.distance(z[-1]))
+    move[n:] = np.minimum(move[n:], (plant.problem.upper - plant.problem.lower) / 2)
+    return np.maximum(_narrowest(kinks, scales), kinks.change_by(move) * kinks.priced * wide)
+
+
+def narrower_widths(plant: Plant, z: Array, scales: Scales, widths: Array) -> Array:
+    """`widths` itself if none is left to narrow. `z` has a row for each grid time."""
+    if not plant.model.priced_kinks.any():
+        return widths
+    kinks = Kinks(plant, z)
+    least = _narrowest(kinks, scales)
+    wide = kinks.priced & (widths > NARROWING**0.5 * least)
+    narrower = np.maximum(np.minimum(widths / NARROWING, kinks.distance.max(axis=0)), least)
+    return np.where(wide, narrower, widths) if wide.any() else widths
+
+
+def smoothing_for(plant: Plant, widths: Array) -> Array | float:
+    """A priced kink is dropped, so that a wide fuel flow is still zero with the engine off."""
+    return smoothing_of(widths, plant.problem.steps, dropped=plant.model.priced_kinks > 0) if len(widths) else 0.0
+
+
+def sharp_cost(workspace: Workspace, trajectory: Trajectory, K: Array) -> float:
+    """What it costs with no kink smoothed, so that searches that stopped at different widths compare."""
+    if not workspace.plant.model.priced_kinks.any():
+        return trajectory.cost
+    cost = workspace.follow(workspace.reference(trajectory, K)).cost
+    return cost if np.isfinite(cost) else np.inf

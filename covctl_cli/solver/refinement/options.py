@@ -1,0 +1,62 @@
+"""What the refinement stage is tuned by."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class RefinementOptions:
+    """Costs are shares of the whole cost, and violations are shares of the tolerance."""
+
+    # The fixed paths, in blocks. More see rarer events, and make each step dearer.
+    fewest_blocks: int = 4
+    correction_blocks: int = 16
+    correction_work: float = 2e7
+    descent_blocks: int = 64
+    descent_work: float = 2.5e7
+    tail_weights: tuple[float, ...] = (
+        0.003,
+        0.03,
+        0.2,
+    )  # of the loud paths, each after the last has neglected the tails
+    kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
+    # Whether to descend
+    worth_descent: float = (
+        2.5e-3  # what the first gradient must promise. Less gains a little, in several times as long.
+    )
+    back_off_gain: float = 0.3  # of what the back-off from the limits costs, which a gradient cannot see
+    # Corrections
+    most_corrections: int = 8  # Newton steps on the fixed paths
+    met: float = 0.1
+    nearly_met: float = 0.4  # a violation that is left is accepted up to this
+    wasted: float = 3e-4  # paid for slack that the real plant does not need
+    shortest_correction: float = 0.2
+    small_correction: float = 0.3  # a miss, in deviations; after a smaller one the policy goes straight to the check
+    # L-BFGS on the augmented Lagrangian
+    most_steps: int = 300
+    memory: int = 25
+    steps_between_updates: int = 12
+    first_penalty: float = 5.0  # in the metric. More meets the constraints sooner, and slows the descent.
+    stiffest: float = 2e3
+    stiffening: float = 3.0
+    progress: float = 0.6  # an update must shrink the violation to this
+    settled: float = 1.5e-4  # gained between two updates
+    sufficient_decrease: float = 1e-4
+    most_backtracks: int = 12
+    descent_share: float = 0.2  # of the budget, for one descent
+    # Rounds of calibration
+    most_rounds: int = 10
+    most_setbacks: int = 3
+    recalibration: float = 3.0  # tolerances: after a larger surprise, the optimum has moved
+    caution: float = 0.02  # deviations added to the rows after a failed check, tripled by each further one
+    # Covariance regularisation, which gives the stage a start whose paths stay near the linearised ones
+    wild_miss: float = 1.0
+    hopeless_miss: float = 30.0  # past which the weight rises by two factors at once
+    wild_noise: float = 0.12  # the sampling error of a rough evaluation
+    wild_cost: float = 2.0  # the real cost above the predicted one
+    first_charge: float = 2e-3  # for the spread on the way. More tames it in fewer tries, and leaves more to undo.
+    weight_factor: float = 5.0
+    most_weights: int = 9
+    patience: int = 3  # weights in a row that tame nothing
+
+
+REFINEMENT = RefinementOptions()

@@ -1,0 +1,217 @@
+"""From one linearised solution: calibrate the sampled problem on fresh paths, solve it, and evaluate again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.smoothing import Kinks
+from covctl_cli.solver.incumbent import Candidate, Evidence, Incumbent
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.montecarlo.controller import BLOCK
+from covctl_cli.solver.montecarlo.evaluation import Evaluation, evaluate, sampled_update, sharpened
+from covctl_cli.solver.montecarlo.integration import grid_for_samples
+from covctl_cli.solver.montecarlo.paths import FEWEST_PATHS, path_work
+from covctl_cli.solver.refinement.coordinates import centred
+from covctl_cli.solver.refinement.ensemble import Ensemble
+from covctl_cli.solver.refinement.multipliers import Duals
+from covctl_cli.solver.refinement.options import REFINEMENT
+from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
+from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
+from covctl_cli.solver.refinement.steps import Descent, correct, promised_gain
+from covctl_cli.solver.rows import Kind
+from covctl_cli.solver.solution import Progress
+from covctl_cli.solver.steering.result import SubproblemSolution, policy_of
+
+HAIR = 1e-7  # of what one scale moves a kink's argument by: the least width, which keeps a norm's slope finite at zero
+
+
+def rough_error(evaluation: Evaluation) -> float:
+    """The sampling error that the fewest paths would give. Heavy tails make it large."""
+    return evaluation.moments.sampling_error * (evaluation.accumulator.paths / FEWEST_PATHS) ** 0.5
+
+
+def first_duals(solution: SubproblemSolution) -> Duals:
+    iterate = solution.iterate
+    return Duals(lam=iterate.lam, gamma=iterate.gamma, nu=iterate.nu)
+
+
+class Rounds:
+    def __init__(
+        self, solution: SubproblemSolution, candidate: Candidate, duals: Duals, ledger: Ledger, incumbent: Incumbent
+    ) -> None:
+        self.solution, self.candidate, self.duals, self.ledger, self.incumbent = (
+            solution,
+            candidate,
+            duals,
+            ledger,
+            incumbent,
+        )
+        self.plant, self.tolerance = candidate.plant, candidate.plant.problem.settings.tolerance
+        self._ensemble: Ensemble | None = None
+        self._descended = False
+
+    def evaluated(self, paths: int = 0) -> Evaluation:
+        """The candidate in hand, which is offered to the incumbent as it turns out."""
+        self.ledger.progress(
+            Progress(stage="sample", detail=f"simulating the real plant, round {self.ledger.counts['corrections'] + 1}")
+        )
+        return self._offered(evaluate(self.plant, self.candidate.grid, self.candidate.policy, self.ledger, paths))
+
+    def _offered(self, evaluation: Evaluation) -> Evaluation:
+        moments = evaluation.moments
+        met = Evidence.MET_ON_SAMPLES, moments.cost.value
+        self.incumbent.offer(
+            self.candidate, *(met if evaluation.meets else (Evidence.MISSED_ON_SAMPLES, evaluation.miss))
+        )
+        self.ledger.history.append(sampled_update("correction", self.candidate.multipliers, evaluation))
+        return evaluation
+
+    def on_finer_grid(self) -> bool:
+        """Whether sampling under the candidate needed more substeps than it had."""
+        self.ledger.progress(Progress(stage="sample", detail="testing the integrator's step"))
+        with self.ledger.timing("sample"):
+            grid = grid_for_samples(self.plant, self.candidate.grid, self.candidate.policy, self.ledger.threads)
+        if grid is self.candidate.grid:
+            return False
+        self.ledger.note("refinement", "substeps", f"{grid.first[-1]} in all, for paths far from the mean")
+        self.incumbent.withdraw(self.candidate)
+        self.candidate, self._ensemble = replace(self.candidate, grid=grid), None
+        self.incumbent.offer(self.candidate, Evidence.PREDICTED, 0.0)
+        return True
+
+    def run(self, evaluation: Evaluation) -> RefinementResult:
+        """`evaluation` is a rough one of the candidate."""
+        problem = self._problem(evaluation)
+        if not problem.usable:
+            return self._result(RefinementStop.DIVERGED, evaluation)
+        iterate, limits = self.solution.iterate, self.plant.rows.of(Kind.LIMIT)
+        assert iterate.deviation is not None
+        back_off = float(
+            ((iterate.nu * iterate.deviation)[:, limits] * self.solution.subproblem.quantiles[limits]).sum()
+        )
+        promise = (promised_gain(problem) + REFINEMENT.back_off_gain * back_off) / problem.cost_scale
+        self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
+        if promise > REFINEMENT.worth_descent:
+            evaluation = self._descend(evaluation)
+        if self.on_finer_grid():
+            evaluation = self.evaluated()
+        return self.settle(evaluation)
+
+    def settle(self, evaluation: Evaluation, caution: float = 0.0) -> RefinementResult:
+        """Corrects the candidate until an evaluation that is sharp enough has nothing left to say."""
+        setbacks, least_miss = 0, np.inf
+        for round_ in range(REFINEMENT.most_rounds):
+            if evaluation.miss < REFINEMENT.small_correction and not (caution and not round_):
+                paths, evaluation = evaluation.accumulator.paths, sharpened(evaluation, self.ledger)
+                evaluation = self._offered(evaluation) if evaluation.accumulator.paths > paths else evaluation
+            setbacks, least_miss = (
+                setbacks + (evaluation.miss > REFINEMENT.progress * least_miss),
+                min(least_miss, evaluation.miss),
+            )
+            if not np.isfinite(evaluation.miss) or not (problem := self._problem(evaluation, caution)).usable:
+                return self._result(RefinementStop.DIVERGED, evaluation)
+            if setbacks >= REFINEMENT.most_setbacks or self.ledger.budget.spent:
+                break
+            sample = correct(problem, problem.origin)
+            if sample is problem.origin and evaluation.meets:
+                return self._result(self._success(), evaluation)
+            if problem.violation(sample) > REFINEMENT.nearly_met * self.tolerance and not evaluation.meets:
+                sample = self._minimised(problem := self._problem(evaluation, caution))
+            moved = max(evaluation.miss, float(np.linalg.norm(sample.point)) / problem.cost_scale**0.5)
+            self._move_to(problem, sample)
+            if moved < REFINEMENT.small_correction / (10 if self._descended else 1) or evaluation.meets:
+                return self._result(self._success(), None)
+            evaluation = self.evaluated(evaluation.accumulator.paths)
+        stop = RefinementStop.BUDGET if self.ledger.budget.spent else RefinementStop.NO_PROGRESS
+        return self._result(
+            self._success() if evaluation.miss < REFINEMENT.recalibration * self.tolerance else stop, evaluation
+        )
+
+    def _success(self) -> RefinementStop:
+        return RefinementStop.MINIMISED if self._descended else RefinementStop.CORRECTED
+
+    def _descend(self, evaluation: Evaluation) -> Evaluation:
+        """Minimises, and calibrates again while that changes the picture. A policy that neglects the tails is undone."""
+        tail_weights = list(REFINEMENT.tail_weights)
+        self._ensemble = self._new_ensemble(REFINEMENT.descent_blocks, REFINEMENT.descent_work, tail_weights.pop(0))
+        for _ in range(REFINEMENT.most_rounds // 2):
+            candidate, duals, problem = self.candidate, self.duals, self._problem(evaluation)
+            if not problem.usable or self.ledger.budget.spent:
+                break
+            self._move_to(problem, self._minimised(problem))
+            after = self.evaluated()
+            if after.miss < max(REFINEMENT.wild_miss, evaluation.miss) and rough_error(after) < max(
+                REFINEMENT.wild_noise / 2, 1.5 * rough_error(evaluation)
+            ):
+                evaluation = after
+                if after.miss < REFINEMENT.recalibration * self.tolerance + after.moments.sampling_error:
+                    break
+                continue
+            self.candidate, self.duals = candidate, duals
+            if not tail_weights:
+                break
+            self.ledger.fallback(
+                "refinement", Fallback.HEAVIER_TAILS, f"the loud paths get a weight of {tail_weights[0]:g}"
+            )
+            self._ensemble = self._new_ensemble(REFINEMENT.descent_blocks, REFINEMENT.descent_work, tail_weights.pop(0))
+        return evaluation
+
+    def _minimised(self, problem: SampledProblem) -> Sample:
+        self.ledger.progress(Progress(stage="sample", detail="minimising the cost of the real plant"))
+        descent, self._descended = Descent(problem), True
+        with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
+            sample = descent.run()
+        costs = f"cost {problem.origin.flight.cost:.6g} to {sample.flight.cost:.6g}"
+        self.ledger.note(
+            "refinement", "descent", f"{costs}, violation {problem.violation(sample):.2g}, {descent.steps} steps"
+        )
+        return sample
+
+    def _new_ensemble(self, most_blocks: int, work: float, tail_weight: float = 0.0) -> Ensemble:
+        grid = self.candidate.grid
+        blocks = int(min(max(work / (BLOCK * path_work(self.plant, grid)), REFINEMENT.fewest_blocks), most_blocks))
+        with self.ledger.timing("sample"):
+            return Ensemble(
+                self.plant, grid, self.candidate.policy, blocks, self._smoothing(), self.ledger, tail_weight
+            )
+
+    def _smoothing(self) -> Array:
+        iterate = self.solution.iterate
+        if not len(self.plant.model.priced_kinks):
+            return np.zeros(0)
+        kinks = Kinks(self.plant, iterate.trajectory.z[iterate.trajectory.grid.first])
+        widths = np.maximum(REFINEMENT.kink_width * kinks.least_widths(), HAIR * kinks.change_by(iterate.scales.z))
+        return np.append(widths, 0 * widths)
+
+    def _problem(self, evaluation: Evaluation, caution: float = 0.0) -> SampledProblem:
+        """About the candidate in hand."""
+        self._ensemble = self._ensemble or self._new_ensemble(REFINEMENT.correction_blocks, REFINEMENT.correction_work)
+        controller, policy = self._ensemble.controller, self.candidate.policy
+        controller.x_ref[:], controller.u_ref[:], controller.K[:] = policy.x_ref, policy.u_ref, policy.K
+        return SampledProblem(self._ensemble, self.solution, evaluation, self.duals, caution)
+
+    def _move_to(self, problem: SampledProblem, sample: Sample) -> None:
+        """`sample` must be the last that was flown."""
+        self.duals, ensemble = problem.duals, problem.ensemble
+        multipliers = replace(
+            self.candidate.multipliers,
+            mean=self.duals.lam,
+            covariance=self.duals.gamma,
+            constraints=self.duals.nu[:, self.plant.rows.of(Kind.CHANCE)].T.copy(),
+        )
+        policy = policy_of(self.plant, centred(ensemble, ensemble.mean_z()))
+        predicted = (
+            sample.flight.cost
+            if self._descended
+            else self.candidate.predicted_cost + sample.flight.cost - problem.origin.flight.cost
+        )
+        self.candidate = replace(self.candidate, policy=policy, multipliers=multipliers, predicted_cost=predicted)
+        self.ledger.counts["corrections"] += 1
+
+    def _result(self, stop: RefinementStop, evaluation: Evaluation | None) -> RefinementResult:
+        if evaluation is None:  # the fixed paths are the samples that it met the target on
+            self.incumbent.offer(self.candidate, Evidence.MET_ON_SAMPLES, -np.inf)
+        return RefinementResult(
+            stop=stop, candidate=self.candidate, solution=self.solution, duals=self.duals, evaluation=evaluation
+        )

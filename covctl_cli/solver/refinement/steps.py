@@ -1,0 +1,130 @@
+"""Two ways through the sampled problem: a correction that only meets its constraints, and a descent that minimises."""
+
+from collections import deque
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.refinement.options import REFINEMENT
+from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
+
+
+def promised_gain(problem: SampledProblem) -> float:
+    """What a full step along the sampled gradient would save, in the directions that the constraints leave free."""
+    y = problem.duals.as_vector(problem.working)
+    gradient = problem.gradient(problem.origin, y)
+    best = problem.metric.updated(y, -problem.jacobian.times(gradient))
+    free = gradient + problem.jacobian.transposed_times(best - y)
+    return 0.5 * float(np.vdot(free, free))
+
+
+def _tolerance(problem: SampledProblem) -> float:
+    return problem.plant.problem.settings.tolerance
+
+
+def correct(problem: SampledProblem, sample: Sample) -> Sample:
+    """Newton steps with the linearised loop's Jacobian. The result is the last that was flown."""
+    length, flown = 1.0, sample
+    for _ in range(REFINEMENT.most_corrections):
+        if problem.has_new_rows(sample):
+            problem.linearise(sample)
+        before, y = problem.duals, problem.duals.as_vector(problem.working)
+        updated, _ = problem.multipliers(sample, penalty=1.0)
+        met = problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
+        if met and problem.metric.length(updated - y) < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
+            break
+        flown = problem.at(sample.point - length * problem.jacobian.transposed_times(updated - y))
+        problem.adopt(moved := y + length * (updated - y))
+        if flown.finite and problem.metric.length(problem.multipliers(flown, 1.0)[0] - moved) < problem.metric.length(
+            updated - y
+        ):
+            sample = flown
+            continue
+        problem.duals, length = before, length / 2
+        if length < REFINEMENT.shortest_correction:
+            break
+    return sample if flown is sample else problem.at(sample.point)
+
+
+class _Curvature:
+    """L-BFGS's inverse Hessian."""
+
+    def __init__(self, first_scale: float) -> None:
+        self.scale = first_scale
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=REFINEMENT.memory)
+
+    def learn(self, step: Array, change: Array) -> None:
+        along = float(np.vdot(step, change))
+        if along > 1e-8 * np.linalg.norm(step) * np.linalg.norm(change):
+            self._pairs.append((step, change, along))
+            self.scale = along / float(np.vdot(change, change))
+
+    def direction(self, gradient: Array) -> Array:
+        direction, shares = -gradient, []
+        for step, change, along in reversed(self._pairs):
+            shares.append(np.vdot(step, direction) / along)
+            direction = direction - shares[-1] * change
+        direction = self.scale * direction
+        for step, change, along in self._pairs:
+            direction = direction + (shares.pop() - np.vdot(change, direction) / along) * step
+        return direction
+
+
+class Descent:
+    """L-BFGS on the augmented Lagrangian, whose curvature is kept across the updates of the multipliers."""
+
+    def __init__(self, problem: SampledProblem) -> None:
+        self.problem, self.sample, self.steps = problem, problem.origin, 0
+        self.penalty = REFINEMENT.first_penalty
+        self.curvature = _Curvature(1 / self.penalty)
+
+    def run(self) -> Sample:
+        """The result is the last that was flown."""
+        problem, before, budget = self.problem, np.inf, self.problem.ensemble.ledger.budget
+        while self.steps < REFINEMENT.most_steps and not budget.spent:
+            gain = self._minimise()
+            violation = problem.violation(self.sample) / _tolerance(problem)
+            if violation <= REFINEMENT.nearly_met and gain < REFINEMENT.settled * problem.cost_scale:
+                break
+            if (
+                violation > max(REFINEMENT.progress * before, REFINEMENT.nearly_met)
+                and gain < 10 * REFINEMENT.settled * problem.cost_scale
+            ):
+                if self.penalty >= REFINEMENT.stiffest:
+                    break
+                self.penalty *= REFINEMENT.stiffening
+            before = violation
+            problem.linearise(self.sample)
+        return self.sample
+
+    def _minimise(self) -> float:
+        """A few steps, and then the multipliers' update. Returns what the steps gained."""
+        problem = self.problem
+        y, first_value = problem.multipliers(self.sample, self.penalty)
+        value, gradient = first_value, problem.gradient(self.sample, y)
+        for _ in range(REFINEMENT.steps_between_updates):
+            self.steps += 1
+            direction = self.curvature.direction(gradient)
+            if (found := self._line_search(direction, value, float(np.vdot(gradient, direction)))) is None:
+                self.sample, self.curvature = problem.at(self.sample.point), _Curvature(self.curvature.scale)
+                break
+            sample, y, value = found
+            new_gradient = problem.gradient(sample, y)
+            self.curvature.learn(sample.point - self.sample.point, new_gradient - gradient)
+            self.sample, gradient = sample, new_gradient
+            if problem.has_new_rows(sample):
+                break
+        problem.adopt(y)
+        return first_value - value
+
+    def _line_search(self, direction: Array, value: float, slope: float) -> tuple[Sample, Array, float] | None:
+        """The new sample, with its multipliers and value."""
+        length = 1.0
+        for _ in range(REFINEMENT.most_backtracks if slope < 0 else 0):
+            sample, rise = self.problem.at(self.sample.point + length * direction), np.inf
+            if sample.finite:
+                y, new_value = self.problem.multipliers(sample, self.penalty)
+                if (rise := new_value - value) <= REFINEMENT.sufficient_decrease * length * slope:
+                    return sample, y, new_value
+            length *= float(np.fmax(0.5 * slope * length / (slope * length - rise), 0.1))  # the least of a parabola
+        return None

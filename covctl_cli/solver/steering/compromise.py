@@ -1,0 +1,66 @@
+"""The policy to save when the spread is out of reach. Straining for it would ruin the mean and the other directions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Fallback
+from covctl_cli.solver.steering.result import AS_GIVEN, Iterate, SteeringStop, Subproblem, SubproblemSolution
+from covctl_cli.solver.steering.steerer import Steerer
+
+ALL = slice(None)
+MOST_WIDENINGS = 6
+WIDENING = 0.3  # of the variance, doubling each time. Less ends nearer to the best spread, after more solves.
+MODERATE = 30.0  # a γ that presses on the spread and leaves the mean alone, in units of the cost
+
+
+def last_noise(workspace: Workspace, motions: slice = ALL) -> Array:
+    """The whitened terminal covariance from the noise of the last control step, which no feedback can answer.
+
+    It is that of the trajectory last expanded.
+    """
+    n, response = workspace.n, workspace.plant.target.W
+    covariance = np.zeros((len(response), len(response)))
+    for j in range(1, workspace.grid.substeps[-1] + 1):
+        loading = response @ workspace.E.G[-j, motions, :n].T
+        covariance += loading @ loading.T
+        response = response @ workspace.E.T[-j, :n, :n]
+    return np.nan_to_num(covariance)
+
+
+def _widened(subproblem: Subproblem, levels: Array, axes: Array) -> Subproblem:
+    """With its variance along each of these whitened axes multiplied by a level."""
+    shrink, target = (axes * levels**-0.5) @ axes.T, subproblem.target
+    return replace(subproblem, target=replace(target, W=shrink @ target.W, offset=shrink @ target.offset))
+
+
+def _for_wider_target(steerer: Steerer, failed: SubproblemSolution, start: Iterate) -> SubproblemSolution | None:
+    """Widened first above the last step's noise, and then along γ, which grows where the target cannot be met."""
+    workspace = steerer.workspace(start.trajectory.grid)
+    workspace.expand(start.trajectory)
+    floor, axes = np.linalg.eigh(last_noise(workspace))
+    above_noise = _widened(failed.subproblem, np.maximum((1 + WIDENING) * floor, 1.0), axes)
+    tried = steerer.solve(above_noise, start) if floor[-1] > 1 else failed
+    for attempt in range(0 if steerer.plant.rows else MOST_WIDENINGS):
+        if tried is None or tried.stop is not SteeringStop.OUT_OF_REACH:
+            break
+        strain, axes = np.linalg.eigh(tried.iterate.gamma)
+        if strain[-1] <= 0:
+            break
+        levels = 1 + WIDENING * 2**attempt * strain.clip(0.0) / strain[-1]
+        tried = steerer.solve(_widened(tried.subproblem, levels, axes), start)
+    return tried if tried and tried.on_target else None
+
+
+def compromise(steerer: Steerer, failed: SubproblemSolution, start: Iterate) -> SubproblemSolution:
+    """A better-behaved solution if there is one, with `failed`'s record of how far it fell short."""
+    other = _for_wider_target(steerer, failed, start)
+    if other is None and failed.mean_miss > 1 and not steerer.plant.rows:
+        gamma = MODERATE * start.cost_scale * np.eye(len(start.gamma))
+        other = steerer.solve(failed.subproblem, replace(start, gamma=gamma), AS_GIVEN)
+    if other is None:
+        return failed
+    steerer.ledger.fallback("steering", Fallback.WIDER_TARGET, "the policy holds the mean, with a wider spread")
+    return replace(other, infeasibility=failed.infeasibility, stop=failed.stop)

@@ -1,0 +1,194 @@
+"""Algorithm 1 of Yi, Cao, Theodorou and Chen: SDDP to convergence for fixed multipliers, then gradient ascent on them.
+
+The terminal cost is λᵀ e + eᵀ γ e, in the whitened miss e. Fixed steps would depend on the units, so λ's is scaled by
+the closed loop's Gramian W, and γ's by γ itself, which also keeps it positive definite:
+
+    λ ← λ + η₁ W⁻¹ E[e]        γ ← γ^½ Σ^η₂ γ^½ = γ + η₂ γ^½ (Σ - I) γ^½ + ...
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.descent import convex_path_pass, line_search, penalise
+from covctl_cli.solver.ddp.moments import shift_path
+from covctl_cli.solver.ddp.substeps import accurate_grid
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.incumbent import Evidence, Incumbent
+from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.matrices import matrix_power
+from covctl_cli.solver.montecarlo.estimates import covariance_error
+from covctl_cli.solver.montecarlo.evaluation import evaluate
+from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.solution import Progress, Update
+from covctl_cli.solver.steering.result import Iterate, SteeringStop, SubproblemSolution, policy_of, subproblem_of
+from covctl_cli.solver.steering.steerer import Steerer
+
+
+@dataclass(frozen=True)
+class GradientOptions:
+    most_updates: int = 200
+    patience: int = 25  # updates that come no nearer
+    progress: float = 0.98  # an update must shrink the error to this
+    most_sddp_steps: int = 100
+    settled: float = 1e-9  # of the cost, left for SDDP to gain
+    far_paths: int = 128  # the paper's 80 and 800, in whole blocks
+    near_paths: int = 1024
+    near: float = 5.0  # tolerances
+    close: float = 0.4  # of the tolerance, at which it stops; less leaves the last check more room
+    first_gamma: float = 10.0  # unit costs
+    ridge: float = 1e-6  # on the Gramian, for a mean that no control moves
+    # γ follows the variances only between these; wider is faster, and overshoots on few paths.
+    least_variance: float = 0.3
+    most_variance: float = 4.0
+    far_miss: float = 3.0  # while the mean is this far off, γ grows: it is also what holds the trajectory
+    far_growth: float = 0.5  # in its logarithm
+
+
+GRADIENT = GradientOptions()
+
+
+@dataclass
+class StepSize:
+    """Grows while the gradient keeps its direction, and shrinks when it turns back."""
+
+    value: float
+    most: float
+    least: float = 0.1
+    growth: float = 1.2
+    last: Array | None = None
+
+    def along(self, gradient: Array) -> float:
+        if self.last is not None:
+            turned = np.vdot(gradient, self.last) < 0
+            self.value = max(self.value / 2, self.least) if turned else min(self.growth * self.value, self.most)
+        self.last = gradient
+        return self.value
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    mean: Array  # whitened
+    covariance: Array
+    sampling_error: float
+
+
+def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> SubproblemSolution | None:
+    """SDDP on the noiseless trajectory, for fixed multipliers."""
+    plant, subproblem, r = workspace.plant, subproblem_of(workspace.plant), len(start.lam)
+    kappa = float(subproblem.kappa)
+    descent = workspace.descent(plant.target, start.trajectory.cost, start.scales, most_curvature=kappa)
+    descent.lam[:], descent.Q[:r, :r] = start.lam, 2 * start.gamma
+    workspace.take(start.trajectory)
+    for step in range(GRADIENT.most_sddp_steps):
+        ledger.budget.charge(workspace.pass_work)
+        workspace.expand()
+        penalise(descent)
+        # The two passes are one and the same but for the damping, which must stay out of the gains.
+        workspace.gains.penalties.terminal_hessian[:] = workspace.path.penalties.terminal_hessian
+        convex = workspace.backward(workspace.gains, kappa) or workspace.backward(workspace.gains, 0.0)
+        if not (convex and convex_path_pass(descent)):
+            return None
+        shift_path(workspace.E, workspace.path, workspace.moments)
+        settled = descent.state.predicted_reduction < GRADIENT.settled * (
+            start.scales.unit_cost + abs(descent.state.cost)
+        )
+        if settled or step + 1 == GRADIENT.most_sddp_steps or not line_search(descent):
+            break
+        ledger.counts["path_steps"] += 1
+    trajectory, K = workspace.in_hand(descent.state.cost), workspace.feedback(workspace.gains)
+    return SubproblemSolution(
+        stop=SteeringStop.NO_PROGRESS,
+        subproblem=subproblem,
+        iterate=replace(start, trajectory=trajectory, K=K),
+        policy=policy_of(plant, workspace.reference(trajectory, K)),
+        cost=trajectory.cost + workspace.propagate(),
+        Sigma=workspace.moments.Sigma[workspace.grid.first],
+        R=workspace.gains.R[:, : workspace.m, : workspace.m].copy(),
+        infeasibility=np.inf,
+    )
+
+
+def _moments(solution: SubproblemSolution, paths: int, update: int, ledger: Ledger) -> _Moments | None:
+    """Linearised if there are no paths. None if a path diverged."""
+    plant = solution.subproblem.plant
+    if not paths:
+        return _Moments(
+            mean=plant.target.miss(solution.policy.x_ref[-1]), covariance=solution.covariance, sampling_error=0.0
+        )
+    evaluation = evaluate(plant, solution.iterate.trajectory.grid, solution.policy, ledger, paths, f"gradient {update}")
+    sampled = evaluation.moments
+    moments = _Moments(mean=sampled.mean, covariance=sampled.covariance, sampling_error=sampled.sampling_error)
+    return moments if np.isfinite(evaluation.miss) else None
+
+
+class _Ascent:
+    def __init__(self) -> None:
+        self.mean_step, self.spread_step = StepSize(value=1.0, most=2.0), StepSize(value=0.5, most=1.0)
+
+    def step(self, iterate: Iterate, gramian: Array, moments: _Moments | None) -> Iterate:
+        if moments is None:  # no gradient is known, except that the paths must be held more firmly
+            return replace(iterate, gamma=iterate.gamma * GRADIENT.most_variance**self.spread_step.value)
+        gramian = gramian + GRADIENT.ridge / np.trace(iterate.gamma) * np.eye(len(gramian))
+        lam = iterate.lam + self.mean_step.along(moments.mean) * np.linalg.solve(gramian, moments.mean)
+        miss, (levels, axes) = np.linalg.norm(moments.mean), np.linalg.eigh(moments.covariance)
+        growth = np.log(levels.clip(1.0 if miss > 1 else GRADIENT.least_variance, GRADIENT.most_variance))
+        growth = np.maximum(growth, GRADIENT.far_growth) if miss > GRADIENT.far_miss else growth
+        eta, root = self.spread_step.along((axes * growth) @ axes.T), matrix_power(iterate.gamma, 0.5)
+        return replace(iterate, lam=lam, gamma=root @ (axes * np.exp(eta * growth)) @ axes.T @ root)
+
+
+def steer_by_gradient(start: Iterate, steerer: Steerer, incumbent: Incumbent) -> SubproblemSolution | None:
+    """The nearest solution; None if SDDP finds none."""
+    plant, ledger, settings, r = steerer.plant, steerer.ledger, steerer.plant.problem.settings, len(start.lam)
+    iterate = replace(start, lam=np.zeros(r), gamma=GRADIENT.first_gamma * start.scales.unit_cost * np.eye(r))
+    ascent, paths, near = _Ascent(), GRADIENT.far_paths * (settings.moments == "sampled"), False
+    nearest, least_error, idle, stop = None, np.inf, 0, SteeringStop.MOST_ROUNDS
+    for update in range(GRADIENT.most_updates):
+        ledger.progress(Progress(stage="optimize", detail=f"gradient step {update + 1}"))
+        workspace = steerer.workspace(iterate.trajectory.grid)
+        if (solution := _converge(workspace, iterate, ledger)) is None:
+            stop = SteeringStop.NO_DESCENT
+            break
+        iterate, gramian = solution.iterate, workspace.gramians(plant.target.W)[0].sum(axis=0)
+        moments = _moments(solution, paths, update, ledger)
+        error, noise = _record(solution, moments, paths, ledger), moments.sampling_error if moments else np.inf
+        idle = 0 if error + noise < GRADIENT.progress * least_error else idle + 1
+        if error + noise < least_error or nearest is None:
+            nearest, least_error = solution, error + noise
+            incumbent.offer(solution.candidate, Evidence.PREDICTED, least_error)
+        if not near and error < GRADIENT.near * settings.tolerance:
+            near = True
+            if (grid := accurate_grid(workspace, solution.law)) is not workspace.grid:
+                iterate, least_error = steerer.on_grid(iterate, grid), np.inf
+                continue
+        close, most = GRADIENT.close * settings.tolerance, most_paths(plant, workspace.grid)
+        if error < close and (noise < close or paths >= most):
+            stop = SteeringStop.CONVERGED
+            break
+        if idle > GRADIENT.patience or ledger.budget.spent:
+            stop = SteeringStop.BUDGET if ledger.budget.spent else SteeringStop.NO_PROGRESS
+            break
+        if paths and (error < max(noise, close) or (near and paths < GRADIENT.near_paths)) and error < 1:
+            paths = min(max(2 * paths, GRADIENT.near_paths), most)
+        iterate = ascent.step(iterate, gramian, moments)
+    ledger.stopped("steering", stop, f"an error of {least_error:.2g}, with its sampling error")
+    return nearest and replace(nearest, stop=stop)
+
+
+def _record(solution: SubproblemSolution, moments: _Moments | None, paths: int, ledger: Ledger) -> float:
+    """Returns the larger error. Where a path diverged both are infinite."""
+    match = solution.subproblem.plant.problem.target.match
+    update = Update(
+        stage="gradient",
+        cost=solution.cost,
+        mean_error=float(np.linalg.norm(moments.mean)) if moments else np.inf,
+        covariance_error=covariance_error(moments.covariance, match) if moments else np.inf,
+        lambda_norm=float(np.linalg.norm(solution.iterate.lam)),
+        gamma_norm=float(np.linalg.norm(solution.iterate.gamma)),
+        samples=paths,
+    )
+    ledger.history.append(update)
+    ledger.counts["dual_steps"] += 1
+    return max(update.mean_error, update.covariance_error)

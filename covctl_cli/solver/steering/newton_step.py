@@ -1,0 +1,121 @@
+"""One Newton step on the dual: maximise its quadratic model over the cone of multipliers, then backtrack."""
+
+import math
+
+from covctl_cli.native.algebra import dot
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Record, Vector
+from covctl_cli.solver.ddp.descent import path_pass
+from covctl_cli.solver.steering.cone_program import ConeProgram, Y, entry_weight, solve_cone_program
+from covctl_cli.solver.steering.dual import Dual, gain_pass, measure, value_of
+
+FAR = 0.1  # in target variances; from farther off, the step is Newton's for Σ^(-1/2) = I
+MOST_WIDENING = 3.0  # of the spread in one step. Near the domain's edge it explodes before the value shows it.
+SUFFICIENT_GAIN = 0.05  # of the predicted one (Armijo)
+SHORTER = 0.4
+SHORTEST, SHORTEST_BENT, SHORTEST_AT_EDGE = 1e-6, 0.05, 1e-16  # lengths, before a direction is given up
+PAST_EDGE = 0.01  # of a length that left the domain: the search goes on at least that far
+# The cone program's error may show in the violation by this share of it, or by this much.
+RELATIVE_ERROR, LEAST_ERROR = 3e-3, 1e-5
+ROUNDING = 1e-13
+
+
+class NewtonStep(Record):
+    """Vectors over the entries of γ, and then the working set of constraints."""
+
+    program: ConeProgram  # on entry, H is the dual's negated Hessian
+    y: Vector
+    gradient: Vector
+    step: Vector
+
+
+def _gather(D: Dual, N: NewtonStep) -> float:
+    """Fills y and the gradient, adds the proximal term to H, and returns H's largest curvature in units of violation."""
+    pairs, H, stiffest = N.program.pairs, N.program.H, 0.0
+    for i in range(N.program.size):
+        unit = 1.0
+        if i < len(pairs):
+            a, b = pairs[i, 0], pairs[i, 1]
+            N.y[i], N.gradient[i] = entry_weight(a, b) * D.gamma[a, b], entry_weight(a, b) * D.gradient[a, b]
+        else:
+            k, c = D.step[i - len(pairs)], D.row[i - len(pairs)]
+            N.y[i], N.gradient[i], unit = D.descent.nu[k, c], D.gradient_nu[k, c], D.descent.units[c]
+        H[i, i] += D.state.proximal_weight * unit * unit
+        stiffest = max(stiffest, H[i, i] / (unit * unit))
+    return stiffest
+
+
+def _move(D: Dual, N: NewtonStep, length: float) -> None:
+    pairs = N.program.pairs
+    for i in range(N.program.size):
+        value = N.y[i] + length * N.step[i] if length else N.y[i]
+        if i < len(pairs):
+            a, b = pairs[i, 0], pairs[i, 1]
+            D.gamma[a, b] = D.gamma[b, a] = value / entry_weight(a, b)
+        else:
+            D.descent.nu[D.step[i - len(pairs)], D.row[i - len(pairs)]] = max(value, 0.0)
+
+
+def _is_far(D: Dual) -> bool:
+    far = False
+    for a in range(len(D.descent.offset)):
+        far |= D.levels[a, a] > FAR or (D.levels[a, a] < -FAR and not D.at_most)
+    return far
+
+
+def _widest(D: Dual) -> float:
+    """The largest whitened variance, or 1."""
+    excess = 0.0
+    for a in range(len(D.descent.offset)):
+        excess = max(excess, D.levels[a, a])
+    return 1.0 + excess
+
+
+def _bent_gradient(D: Dual, a: int, b: int) -> float:
+    """The right-hand side of Newton's method on Σ^(-1/2) = I, which is nearly linear in γ where Σ = I is not."""
+    value = 0.0
+    for e in range(len(D.descent.offset)):
+        variance = max(1.0 + D.levels[e, e], 1e-9)
+        value += 2.0 * variance * (math.sqrt(variance) - 1.0) * D.axes[e, a] * D.axes[e, b]
+    return entry_weight(a, b) * value
+
+
+def _maximise_model(D: Dual, N: NewtonStep, bent: bool, tolerance: float) -> None:
+    P, entries = N.program, len(N.program.pairs)
+    for i in range(P.size):
+        slope = _bent_gradient(D, P.pairs[i, 0], P.pairs[i, 1]) if bent and i < entries else N.gradient[i]
+        P.b[i] = slope + dot(P.H[i], N.y, P.size)
+    solve_cone_program(P, tolerance)
+    best = P.vectors[Y]
+    for i in range(P.size):
+        # An interior point leaves a trace of each multiplier that should be zero.
+        idle = i >= entries and best[i] * P.H[i, i] < dot(P.H[i], best, P.size) - P.b[i]
+        N.step[i] = (0.0 if idle else best[i]) - N.y[i]
+
+
+@kernel
+def newton_step(D: Dual, N: NewtonStep, tolerance: float) -> int:
+    """Moves the multipliers and measures them; 0, with all as it was, if no step gains."""
+    # An error in the model's optimum shows in a constraint as the root of its product with that row's curvature.
+    allowed = max(LEAST_ERROR, RELATIVE_ERROR * min(D.state.violation, 1.0))
+    tolerance, before = min(tolerance, allowed * allowed / _gather(D, N)), D.state.value
+    widest = MOST_WIDENING * _widest(D)
+    for attempt in range(0 if _is_far(D) else 1, 2):
+        _maximise_model(D, N, attempt == 0, tolerance)
+        slope, length, shortest = dot(N.gradient, N.step, N.program.size), 1.0, SHORTEST if attempt else SHORTEST_BENT
+        while slope > 0.0 and length > shortest:
+            _move(D, N, length)
+            if gain_pass(D) and path_pass(D.descent):
+                gain = value_of(D) - before
+                if SUFFICIENT_GAIN * length * slope - ROUNDING * abs(before) < gain < math.inf:
+                    measure(D)
+                    if _widest(D) < widest:
+                        return 1
+            elif attempt:  # a dual that is flat up to the edge of its domain asks for steps far past that edge
+                shortest = max(min(shortest, PAST_EDGE * length), SHORTEST_AT_EDGE)
+            length *= SHORTER
+    _move(D, N, 0.0)
+    gain_pass(D)
+    path_pass(D.descent)
+    measure(D)
+    return 0

@@ -1,0 +1,56 @@
+"""Weights on the spread that enter the gain pass alone: they shape the feedback, and are no part of the cost."""
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.steering.result import Iterate, Subproblem, SubproblemSolution
+
+FLAT = 1e-6  # unit costs, for one scale of a control: less curvature counts as none
+FLAT_WEIGHT = 1e-3  # of the cost, for a spread as wide as such a control's range. Less allows wilder gains.
+LEAST_SPREAD, MOST_SPREAD = 1e-6, 1e12  # that a weight is sized by
+
+
+def _metric(plant: Plant, scales: Scales, z: Array) -> Array:
+    """A weight on each variable's variance: only those in which the dynamics bend need to be held."""
+    model, n, nz = plant.model, plant.model.n, len(scales.z)
+    bent = np.zeros(nz, dtype=bool)
+    bent[model.dynamics.second[model.dynamics.second[:, 0] < n, 1:]] = bent[model.diffusion.second[:, 1:]] = True
+    bent[:n] |= not bent[:n].any()
+    return bent / np.append(scales.z[:n], np.maximum(scales.z[n:], np.ptp(z[:-1, n:nz], axis=0))) ** 2
+
+
+def weight_for(solution: SubproblemSolution, charge: float) -> float:
+    """The regularisation at which this solution's spread would cost `charge`."""
+    metric = _metric(solution.subproblem.plant, solution.iterate.scales, solution.iterate.trajectory.z)
+    spread = float(solution.Sigma[:-1].diagonal(axis1=1, axis2=2)[:, : len(metric)].mean(axis=0) @ metric)
+    return charge / min(max(spread, LEAST_SPREAD), MOST_SPREAD)
+
+
+def flat_controls(workspace: Workspace, scales: Scales) -> Array:
+    """1 for each control whose cost has no curvature somewhere, and which would so get an unbounded gain."""
+    E, n, nz = workspace.E, workspace.n, len(scales.z)
+    curvature = E.l_zz.diagonal(axis1=1, axis2=2)[:-1, n:nz].min(axis=0) * len(E.T)
+    return 1.0 * ((curvature * scales.z[n:] ** 2 < FLAT * scales.unit_cost) | workspace.plant.model.priced_kinks.any())
+
+
+def diagonal_weights(subproblem: Subproblem, start: Iterate, flat: Array) -> Array:
+    """What the gain pass adds to the diagonal of Q_zz at every step."""
+    scales, z, n = start.scales, start.trajectory.z, subproblem.plant.model.n
+    weights = 2 * subproblem.convexification / scales.z**2
+    if subproblem.regularisation:
+        weights += 2 * subproblem.regularisation * _metric(subproblem.plant, scales, z)
+    if flat.any():
+        reach = np.maximum(scales.z[n:], np.abs(z[:-1, n : len(weights)]).max(axis=0))
+        weights[n:] += flat * (FLAT_WEIGHT * start.cost_scale + subproblem.regularisation) / reach**2
+    return weights / subproblem.plant.problem.steps
+
+
+def convex_control_curvature(workspace: Workspace, scales: Scales) -> Array:
+    """(N, m, m): what the dynamics and the rows charge for a control's spread, as a fuel flow does. Never a reward."""
+    controls, scale = slice(workspace.n, len(scales.z)), scales.z[workspace.n :]
+    curvature = np.add.reduceat(workspace.E.curvature[:-1, controls, controls], workspace.grid.first[:-1])
+    levels, axes = np.linalg.eigh(np.nan_to_num(curvature * scale * scale[:, None], posinf=0.0, neginf=0.0))
+    return (axes * levels.clip(0.0)[:, None]) @ axes.mT / scale / scale[:, None]

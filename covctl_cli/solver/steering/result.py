@@ -1,0 +1,174 @@
+"""The linearised subproblem, the options that it is solved with, and its solution."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
+from covctl_cli.solver.incumbent import Candidate
+from covctl_cli.solver.plant import MomentTarget, Plant
+from covctl_cli.solver.rows import Kind, quantile
+from covctl_cli.solver.solution import Multipliers, Policy
+
+ON_TARGET = 1e-3  # in target deviations and variances, and in the rows' units
+BACK_OFF = 2.0  # deviations of a control that are kept inside its limits. Less is cheaper, and saturates more.
+
+
+@dataclass(frozen=True)
+class SteeringOptions:
+    """Costs are shares of the whole cost."""
+
+    most_rounds: int = 120
+    settled: float = 1e-5  # what may be left to gain
+    dual_steps: int = 60  # in all, unless they are cheap
+    cheap_step: float = 1e8  # the cube of the multipliers in a Newton step
+    dual_steps_in_round: int = 40
+    early_distance: float = 50.0  # tolerances from the dual's optimum, at which a round moves the trajectory on
+    cone_tolerance: float = 1e-3  # of what is left to gain
+    most_lag: float = 0.4  # |log(σ / s)|; less updates s more often, and restarts the Newton steps each time
+    patience: int = 12  # rounds that come no nearer
+    most_failed_searches: int = 3
+    progress: float = 0.97  # a round must shrink the infeasibility to this
+    comparable: float = 1e-2  # a round that has less left to gain says how near the target can be had
+    prohibitive: float = 1e5  # times the cost: a lower bound this high shows the target to be out of reach
+    negligible: float = 1e-11  # a step of the trajectory that would gain less is not taken
+    # The mean is held by a penalty, in the path pass alone. Stiffer converges faster until the dynamics bend.
+    first_penalty: float = 10.0
+    exact_penalty: float = 1e6  # when one convex problem is the whole problem
+    stiffest: float = 1e13
+    penalty_over_gamma: float = 100.0  # where noise depends on the path, a mean held less firmly is traded for spread
+    # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
+    proximal_weight: float = 1e-5
+    proximal_weight_with_rows: float = 1e-3
+    least_proximal_weight: float = 1e-14
+    # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
+    cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
+    always_damp_after: int = 60
+    cycle_damping: float = 20.0
+    least_cycle_damping: float = 0.01
+    # Each kink's width follows the spread, for some rounds.
+    width_rounds: int = 25
+    width_change: float = 0.05  # of the widths' sum
+
+
+THOROUGH = SteeringOptions()
+BRIEF = SteeringOptions(most_rounds=12, dual_steps=4)  # from a trajectory that does not arrive
+AS_GIVEN = SteeringOptions(most_rounds=1, dual_steps=0)  # the policy for the multipliers that it starts with
+
+
+class SteeringStop(StrEnum):
+    CONVERGED = "converged"
+    OUT_OF_REACH = "out of reach"  # in this linearisation, any policy that met the target would cost vastly more
+    NO_PROGRESS = "no progress"
+    NO_DESCENT = "no descent"
+    MOST_ROUNDS = "most rounds"
+    BUDGET = "budget spent"
+    NOT_FINITE = "not finite"
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    plant: Plant
+    target: MomentTarget  # the plant's, unless that is out of reach or elastic
+    quantiles: Array  # (C,) q of each row
+    kappa: int
+    regularisation: float = 0.0  # the weight on the spread of the variables in which the dynamics bend
+    convexification: float = 0.0  # and on that of all variables, against a concave cost
+    first_gain: int = 0  # steps before it get no feedback
+    barrier: float = 0.0  # on Q_uu
+
+    def with_back_off(self, back_off: float) -> "Subproblem":
+        quantiles = self.quantiles.copy()
+        quantiles[self.plant.rows.of(Kind.LIMIT)] = back_off
+        return replace(self, quantiles=quantiles)
+
+
+def subproblem_of(plant: Plant) -> Subproblem:
+    quantiles = [BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.rows.each]
+    return Subproblem(
+        plant=plant,
+        target=plant.target,
+        quantiles=np.array(quantiles, dtype=float),
+        kappa=plant.problem.settings.kappa or 0,
+        # With no spread to act on, a first gain would only add a needless condition on Q_uu.
+        first_gain=int(not plant.problem.initial_covariance.any()),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """All that is needed to go on."""
+
+    trajectory: Trajectory
+    K: Array  # a feedback that holds it
+    scales: Scales
+    cost_scale: float
+    lam: Array
+    penalty: float  # on the mean
+    gamma: Array
+    nu: Array
+    deviation: Array | None = None  # (N + 1, C) σ of each row, once it is known
+
+
+@dataclass(frozen=True, eq=False)
+class SubproblemSolution:
+    stop: SteeringStop
+    subproblem: Subproblem
+    iterate: Iterate
+    policy: Policy
+    cost: float
+    Sigma: Array  # (N + 1, w, w) of z
+    R: Array  # (N, m, m): Rᵀ R = Q_uu⁻¹
+    infeasibility: float  # the worst miss, in deviations and variances
+
+    @property
+    def on_target(self) -> bool:
+        return self.infeasibility < 3 * ON_TARGET
+
+    @property
+    def mean_miss(self) -> float:
+        return self.subproblem.target.distance(self.policy.x_ref[-1])
+
+    @property
+    def covariance(self) -> Array:
+        """At the end, whitened by the plant's target."""
+        W = self.subproblem.plant.target.W
+        return W @ self.Sigma[-1, : W.shape[1], : W.shape[1]] @ W.T
+
+    @property
+    def law(self) -> Reference:
+        return Reference(x=self.policy.x_ref, u=self.policy.u_ref, K=self.policy.K)
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        """With the multipliers in the coordinates of the plant's target."""
+        subproblem, iterate, plant = self.subproblem, self.iterate, self.subproblem.plant
+        states, widening = plant.problem.target.states, np.eye(len(plant.target))
+        if subproblem.target.W is not plant.target.W:
+            widening = subproblem.target.W[:, states] @ np.linalg.inv(plant.target.W[:, states])
+        multipliers = Multipliers(
+            mean=widening.T @ iterate.lam,
+            covariance=widening.T @ iterate.gamma @ widening,
+            constraints=iterate.nu[:, plant.rows.of(Kind.CHANCE)].T.copy(),
+            spread_price=subproblem.regularisation + subproblem.convexification,
+        )
+        return Candidate(
+            policy=self.policy,
+            plant=plant,
+            grid=iterate.trajectory.grid,
+            predicted_cost=self.cost,
+            multipliers=multipliers,
+            kappa=subproblem.kappa,
+        )
+
+
+def policy_of(plant: Plant, law: Reference) -> Policy:
+    problem = plant.problem
+    K = np.broadcast_to(law.K, (*law.u.shape, law.x.shape[1]))
+    return Policy(
+        t=problem.times, x_ref=law.x.copy(), u_ref=law.u.copy(), K=K.copy(), lower=problem.lower, upper=problem.upper
+    )

@@ -1,0 +1,290 @@
+"""Trajectory, gains and multipliers together, until the linearised moments meet the subproblem's target.
+
+Each round linearises about the trajectory, takes Newton steps on the dual of that convex problem, and moves the
+trajectory by a line search. The mean is held by a stiff penalty of its own, in the path pass alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from covctl_cli.solver.ddp.descent import MOST_DAMPING
+from covctl_cli.solver.ddp.smoothing import Kinks, smoothing_of
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.solution import Update
+from covctl_cli.solver.steering.dual import evaluate_dual, move_path, recentre
+from covctl_cli.solver.steering.newton import Newton, dual_for
+from covctl_cli.solver.steering.regularisation import convex_control_curvature, diagonal_weights, flat_controls
+from covctl_cli.solver.steering.result import (
+    ON_TARGET,
+    Iterate,
+    SteeringOptions,
+    SteeringStop,
+    Subproblem,
+    SubproblemSolution,
+    policy_of,
+)
+
+# To bring multipliers back into the dual's domain, each of these is tried in turn, the mildest first.
+NEGATIVE_PART_KEPT = (0.99, 0.975, 0.94, 0.84, 0.6, 0.0)  # of γ's negative eigenvalues
+GAMMA_RAISES = 10.0 ** np.arange(6)  # unit costs, added to γ
+CONVEXIFICATIONS = 10.0 ** np.arange(-2, 10)  # unit costs, for a running cost that is itself concave
+
+# A figure that falls more slowly than this in a round is held back by a weight, which then changes tenfold.
+SLOW_MISS, SLOW_VIOLATION, SLOW_GAP, STUCK_VIOLATION, TENFOLD = 0.1, 0.2, 0.5, 0.98, 10.0
+GAP_WEIGHT = 0.1  # of the complementarity gap, which overstates what is left to gain
+
+
+@dataclass(frozen=True)
+class Round:
+    """How one linearisation ended. The last three are shares of the cost."""
+
+    miss: float = math.inf
+    violation: float = math.inf
+    predicted_reduction: float = math.inf
+    complementarity_gap: float = math.inf
+    lag_cost: float = math.inf
+
+    @property
+    def infeasibility(self) -> float:
+        return max(self.miss, self.violation)
+
+
+class Rounds:
+    def __init__(
+        self, workspace: Workspace, subproblem: Subproblem, start: Iterate, options: SteeringOptions, ledger: Ledger
+    ) -> None:
+        """`start` lies on the workspace's grid."""
+        self.workspace, self.subproblem, self.start, self.options, self.ledger = (
+            workspace,
+            subproblem,
+            start,
+            options,
+            ledger,
+        )
+        self.dual = dual = dual_for(workspace, subproblem, start.scales, start.trajectory)
+        self.newton, self.descent, self.figures = Newton(workspace, dual), dual.descent.state, dual.state
+        plant, r = workspace.plant, len(start.lam)
+        self.gamma, self.penalty = dual.gamma[:r, :r], dual.descent.Q.reshape(-1)[:: len(dual.gamma) + 1][:r]
+        self.gamma[:] = dual.centre[:r, :r] = start.gamma
+        dual.descent.lam[:], dual.descent.nu[:], dual.centre_nu[:] = start.lam, start.nu, start.nu
+        if start.deviation is not None:
+            dual.s[:] = start.deviation
+        self.convex = plant.linear_and_free and plant.model.quadratic  # the first linearisation is the whole problem
+        self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
+        weight = options.proximal_weight_with_rows if plant.rows else options.proximal_weight
+        self.figures.proximal_weight = weight / start.cost_scale
+        self.size = start.cost_scale  # of the cost, with the spread's
+        self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
+
+    def run(self) -> SubproblemSolution | None:
+        """The solution, or else the nearest to one; None if the linearisation is not even finite."""
+        self._begin()
+        options, nearest = self.options, None
+        while self._evaluate() and (tied := self._maximise_dual()):
+            recentre(self.dual)
+            now = self._measured()
+            solved_exactly = self.convex and not self.descent.damping
+            to_gain = max(
+                now.predicted_reduction * (not solved_exactly), now.lag_cost, GAP_WEIGHT * now.complementarity_gap
+            )
+            widths = self._new_widths()
+            if now.infeasibility < ON_TARGET and to_gain < options.settled and widths is None:
+                return self._solution(SteeringStop.CONVERGED, now)
+            stop = self._reason_to_stop()
+            if (
+                solved_exactly
+                or now.predicted_reduction < options.comparable * (1 + now.infeasibility)
+                or (stop and not nearest)
+            ):
+                nearer = nearest is None or now.infeasibility < max(options.progress * nearest.infeasibility, ON_TARGET)
+                nearest, self.idle = (
+                    (self._solution(SteeringStop.NO_PROGRESS, now), 0) if nearer else (nearest, self.idle + 1)
+                )
+                if now.infeasibility > ON_TARGET and self.figures.lower_bound > options.prohibitive * self.size:
+                    stop = SteeringStop.NO_PROGRESS if self.descent.damping else SteeringStop.OUT_OF_REACH
+            if stop:
+                return nearest and replace(nearest, stop=stop)
+            self._move_trajectory(now)
+            self._adapt_weights(now, tied)
+            self.rounds.append(now)
+            self._linearise(widths)
+        return nearest and replace(nearest, stop=SteeringStop.NOT_FINITE)
+
+    def _begin(self) -> None:
+        workspace, start, gains = self.workspace, self.start, self.workspace.gains
+        workspace.take(start.trajectory, start.nu)
+        workspace.expand()
+        self.flat = flat_controls(workspace, start.scales)
+        gains.penalties.diagonal[: len(start.scales.z)] = diagonal_weights(self.subproblem, start, self.flat)
+        gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
+        # A flat control is priced by the curvature that κ = 0 leaves out, and so is one under a curved row.
+        model = workspace.plant.model
+        curved_row = (model.constraints.second[:, 1] >= model.n).any()
+        self.prices_curvature = workspace.problem.settings.kappa is None and (self.flat.any() or curved_row)
+        gains.penalties.control[:] = convex_control_curvature(workspace, start.scales) if self.prices_curvature else 0.0
+
+    def _linearise(self, widths: np.ndarray | None) -> None:
+        workspace = self.workspace
+        self.dual.s[:] = self.dual.sigma
+        if widths is not None:
+            before = workspace.in_hand(self.descent.cost)
+            after = workspace.follow(
+                workspace.reference(before, workspace.feedback(workspace.path)), smoothing_of(widths, workspace.steps)
+            )
+            trajectory = replace(after, costate=before.costate) if after.finite else before
+            workspace.take(trajectory, self.dual.descent.nu)
+            self.descent.cost = trajectory.cost
+        workspace.expand()
+        if self.prices_curvature:
+            workspace.gains.penalties.control[:] = convex_control_curvature(workspace, self.start.scales)
+        self.ledger.budget.charge(2 * workspace.pass_work)
+
+    def _new_widths(self) -> np.ndarray | None:
+        """Of the kinks, under the spread in hand; None if those in hand will do."""
+        workspace, count = self.workspace, len(self.workspace.plant.model.priced_kinks)
+        if not count or len(self.rounds) > self.options.width_rounds:
+            return None
+        kinks, old = Kinks(workspace.plant, workspace.E.z[workspace.grid.first]), workspace.E.smoothing[:, :count]
+        widths = np.maximum(kinks.widths_under(workspace.moments.Sigma[workspace.grid.first]), kinks.least_widths())
+        widths = np.minimum(
+            widths, np.maximum(kinks.distance.max(axis=0), old)
+        )  # a spread that has run away is no guide
+        least = ON_TARGET * kinks.change_by(self.start.scales.z)
+        changed = np.abs(widths - old).sum(axis=0) > self.options.width_change * (widths + least).sum(axis=0)
+        return np.maximum(widths, least) if changed.any() or workspace.E.smoothing[:, count:].any() else None
+
+    def _evaluate(self) -> bool:
+        """The multipliers in hand on the trajectory in hand, made more convex if they must be."""
+        if evaluate_dual(self.dual):
+            return True
+        unit_cost, (levels, axes) = self.start.scales.unit_cost, np.linalg.eigh(self.gamma)
+        shrunk = [np.maximum(levels, kept * levels) for kept in NEGATIVE_PART_KEPT if levels[0] < 0]
+        for new_levels in (*shrunk, *(levels.clip(0.0) + unit_cost * raised for raised in GAMMA_RAISES)):
+            self.gamma[:], self.descent.damping = (axes * new_levels) @ axes.T, 0.0
+            if evaluate_dual(self.dual):
+                return True
+        self.gamma[:] = (axes * (levels.clip(0.0) + unit_cost)) @ axes.T
+        for weight in unit_cost * CONVEXIFICATIONS[unit_cost * CONVEXIFICATIONS > self.subproblem.convexification]:
+            self.subproblem, self.descent.damping = replace(self.subproblem, convexification=float(weight)), 0.0
+            self.workspace.gains.penalties.diagonal[: len(self.start.scales.z)] = diagonal_weights(
+                self.subproblem, self.start, self.flat
+            )
+            if evaluate_dual(self.dual):
+                self.ledger.fallback("steering", Fallback.CONVEXIFICATION, f"a weight of {weight:.3g} on the spread")
+                return True
+        return False
+
+    def _measured(self) -> Round:
+        return Round(
+            miss=self.figures.miss,
+            violation=self.figures.violation,
+            predicted_reduction=self.descent.predicted_reduction / self.size,
+            complementarity_gap=self.figures.complementarity_gap / self.size,
+            lag_cost=self.figures.lag_cost / self.size,
+        )
+
+    def _dual_steps_spent(self) -> bool:
+        allowed = self.options.dual_steps
+        return self.newton.steps >= allowed and self.newton.cubes >= self.options.cheap_step * allowed
+
+    def _maximise_dual(self) -> Round | None:
+        """As many Newton steps as this linearisation deserves. Returns what they leave, under the proximal term."""
+        options, figures, work = self.options, self.figures, self.newton.work
+        for count in range(options.dual_steps_in_round + 1):
+            if figures.lag > options.most_lag and count < options.dual_steps_in_round // 2:
+                self.dual.s[:] = self.dual.sigma
+                if not self._evaluate():
+                    return None
+            self._record()
+            self.size = self.start.cost_scale + abs(figures.spread_cost)
+            distance = max(figures.violation / ON_TARGET, figures.complementarity_gap / (options.settled * self.size))
+            near = distance < (0.9 if self.convex or not count else options.early_distance)
+            if near or count == options.dual_steps_in_round or self._dual_steps_spent():
+                break
+            self.ledger.counts["dual_steps"] += 1
+            to_gain = max(options.settled * self.size, options.comparable * min(figures.complementarity_gap, self.size))
+            if not self.newton.step(options.cone_tolerance * to_gain):
+                break
+        self.ledger.budget.charge(self.newton.work - work)
+        return self._measured()
+
+    def _record(self) -> None:
+        figures = self.figures
+        self.ledger.history.append(
+            Update(
+                stage="newton",
+                cost=self.descent.cost + figures.spread_cost,
+                mean_error=figures.miss,
+                covariance_error=figures.violation,
+                lambda_norm=figures.lambda_norm,
+                gamma_norm=figures.gamma_norm,
+                samples=0,
+            )
+        )
+
+    def _reason_to_stop(self) -> SteeringStop | None:
+        if self.failed_searches >= self.options.most_failed_searches or self.descent.damping >= MOST_DAMPING:
+            return SteeringStop.NO_DESCENT
+        if self.idle >= self.options.patience:
+            return SteeringStop.NO_PROGRESS
+        if len(self.rounds) >= self.options.most_rounds or self._dual_steps_spent():
+            return SteeringStop.MOST_ROUNDS
+        return SteeringStop.BUDGET if self.ledger.budget.spent else None
+
+    def _move_trajectory(self, now: Round) -> None:
+        if now.predicted_reduction <= self.options.negligible:
+            self.dual.descent.lam[:] = self.dual.descent.next_lam
+            return
+        self.ledger.counts["path_steps"] += 1
+        moved = move_path(self.dual, self.start.cost_scale) or now.predicted_reduction < self.options.settled
+        self.failed_searches = 0 if moved else self.failed_searches + 1
+
+    def _adapt_weights(self, now: Round, tied: Round) -> None:
+        """Changes whatever is holding progress back. `tied` is the same round under the proximal term."""
+        options, before = self.options, self.rounds[-1]
+        if now.miss > max(ON_TARGET / 3, SLOW_MISS * before.miss) and self.penalty[0] < options.stiffest * self.size:
+            self.penalty *= TENFOLD
+        self.penalty[:] = max(self.penalty[0], options.penalty_over_gamma * self.figures.gamma_norm)
+        held_off = now.violation > max(ON_TARGET, TENFOLD * tied.violation, SLOW_VIOLATION * before.violation)
+        held_up = now.complementarity_gap > max(
+            options.settled, TENFOLD * tied.complementarity_gap, SLOW_GAP * before.complementarity_gap
+        )
+        if (held_off or held_up) and self.figures.proximal_weight * self.size > options.least_proximal_weight:
+            self.figures.proximal_weight /= TENFOLD ** (2 if now.violation > STUCK_VIOLATION * before.violation else 1)
+        lately = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
+        cycling = len(self.rounds) > options.patience and now.predicted_reduction > max(
+            options.settled, options.cycling * lately
+        )
+        if cycling or len(self.rounds) > options.always_damp_after:
+            self.descent.damping = options.cycle_damping * max(self.descent.damping, options.least_cycle_damping)
+
+    def _solution(self, stop: SteeringStop, now: Round) -> SubproblemSolution:
+        workspace, dual, gains = self.workspace, self.dual, self.workspace.gains
+        trajectory, K = workspace.in_hand(self.descent.cost), workspace.feedback(gains)
+        law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
+        cost = self.figures.predicted_cost
+        if now.infeasibility < ON_TARGET and not (gains.penalties.diagonal.any() or self.prices_curvature):
+            cost += self.figures.residual_cost  # else γ also values the solver's own weights
+        iterate = replace(
+            self.start,
+            trajectory=trajectory,
+            K=K,
+            lam=dual.descent.lam.copy(),
+            penalty=float(self.penalty[0]),
+            gamma=self.gamma.copy(),
+            nu=dual.descent.nu.copy(),
+            deviation=dual.sigma.copy(),
+        )
+        return SubproblemSolution(
+            stop=stop,
+            subproblem=self.subproblem,
+            iterate=iterate,
+            policy=policy_of(workspace.plant, law),
+            cost=cost,
+            Sigma=workspace.moments.Sigma[workspace.grid.first],
+            R=gains.R[:, : workspace.m, : workspace.m].copy(),
+            infeasibility=now.infeasibility,
+        )

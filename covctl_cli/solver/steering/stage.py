@@ -1,0 +1,176 @@
+"""From nominal trajectories to policies that meet the target in the linearised model."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.incumbent import Evidence, Incumbent
+from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.matrices import square_root
+from covctl_cli.solver.nominal.result import NominalResult, NominalStop, NominalTrajectory
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.rows import Kind
+from covctl_cli.solver.solution import Progress
+from covctl_cli.solver.steering.compromise import compromise
+from covctl_cli.solver.steering.gradient import steer_by_gradient
+from covctl_cli.solver.steering.regularisation import weight_for
+from covctl_cli.solver.steering.result import (
+    BRIEF,
+    THOROUGH,
+    Iterate,
+    SteeringStop,
+    Subproblem,
+    SubproblemSolution,
+    policy_of,
+    subproblem_of,
+)
+from covctl_cli.solver.steering.steerer import Steerer
+
+UNSTEERABLE = NominalStop.NOT_FINITE, NominalStop.STIFF
+SMALLER_BACK_OFFS = (1.0, 0.3)
+BARRIERS = (1e-2, 1e-3, 1e-4, 1e-6, 0.0)  # shares of the cost, over all steps and controls
+CONDITIONING_CHARGES = (1e-4, 1e-2)  # shares of the cost, for the spread on the way
+NEARER = 0.9  # a fallback's solution replaces a failed one if it shrinks the infeasibility to this
+BUDGET_SHARE = 0.35
+
+
+def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Iterator[SubproblemSolution]:
+    """A solution for each nominal trajectory that is worth one, best first. The first always exists.
+
+    A trajectory is steered only once its cost, which the spread can only raise, is below that of those in hand.
+    """
+    steerer, waiting, solved = Steerer(nominal.plant, ledger), list(nominal.optima), []
+    if nominal.plant.problem.settings.method == "gradient" and nominal.stop not in UNSTEERABLE:
+        found = steer_by_gradient(first_iterate(steerer, waiting[0]), steerer, incumbent)
+        yield found or open_loop(nominal.plant, waiting[0])
+        return
+    first = True
+    while waiting or solved:
+        with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total):
+            while waiting and not any(each.on_target and each.cost < waiting[0].lagrangian for each in solved):
+                solved.append(solution := steer_from(steerer, waiting.pop(0)))
+                incumbent.offer(
+                    solution.candidate, Evidence.PREDICTED, 0.0 if solution.on_target else solution.infeasibility
+                )
+                waiting = waiting * (not ledger.budget.spent)
+        solved.sort(key=lambda each: (0.0, each.cost) if each.on_target else (each.infeasibility, 0.0))
+        if not (first or solved[0].on_target):
+            return
+        first = False
+        yield solved.pop(0)
+
+
+def steer_from(steerer: Steerer, nominal: NominalTrajectory, with_compromise: bool = True) -> SubproblemSolution:
+    ledger, subproblem = steerer.ledger, subproblem_of(steerer.plant)
+    ledger.progress(Progress(stage="optimize", detail="steering the mean and covariance"))
+    if nominal.elastic:
+        target = subproblem.target
+        subproblem = replace(
+            subproblem, target=replace(target, offset=target.offset + target.miss(nominal.trajectory.z[-1]))
+        )
+    start, solution = first_iterate(steerer, nominal), None
+    if nominal.stop not in UNSTEERABLE:
+        solution = steerer.solve(subproblem, start, THOROUGH if nominal.arrives else BRIEF)
+    if solution and nominal.arrives:
+        if not solution.on_target:
+            solution = _with_fallbacks(steerer, solution, start)
+        if not solution.on_target and with_compromise:
+            solution = compromise(steerer, solution, start)
+        solution = steerer.made_accurate(solution)
+    solution = solution or open_loop(steerer.plant, nominal)
+    figures = f"predicted cost {solution.cost:.6g}, infeasibility {solution.infeasibility:.2g}"
+    ledger.stopped("steering", solution.stop, f"{figures}, {solution.iterate.trajectory.grid.first[-1]} substeps")
+    return solution
+
+
+def first_iterate(steerer: Steerer, nominal: NominalTrajectory) -> Iterate:
+    trajectory, scales = nominal.trajectory, nominal.scales
+    if nominal.steps > 1 and trajectory.finite and not steerer.plant.linear_and_free:
+        scales = steerer.workspace(trajectory.grid).scales_along(trajectory)
+    cost_scale = scales.unit_cost + abs(trajectory.cost)
+    return Iterate(
+        trajectory=trajectory,
+        K=nominal.K,
+        scales=scales,
+        cost_scale=cost_scale,
+        lam=nominal.lam,
+        penalty=max(nominal.penalty, THOROUGH.first_penalty * cost_scale),
+        gamma=scales.unit_cost * np.eye(len(nominal.lam)),
+        nu=nominal.nu,
+    )
+
+
+def _with_fallbacks(steerer: Steerer, failed: SubproblemSolution, start: Iterate) -> SubproblemSolution:
+    """The first that meets the target, or else the nearest."""
+    nearest = failed
+    for name, detail, subproblems in _fallbacks(failed, start):
+        if steerer.ledger.budget.spent:
+            break
+        steerer.ledger.fallback("steering", name, detail)
+        iterate, solution = start, None
+        for subproblem in subproblems:
+            if (solution := steerer.solve(subproblem, iterate)) is None or solution.stop is SteeringStop.OUT_OF_REACH:
+                break
+            iterate = solution.iterate
+        if solution and not solution.subproblem.barrier and solution.infeasibility < NEARER * nearest.infeasibility:
+            nearest = solution
+        if nearest.on_target:
+            break
+    return nearest
+
+
+def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fallback, str, list[Subproblem]]]:
+    """For each way of falling short of a target that is within reach, subproblems to solve one from another."""
+    subproblem, plant = failed.subproblem, failed.subproblem.plant
+    problem, n = plant.problem, plant.model.n
+    if failed.iterate.nu[:, plant.rows.of(Kind.LIMIT)].any():  # the room kept for feedback may be more than there is
+        for back_off in SMALLER_BACK_OFFS:
+            yield (
+                Fallback.SMALLER_BACK_OFF,
+                f"{back_off:g} deviations inside the limits",
+                [subproblem.with_back_off(back_off)],
+            )
+    if not plant.target.at_most and failed.stop is not SteeringStop.OUT_OF_REACH:
+        # Widening takes γ to the edge of Q_uu > 0. It must wait until the noise has filled a singular spread.
+        singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[:n, None]) < n
+        for first_gain in sorted({min(k, problem.steps - 1) for k in (1, 2, n + 1)}) if singular else [0]:
+            unit = start.cost_scale / (problem.steps * plant.model.m)
+            path = [replace(subproblem, first_gain=first_gain, barrier=share * unit) for share in BARRIERS]
+            yield Fallback.BARRIER, f"on Q_uu, with feedback from step {first_gain}", path
+    if failed.stop is not SteeringStop.OUT_OF_REACH:  # a vast spread on the way leaves the dual ill-conditioned
+        for share in CONDITIONING_CHARGES:
+            weight = weight_for(failed, share * start.cost_scale)
+            yield (
+                Fallback.REGULARISATION,
+                f"a weight of {weight:.3g}, to condition the dual",
+                [replace(subproblem, regularisation=weight)],
+            )
+
+
+def open_loop(plant: Plant, nominal: NominalTrajectory) -> SubproblemSolution:
+    """When not even a gain can be found: the trajectory's controls with no feedback."""
+    trajectory, n, m, r = nominal.trajectory, plant.model.n, plant.model.m, len(plant.target)
+    z = np.nan_to_num(trajectory.z[trajectory.grid.first], posinf=0.0, neginf=0.0)
+    policy = policy_of(plant, Reference(x=z[:, :n], u=z[:-1, n : n + m]))
+    iterate = Iterate(
+        trajectory=trajectory,
+        K=policy.K,
+        scales=nominal.scales,
+        cost_scale=1.0,
+        lam=np.zeros(r),
+        penalty=0.0,
+        gamma=np.zeros((r, r)),
+        nu=np.zeros(trajectory.c.shape),
+    )
+    return SubproblemSolution(
+        stop=SteeringStop.NOT_FINITE,
+        subproblem=subproblem_of(plant),
+        iterate=iterate,
+        policy=policy,
+        cost=np.nan,
+        Sigma=np.full((len(z), n + m, n + m), np.nan),
+        R=np.zeros((len(z) - 1, m, m)),
+        infeasibility=np.inf,
+    )

@@ -1,0 +1,46 @@
+"""Solves subproblems of one plant, on work arrays that it keeps from one to the next."""
+
+from dataclasses import replace
+
+from covctl_cli.model.grid import Grid
+from covctl_cli.solver.ddp.substeps import accurate_grid
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.steering.result import THOROUGH, Iterate, SteeringOptions, Subproblem, SubproblemSolution
+from covctl_cli.solver.steering.rounds import Rounds
+
+MOST_REFINEMENTS = 5  # of the grid
+
+
+class Steerer:
+    def __init__(self, plant: Plant, ledger: Ledger) -> None:
+        self.plant, self.ledger = plant, ledger
+        self._workspace: Workspace | None = None
+
+    def workspace(self, grid: Grid) -> Workspace:
+        if self._workspace is None or self._workspace.grid is not grid:
+            self._workspace = Workspace(self.plant, grid)
+        return self._workspace
+
+    def solve(
+        self, subproblem: Subproblem, start: Iterate, options: SteeringOptions = THOROUGH
+    ) -> SubproblemSolution | None:
+        """None if the linearisation is not finite."""
+        return Rounds(self.workspace(start.trajectory.grid), subproblem, start, options, self.ledger).run()
+
+    def on_grid(self, iterate: Iterate, grid: Grid) -> Iterate:
+        workspace, old = self.workspace(grid), iterate.trajectory
+        trajectory = workspace.follow(workspace.reference(old, iterate.K), old.smoothing)
+        return replace(iterate, trajectory=replace(trajectory, costate=old.costate[old.grid.first][grid.step_of]))
+
+    def made_accurate(self, solution: SubproblemSolution) -> SubproblemSolution:
+        """The same on as many substeps as it needs."""
+        for _ in range(MOST_REFINEMENTS if solution.infeasibility < 1 else 0):
+            before = solution.iterate.trajectory.grid
+            if (grid := accurate_grid(self.workspace(before), solution.law)) is before:
+                break
+            solution = self.solve(solution.subproblem, self.on_grid(solution.iterate, grid)) or solution
+            if (grid.substeps <= 2 * before.substeps).all():  # the comparison itself reached that far
+                break
+        return solution

@@ -1,0 +1,124 @@
+"""Which of the user's demands stand in each other's way. Each is lifted in turn, and the problem is solved without it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from covctl_cli.problem import evaluate, names_in
+from covctl_cli.problem.definition import Array, Problem, Target
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.nominal.stage import find_nominal
+from covctl_cli.solver.plant import Plant, whitened
+from covctl_cli.solver.rows import Kind
+from covctl_cli.solver.steering.stage import steer_from
+from covctl_cli.solver.steering.steerer import Steerer
+from covctl_cli.solver.validation.misses import listed
+
+TARGET = "the target"
+BUDGET_SHARE = 0.2  # for all the relaxed solves; past it, nothing is blamed
+LOOSE = 1e4  # times the distance from the start: the deviations of a target that is lifted
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """No policy was found with all of these, and one was found without any one of them."""
+
+    labels: tuple[str, ...]  # of rows
+    target: bool
+    with_noise: bool  # the noiseless problem has a solution
+
+
+def _broken_at(problem: Problem, states: Iterable[int], x: Array, step: int) -> list[str]:
+    """The constraints in force at `step` that the point x breaks, among those that name only these states."""
+    known = {problem.states[state]: value for state, value in zip(states, x.tolist(), strict=True)}
+    values = {**problem.parameters, **known, "t": float(problem.times[step])}
+    return [
+        constraint.text
+        for constraint in problem.constraints
+        if step in constraint.steps
+        and names_in(constraint.excess, problem.definitions) & {*problem.states, *problem.controls} <= set(known)
+        and evaluate(constraint.excess, values, problem.definitions) >= 0
+    ]
+
+
+def describe_broken_ends(problem: Problem) -> str | None:
+    if broken := _broken_at(problem, problem.target.states, problem.target.mean, problem.steps):
+        return f"The target mean itself breaks {listed(broken)}. Move one of them, or end the `during` earlier."
+    if broken := _broken_at(problem, range(len(problem.states)), problem.initial_mean, 1):
+        return f"The start itself breaks {listed(broken)}. Move one of them, or begin the `during` later."
+    return None
+
+
+def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
+    problem, rows = plant.problem, plant.rows.without(lifted)
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    for row in plant.rows.each:
+        if row.limit and row.label in lifted:
+            lower[row.limit.control], upper[row.limit.control] = -np.inf, np.inf
+    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper), rows=rows)
+    if TARGET not in lifted:
+        return relaxed
+    # The problem keeps its own target, which the scales are read from.
+    widening = (LOOSE * (1 + plant.target.distance(problem.initial_mean))) ** 2
+    loose = Target(
+        states=problem.target.states,
+        mean=problem.target.mean,
+        covariance=widening * problem.target.covariance,
+        match="at_most",
+    )
+    return replace(relaxed, target=whitened(loose, plant.model.n))
+
+
+def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conflict | None:
+    """`start` solves the noiseless problem, if anything does. None if the budget ran out before it was clear."""
+    quiet, verdicts = ledger.aside(), []
+
+    def solvable(lifted: set[str]) -> bool:
+        nominal = find_nominal(_relaxed(plant, lifted), quiet, start)
+        solved = nominal.optima[0].arrives
+        if solved and start is not None:
+            solved = steer_from(Steerer(nominal.plant, quiet), nominal.optima[0], with_compromise=False).on_target
+        verdicts.append(solved or not quiet.budget.spent)
+        return solved
+
+    labels = list(
+        dict.fromkeys(row.label for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.LIMIT) and not row.hard)
+    )
+    with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total, extra=True):
+        lifted = set(labels)
+        if labels and solvable(lifted):
+            lifted = set()
+            for label in (*labels, TARGET):  # what can be lifted in vain is not at fault
+                if (
+                    lifted | {label} < {*labels, TARGET}
+                    and lifted | {label} != set(labels)
+                    and not solvable(lifted | {label})
+                ):
+                    lifted.add(label)
+    guilty = tuple(label for label in labels if label not in lifted)
+    ledger.note(
+        "validation",
+        "relaxation",
+        f"{len(verdicts)} relaxed solves leave {listed([*guilty, *[TARGET] * (TARGET not in lifted)])}",
+    )
+    return Conflict(labels=guilty, target=TARGET not in lifted, with_noise=start is not None) if all(verdicts) else None
+
+
+def describe_conflict(plant: Plant, conflict: Conflict) -> str:
+    """For one that has rows in it."""
+    kinds = {row.kind for row in plant.rows.each if row.label in conflict.labels}
+    parties = [*conflict.labels, *[TARGET] * conflict.target]
+    changes = ["relax a constraint", *["raise its risk"] * conflict.with_noise, "narrow its `during`"] * (
+        Kind.CHANCE in kinds
+    )
+    changes += ["widen the limits"] * (Kind.LIMIT in kinds) + ["lengthen the horizon"] * conflict.target
+    changes += ["reduce the noise or the initial spread"] * conflict.with_noise
+    where = "with room for the spread" if conflict.with_noise else "even with no noise"
+    without = "without any one of them" if len(parties) > 1 else "without it"
+    together = " together" if len(parties) > 1 else " from this start"
+    return (
+        f"No policy was found that satisfies {listed(parties)}{together}, {where}; {without}, one was. "
+        f"To make room: {', '.join(changes)}."
+    )

@@ -1,0 +1,206 @@
+"""The status of a run, and for a failed one, its cause and what to change. Only what was shown is blamed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.solver.ddp.substeps import most_substeps
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.domain import UNBOUNDED, first_fault
+from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.nominal.result import NominalResult, NominalStop
+from covctl_cli.solver.solution import Check, Status
+from covctl_cli.solver.steering.compromise import last_noise
+from covctl_cli.solver.steering.result import SteeringStop, SubproblemSolution
+from covctl_cli.solver.validation.conflicts import describe_broken_ends, describe_conflict, find_conflict
+from covctl_cli.solver.validation.control import beyond_control, conserved_combination
+from covctl_cli.solver.validation.misses import describe_misses, describe_spread
+from covctl_cli.solver.validation.stage import Validation
+
+GUARD_IT = "guard the expression, as in sqrt(max(x, 0))"
+FAR_OFF = 10.0  # tolerances; no sampling error explains more
+
+
+@dataclass(frozen=True)
+class Finding:
+    status: Status
+    message: str
+
+
+def _unmet(advice: str, *, shown: bool = False) -> Finding:
+    """`infeasible` is kept for what is shown to be so."""
+    return Finding(status="infeasible" if shown else "not_converged", message=advice)
+
+
+def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger) -> Finding:
+    """`solution` is the best of the linearised problem, and `validation` is of the policy that is saved."""
+    if validation.check.holds:
+        return Finding(status="solved", message=_solved(validation.check))
+    if nominal.stop is NominalStop.STIFF:
+        return _unmet(_stiffness(nominal))
+    plant, divergence = nominal.plant, _divergence(nominal, validation)
+    if divergence and (solution.on_target or nominal.stop is NominalStop.NOT_FINITE or plant.guards):
+        return Finding(status="diverged", message=divergence)
+
+    misses = describe_misses(plant.problem, validation.check, validation.evaluation.moments)
+    cause = _cause(nominal, solution, validation, ledger) or _unmet(_advice(validation, misses))
+    missed = f"With the best policy found, {'; '.join(misses)}. " if misses else ""
+    return Finding(
+        status=cause.status, message=f"{missed}{cause.message}{f' Besides, {divergence}' if divergence else ''}"
+    )
+
+
+def _solved(check: Check) -> str:
+    message = f"The real plant meets the target within {check.tolerance:g}, on {check.samples:,} fresh paths."
+    return " ".join([message, *(f"For {risk.constraint}, {risk.note}." for risk in check.risks if not risk.confirmed)])
+
+
+def _law(nominal: NominalResult) -> Reference:
+    best, n = nominal.optima[0], nominal.plant.model.n
+    z = best.trajectory.z[best.trajectory.grid.first]
+    return Reference(x=z[:, :n], u=z[:-1, n : n + nominal.plant.model.m], K=best.K)
+
+
+def _stiffness(nominal: NominalResult) -> str:
+    problem, modes = nominal.plant.problem, nominal.fast_modes
+    assert modes is not None
+    step = int(modes.rates.argmax())
+    state, rate = problem.states[modes.states[step]], modes.rates[step]
+    return (
+        f"The plant is stiff: {state} has a mode with a rate of {rate:.3g} per unit of time near t = "
+        f"{problem.times[step]:.4g}, against a horizon of {problem.horizon:g}. Explicit steps cannot follow that in the "
+        f"{most_substeps(nominal.plant):,} substeps that are allowed. Replace {state} by its quasi-steady value, as a "
+        "definition, or slow the mode down."
+    )
+
+
+def _divergence(nominal: NominalResult, validation: Validation) -> str | None:
+    problem, check, evaluation = nominal.plant.problem, validation.check, validation.evaluation
+    if nominal.stop is NominalStop.NOT_FINITE:
+        trajectory = nominal.optima[0].trajectory
+        fault = first_fault(problem, trajectory.z[trajectory.grid.first])
+        return (
+            f"No first path stays finite: {fault.text}. Check the start, give a guess that avoids this, or {GUARD_IT}."
+        )
+    if (found := evaluation.sampler.fault(evaluation.accumulator)) is None:
+        return None
+    changes = ["Reduce the noise or the initial spread"]
+    if UNBOUNDED in found.text:
+        changes += ["use scheme sde", "shorten the time step"] * (problem.scheme == "euler")
+        changes += ["widen the limits"] * bool(check.saturation.any())
+    else:
+        changes.append(GUARD_IT)
+    return (
+        f"{check.diverged:,} of {check.samples:,} paths diverged. On the first, {found.text}. {', or '.join(changes)}."
+    )
+
+
+def _cause(
+    nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger
+) -> Finding | None:
+    plant, arrives = nominal.plant, nominal.optima[0].arrives
+    if advice := beyond_control(plant, validation):
+        return _unmet(advice, shown=True)
+    if arrives and (advice := conserved_combination(nominal, validation)):
+        return _unmet(advice)
+    if solution.on_target:
+        return None
+    if arrives and (finding := _below_last_noise(solution)):
+        return finding
+    if plant.problem.settings.method == "gradient":
+        return None
+    if advice := describe_broken_ends(plant.problem):
+        return _unmet(advice)
+    conflict = find_conflict(plant, _law(nominal) if arrives else None, ledger)
+    if conflict is None:
+        return _unmet(
+            "The search did not converge, and it is not known why. A guess of the states or the controls may help."
+        )
+    # With linear dynamics the mean obeys the noiseless model, and a clipped control's mean is within its limits.
+    shown = plant.model.linear and nominal.stop is NominalStop.STALLED
+    if conflict.labels:
+        return _unmet(describe_conflict(plant, conflict), shown=shown and not plant.problem.constraints)
+    lifted = ", even with every constraint and limit lifted" * bool(plant.rows)
+    return _spread_out_of_reach(solution, lifted) if arrives else _mean_out_of_reach(lifted, shown and not plant.rows)
+
+
+def _below_last_noise(solution: SubproblemSolution) -> Finding | None:
+    """Feedback cannot answer the noise that enters after the last control is chosen."""
+    plant, trajectory = solution.subproblem.plant, solution.iterate.trajectory
+    problem, workspace = plant.problem, Workspace(plant, trajectory.grid)
+    workspace.expand(trajectory)
+    whole, additive = last_noise(workspace), last_noise(workspace, slice(plant.model.multiplicative, None))
+    if np.linalg.eigvalsh(whole)[-1] <= 1:
+        return None
+    fixed = bool(np.linalg.eigvalsh(additive)[-1] > 1) and (plant.model.linear or problem.scheme != "sde")
+    shorter = "" if problem.scheme == "discrete" else ", shorten the time step"
+    where = "The" if fixed else "On the path found, the"  # noise that depends on the path may be less on another
+    return _unmet(
+        f"{where} target is tighter than the noise of the last step, which no feedback can answer: from that noise "
+        f"alone, {describe_spread(problem, additive if fixed else whole)}. Widen the target{shorter}, or reduce the "
+        "noise.",
+        shown=fixed or (plant.linear_and_free and solution.stop is SteeringStop.OUT_OF_REACH),
+    )
+
+
+def _mean_out_of_reach(lifted: str, shown: bool) -> Finding:
+    cause = "The controls cannot bring" if shown else "The search did not converge: it found no controls that bring"
+    return _unmet(
+        f"{cause} the mean to the target{lifted}. Move the target, leave a state out of target.states, add a control, "
+        f"lengthen the horizon{'' if shown else ', or give a guess that starts on the way'}.",
+        shown=shown,
+    )
+
+
+def _spread_out_of_reach(solution: SubproblemSolution, lifted: str) -> Finding:
+    plant, out_of_reach = solution.subproblem.plant, solution.stop is SteeringStop.OUT_OF_REACH
+    levels, tolerance = np.linalg.eigvalsh(np.nan_to_num(solution.covariance)), plant.problem.settings.tolerance
+    if not plant.target.at_most and levels[0] < 1 - tolerance and levels[-1] <= 1 + tolerance:
+        return _unmet(
+            "Feedback cannot widen the spread to the target: there is too little noise to amplify in that direction. "
+            "Set target.match to at_most, or narrow the target."
+        )
+    if not out_of_reach:
+        return _unmet(
+            f"The search did not converge{lifted}: the mean can reach the target, but no feedback was found that brings "
+            "the spread there. Widen the target, shorten the time step, or reduce the noise."
+        )
+    return _unmet(
+        f"Stronger feedback brings the spread no nearer{lifted}: the controls have too little hold on that direction, or "
+        "the noise enters too late for them. Widen the target, shorten the time step, lengthen the horizon, or reduce "
+        "the noise.",
+        shown=plant.linear_and_free,
+    )
+
+
+def _advice(validation: Validation, misses: list[str]) -> str:
+    """For a policy that met the target in the linearised model, or that the gradient method found."""
+    check, moments, problem = validation.check, validation.evaluation.moments, validation.candidate.plant.problem
+    gradient = problem.settings.method == "gradient"
+    too_narrow = np.linalg.eigvalsh(np.nan_to_num(moments.covariance))[0] < 1 - check.tolerance
+    if validation.crossing:
+        return f"The reference path passes through {validation.crossing}, and no way round was found. Shorten the time step, or give a guess of the states that goes round."
+    if gradient and problem.target.match == "equal" and too_narrow:
+        return (
+            "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "
+            "left. Use method newton, which allows an indefinite gamma, or set target.match to at_most."
+        )
+    if not misses or check.tolerance < moments.error < min(2 * moments.sampling_error, FAR_OFF * check.tolerance):
+        return (
+            f"The sampling error, {moments.sampling_error:.2g} with {check.samples:,} paths, is too large to confirm a "
+            f"tolerance of {check.tolerance:g}; rare paths may end far away. Raise solver.samples or the tolerance."
+        )
+    if problem.settings.moments == "analytic":
+        return "The linearised moments miss those of the real plant. Use sampled moments, which correct for that."
+    if gradient:
+        return "The gradient steps did not settle. Use method newton."
+    if not all(risk.holds for risk in check.risks):
+        return (
+            "The linearised model keeps the constraint, but the search on the real plant did not converge. Relax the "
+            "constraint, raise its risk, or reduce the noise."
+        )
+    return (
+        "The linearised model meets the target, but the search on the real plant did not converge. Widen the target, "
+        "reduce the noise or the initial spread, or widen any limits."
+    )
