@@ -56,11 +56,13 @@ def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> Non
     call_model(model.function, part, z, model.parameters, out, packs)
 
 
-def outputs_at(model: Model, part: int, z: Matrix, t: Vector | float) -> Matrix:
-    """What a part writes, in a row for each row of `z`, with no kink smoothed."""
+def outputs_at(model: Model, part: int, z: Matrix, t: Vector | float, smoothing: Matrix | None = None) -> Matrix:
+    """What a part writes, in a row for each row of `z`. By default no kink is smoothed."""
     count, nz = len(z), model.n + model.m
     points, out = np.zeros((model.inputs, padded(count))), np.zeros((model.most_outputs, padded(count)))
     points[:nz, :count], points[nz, :count] = z[:, :nz].T, t
+    if smoothing is not None:
+        points[nz + 1 :, :count] = smoothing.T
     evaluate(model, part, points, out, padded(count) // PACK)
     return out[:, :count].T
 

@@ -18,7 +18,7 @@ from covctl_cli.solver.solution import Multipliers, Policy
 from covctl_cli.solver.steering.result import policy_of
 from covctl_cli.solver.validation.stage import Validation, validate
 
-MOST_REFINEMENTS = 3  # of the grid
+MOST_REFINEMENTS = 6  # of the grid
 NEAR = 1.0  # target deviations; a start whose noiseless trajectory ends farther off is not even sampled
 PLAUSIBLE = 2.0  # tolerances, beside its sampling error; a start that misses by more on a few paths is not checked
 

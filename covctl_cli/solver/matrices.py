@@ -44,12 +44,12 @@ def as_matrix(vector: Array, order: int) -> Array:
 
 
 def symmetric_kronecker(first: Array, second: Array) -> Array:
-    """The matrix of X ↦ Σ_k (A_k X B_k + B_k X A_k) on such vectors, halved, for stacks of symmetric A and B."""
+    """The matrix of X ↦ Σ_k (A_k X B_k + B_k X A_k) on such vectors, for stacks of symmetric A and B."""
     a, b = upper_triangle(first.shape[-1]).T
     place = np.empty(first.shape[1:], dtype=np.int64)
     place[a, b] = place[b, a] = np.arange(len(a))
     products = first[:, a, b].T @ second[:, a, b]
     products += products.T
     crossed = products[place[a][:, a], place[b][:, b]] + products[place[a][:, b], place[b][:, a]]
-    weights = np.where(a == b, 0.5, np.sqrt(0.5))
+    weights = np.where(a == b, np.sqrt(0.5), 1.0)
     return crossed * weights * weights[:, None]

@@ -44,8 +44,8 @@ class Kinks:
         along = ((radial_slopes @ Sigma) * radial_slopes).sum(axis=2)
         radial = np.where(self.distance > 0, along / self.distance**2, whole / sizes).clip(0.0, whole)
         # The smooth form's long tails guide the search. Where the kink is incidental they would only be a bias.
-        nearness = np.where(self.priced, 1.0, np.exp(-0.5 * self.distance**2 / (radial + 1e-300)))
-        return np.sqrt(np.nan_to_num(whole - radial + math.pi / 2 * radial * nearness).clip(0.0))
+        nearness = np.where(self.priced, 1.0, np.exp(-0.5 * self.distance**2 / (whole + 1e-300)))
+        return np.sqrt(np.nan_to_num((whole + (math.pi / 2 - 1) * radial) * nearness).clip(0.0))
 
 
 def smoothing_of(widths: Array, steps: int, *, dropped: NDArray[np.bool_] | bool = False) -> Array:

@@ -19,6 +19,7 @@ MOST_BYTES = 4e8  # in one workspace
 MOST_IN_ALL = 50_000  # past this, sampling takes minutes
 STABLE_STEP = 1.8  # the longest substep, in time constants of the fastest mode. The rule is stable up to 2.8.
 MOST_GROWTH = 8.0  # at a time, since an error estimate that large is not to be trusted
+MOST_EVEN_GROWTH = 3.0  # the same for all steps at once, where overshooting is dearer
 SAFETY = 1.1  # on a growth, so that one is enough
 HOPELESS = 16  # substeps; a trajectory that is still not finite is not so for want of more
 LEAST_DEVIATION = 0.1  # of a constraint's largest: errors where its spread is smaller are measured against this
@@ -104,5 +105,5 @@ def accurate_grid(workspace: Workspace, law: Reference) -> Grid:
     growth = np.max([(drift / allowed) ** 0.25, (noise / allowed) ** 0.5])
     if growth <= 1:
         return grid
-    finer = affordable(plant, grid.substeps * np.fmin(SAFETY * growth, MOST_GROWTH))
+    finer = affordable(plant, grid.substeps * np.fmin(SAFETY * growth, MOST_EVEN_GROWTH))
     return grid_of(plant.problem, finer) if finer.sum() > grid.first[-1] else grid

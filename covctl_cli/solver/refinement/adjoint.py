@@ -1,6 +1,6 @@
 """Fixed paths of the real plant, and the adjoint pass that differentiates a weighted sum over them in the policy.
 
-The sum is of each path's cost, of a quadratic in each sampled row, and of terms in the states whose slopes are given.
+The sum is of each path's cost, of a cubic in each sampled row, and of terms in the states whose slopes are given.
 Only the states at the grid times are kept; a step's substeps are taken again on the way back.
 """
 
@@ -34,7 +34,7 @@ class Paths(Record):
     # The slopes of the sum, for each unit of a path's weight:
     end_slope: Stack  # (blocks, n, BLOCK) in its last state
     z_slope: Matrix  # (N + 1, n + m) in each z, the same on all paths
-    row_slope: Stack  # (N + 1, sampled rows, 2) in a row, as a + b d
+    row_slope: Stack  # (N + 1, sampled rows, 3) in a row, as a + b d + c d²
 
 
 class Worker(Record):
@@ -49,7 +49,7 @@ class Worker(Record):
     in_point: Matrix  # (n + m, BLOCK) the slope in a stage's point
     in_output: Matrix  # (outputs, BLOCK) and in a family's outputs
     in_forcing: Matrix  # (n, BLOCK)
-    row_sums: Stack  # (N + 1, sampled rows, 2) of d and d²
+    row_sums: Stack  # (N + 1, sampled rows, 3) of d, d² and d³
     gradient: Stack  # (N, m, n + 1) in K[k], and then in u_ref[k]
 
 
@@ -70,12 +70,13 @@ def _load_noise(paths: Paths, lanes: Lanes, block: int, j: int) -> None:
 def _sum_rows(paths: Paths, work: Worker, block: int, k: int) -> None:
     evaluate(paths.model, CONSTRAINTS, work.lanes.z, work.lanes.out, PACKS)
     for i in range(paths.centre.shape[1]):
-        first = second = splat(0.0)
+        first = second = third = splat(0.0)
         for q in range(PACKS):
             d, weight = packed(work.lanes.out)[i, q] - paths.centre[k, i], packed(paths.weight)[block, q]
-            first, second = first + weight * d, second + weight * d * d
+            first, second, third = first + weight * d, second + weight * d * d, third + weight * d * d * d
         work.row_sums[k, i, 0] += total(first)
         work.row_sums[k, i, 1] += total(second)
+        work.row_sums[k, i, 2] += total(third)
 
 
 @kernel
@@ -187,10 +188,8 @@ def _add_slopes_at(paths: Paths, work: Worker, block: int, k: int) -> None:
         for i in range(family.outputs):
             fill(work.in_output[i], 0.0)
             for q in range(PACKS if i < paths.centre.shape[1] else 0):
-                d = packed(work.first)[0, i, q] - paths.centre[k, i]
-                packed(work.in_output)[i, q] = weight[block, q] * (
-                    paths.row_slope[k, i, 0] + paths.row_slope[k, i, 1] * d
-                )
+                d, slope = packed(work.first)[0, i, q] - paths.centre[k, i], paths.row_slope[k, i]
+                packed(work.in_output)[i, q] = weight[block, q] * (slope[0] + d * (slope[1] + d * slope[2]))
         _pull_back(family, work.first[0], work.in_output, work.costate)
 
 

@@ -34,6 +34,7 @@ class Flight:
     covariance: Array
     row_means: Array  # (N + 1, sampled rows)
     row_variances: Array
+    row_third_moments: Array  # central
 
 
 class Ensemble:
@@ -65,7 +66,7 @@ class Ensemble:
             cost=blank(blocks, BLOCK),
             end_slope=blank(blocks, model.n, BLOCK),
             z_slope=blank(points, model.n + model.m),
-            row_slope=blank(points, rows, 2),
+            row_slope=blank(points, rows, 3),
         )
         self._workers = [self._worker() for _ in range(WORKERS)]
         self.work = blocks * BLOCK * path_work(plant, grid)
@@ -110,18 +111,19 @@ class Ensemble:
         ends = target.W @ paths.z[:, -1, : target.W.shape[1]] - target.offset[:, None]
         mean = np.einsum("brl,bl->r", ends, paths.weight)
         spread = ends - mean[:, None]
-        sums = sum(worker.row_sums for worker in self._workers) + np.zeros(paths.row_slope.shape)
+        offsets, squares, cubes = np.sum([worker.row_sums for worker in self._workers], axis=0).transpose(2, 0, 1)
         return Flight(
             cost=float(np.vdot(paths.weight, paths.cost)),
             ends=ends,
             mean=mean,
             covariance=((spread * paths.weight[:, None]) @ spread.mT).sum(axis=0),
-            row_means=paths.centre + sums[:, :, 0],
-            row_variances=np.maximum(sums[:, :, 1] - sums[:, :, 0] ** 2, 0.0),
+            row_means=paths.centre + offsets,
+            row_variances=np.maximum(squares - offsets**2, 0.0),
+            row_third_moments=cubes - 3 * offsets * squares + 2 * offsets**3,
         )
 
     def first_flight(self) -> Flight:
-        """Drops any pair of paths that the policy loses already, and centres the rows' sums."""
+        """Drops any pair of paths that the policy loses already."""
         flight, paths = self.fly(), self.paths
         lost = ~((np.abs(paths.z[:, -1]).max(axis=1) < ESCAPED) & (np.abs(paths.cost) < ESCAPED))
         if lost.any():

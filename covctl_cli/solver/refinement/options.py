@@ -23,7 +23,7 @@ class RefinementOptions:
     worth_descent: float = (
         2.5e-3  # what the first gradient must promise. Less gains a little, in several times as long.
     )
-    back_off_gain: float = 0.3  # of what the back-off from the limits costs, which a gradient cannot see
+    unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths
     met: float = 0.1

@@ -90,7 +90,8 @@ class Rounds:
         back_off = float(
             ((iterate.nu * iterate.deviation)[:, limits] * self.solution.subproblem.quantiles[limits]).sum()
         )
-        promise = (promised_gain(problem) + REFINEMENT.back_off_gain * back_off) / problem.cost_scale
+        tails = max(evaluation.moments.cost.value - problem.origin.flight.cost, 0.0)  # what only rare paths cost
+        promise = (promised_gain(problem) + REFINEMENT.unseen_gain * (back_off + tails)) / problem.cost_scale
         self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
         if promise > REFINEMENT.worth_descent:
             evaluation = self._descend(evaluation)

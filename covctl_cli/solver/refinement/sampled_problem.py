@@ -23,6 +23,7 @@ NEARLY_BINDING = (
     1.0  # deviations: a row this near has a multiplier. More misses fewer rows, and makes each step dearer.
 )
 QUANTILE_RANGE = 0.5, 2.0  # times the normal one, for the part of a row's quantile that follows its deviation
+MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
 ROW_WEIGHT = 4 * ROW_MISS  # of a row's excess in its deviations, beside the target's errors
 
 
@@ -75,14 +76,20 @@ class SampledProblem:
         self.distortion = inverse_root @ matrix_power(root @ real @ root, 0.5) @ inverse_root
         self.bias = evaluation.moments.mean - self.distortion @ flight.mean
 
-        self.quantiles, self.margins = np.zeros(self.applies.shape), np.zeros(self.applies.shape)
-        std, q = np.sqrt(flight.row_variances), normal_quantiles[self.sampled]
-        reach = np.nan_to_num(evaluation.quantiles - flight.row_means) + caution * std
-        fitted = np.where(std > self.floor[self.sampled], reach / std, q).clip(
-            QUANTILE_RANGE[0] * q, QUANTILE_RANGE[1] * q
-        )
-        self.quantiles[:, self.sampled] = fitted
-        self.margins[:, self.sampled] = reach - fitted * std
+        self.quantiles, self.margins, self.normal_quantiles = np.zeros(self.applies.shape), np.zeros(self.applies.shape), normal_quantiles
+        std, q, floor = np.sqrt(flight.row_variances), normal_quantiles[self.sampled], self.floor[self.sampled]
+        bend = self._bend(flight, np.hypot(std, floor))[0]
+        reach = np.nan_to_num(evaluation.quantiles - flight.row_means) + (caution - bend) * std
+        fitted = np.where(std > floor, reach / std, q).clip(QUANTILE_RANGE[0] * q, QUANTILE_RANGE[1] * q)
+        self.quantiles[:, self.sampled], self.margins[:, self.sampled] = fitted, reach - fitted * std
+
+    def _bend(self, flight: Flight, deviations: Array) -> tuple[Array, Array, Array]:
+        """What skew adds to each sampled row's quantile (Cornish–Fisher, levelled off); its slope; and the skew."""
+        q = self.normal_quantiles[self.sampled]
+        skew = np.where(self.applies[:, self.sampled], flight.row_third_moments / deviations**3, 0.0)
+        slope, most = np.maximum(q * q - 1, 0.0) / 6, MOST_BEND * np.maximum(q, 1.0)
+        share = np.tanh(slope * skew / most)
+        return most * share, slope * (1 - share**2), skew
 
     def at(self, point: Array) -> Sample:
         self.coordinates.apply(point)
@@ -98,6 +105,7 @@ class SampledProblem:
                 E.c_z[:, self.passages, : moved.shape[1]] * moved[:, None]
             ).sum(axis=2)
         deviations = np.sqrt(np.where(self.applies, variances, 0.0) + self.floor**2)
+        rows[:, self.sampled] += self._bend(flight, deviations[:, self.sampled])[0] * deviations[:, self.sampled]
         return Sample(
             point=point,
             flight=flight,
@@ -146,10 +154,14 @@ class SampledProblem:
         paths, duals = self.ensemble.paths, Duals.from_vector(y, len(self.bias), self.working)
         ends = self.distortion @ sample.flight.ends + self.bias[:, None]
         paths.end_slope[:] = (self.distortion @ self.plant.target.W).T @ (duals.lam[:, None] + 2 * duals.gamma @ ends)
-        nu = duals.nu[:, self.sampled]
-        on_spread = nu * (self.quantiles / sample.deviations)[:, self.sampled]
-        paths.row_slope[:, :, 0] = nu - on_spread * np.nan_to_num(sample.flight.row_means - paths.centre)
-        paths.row_slope[:, :, 1] = on_spread
+        # A row is its mean, plus σ (q + bend(μ₃ / σ³)). A path moves those moments by 1, 2 δ and 3 (δ² - σ²).
+        nu, flight, deviations = duals.nu[:, self.sampled], sample.flight, sample.deviations[:, self.sampled]
+        bend, bend_slope, skew = self._bend(flight, deviations)
+        linear = nu * (self.quantiles[:, self.sampled] + bend - 3 * bend_slope * skew) / deviations
+        square = nu * 3 * bend_slope / deviations**2
+        offset, variance = np.nan_to_num(flight.row_means - paths.centre), np.nan_to_num(flight.row_variances)
+        paths.row_slope[:, :, 0] = nu - linear * offset + square * (offset**2 - variance)
+        paths.row_slope[:, :, 1], paths.row_slope[:, :, 2] = linear - 2 * square * offset, square
         slopes = self.coordinates.workspace.E.c_z[:, self.passages, : paths.z_slope.shape[1]]
         paths.z_slope[:] = (duals.nu[:, self.passages, None] * slopes).sum(axis=1)
         return self.coordinates.gradient(self.ensemble.gradient())

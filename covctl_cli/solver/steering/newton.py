@@ -98,6 +98,6 @@ class Newton:
         self.work += size**3 / 2 + self.workspace.pass_work
         if self._step is None or self._step.program.size != size:
             program = allocate_cone_program(size, self.order, self.dual.at_most)
-            self._step = NewtonStep(program=program, y=blank(size), gradient=blank(size), step=blank(size))
+            self._step = NewtonStep(program=program, y=blank(size), gradient=blank(size), step=blank(size), rows=blank(size, 2))
         self._step.program.H[:size, :size] = H
         return bool(newton_step(self.dual, self._step, tolerance))

@@ -4,7 +4,7 @@ import math
 
 from covctl_cli.native.algebra import dot
 from covctl_cli.native.kernel import kernel
-from covctl_cli.native.record import Record, Vector
+from covctl_cli.native.record import IndexTable, Record, Vector
 from covctl_cli.solver.ddp.descent import path_pass
 from covctl_cli.solver.steering.cone_program import ConeProgram, Y, entry_weight, solve_cone_program
 from covctl_cli.solver.steering.dual import Dual, gain_pass, measure, value_of
@@ -27,6 +27,7 @@ class NewtonStep(Record):
     y: Vector
     gradient: Vector
     step: Vector
+    rows: IndexTable  # (step, row) of the working set, which measuring a trial changes in the dual
 
 
 def _gather(D: Dual, N: NewtonStep) -> float:
@@ -39,6 +40,7 @@ def _gather(D: Dual, N: NewtonStep) -> float:
             N.y[i], N.gradient[i] = entry_weight(a, b) * D.gamma[a, b], entry_weight(a, b) * D.gradient[a, b]
         else:
             k, c = D.step[i - len(pairs)], D.row[i - len(pairs)]
+            N.rows[i, 0], N.rows[i, 1] = k, c
             N.y[i], N.gradient[i], unit = D.descent.nu[k, c], D.gradient_nu[k, c], D.descent.units[c]
         H[i, i] += D.state.proximal_weight * unit * unit
         stiffest = max(stiffest, H[i, i] / (unit * unit))
@@ -53,7 +55,7 @@ def _move(D: Dual, N: NewtonStep, length: float) -> None:
             a, b = pairs[i, 0], pairs[i, 1]
             D.gamma[a, b] = D.gamma[b, a] = value / entry_weight(a, b)
         else:
-            D.descent.nu[D.step[i - len(pairs)], D.row[i - len(pairs)]] = max(value, 0.0)
+            D.descent.nu[N.rows[i, 0], N.rows[i, 1]] = max(value, 0.0)
 
 
 def _is_far(D: Dual) -> bool:

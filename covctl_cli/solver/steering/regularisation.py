@@ -48,9 +48,3 @@ def diagonal_weights(subproblem: Subproblem, start: Iterate, flat: Array) -> Arr
     return weights / subproblem.plant.problem.steps
 
 
-def convex_control_curvature(workspace: Workspace, scales: Scales) -> Array:
-    """(N, m, m): what the dynamics and the rows charge for a control's spread, as a fuel flow does. Never a reward."""
-    controls, scale = slice(workspace.n, len(scales.z)), scales.z[workspace.n :]
-    curvature = np.add.reduceat(workspace.E.curvature[:-1, controls, controls], workspace.grid.first[:-1])
-    levels, axes = np.linalg.eigh(np.nan_to_num(curvature * scale * scale[:, None], posinf=0.0, neginf=0.0))
-    return (axes * levels.clip(0.0)[:, None]) @ axes.mT / scale / scale[:, None]

@@ -50,8 +50,11 @@ class SteeringOptions:
     always_damp_after: int = 60
     cycle_damping: float = 20.0
     least_cycle_damping: float = 0.01
-    # Each kink's width follows the spread, for some rounds.
-    width_rounds: int = 25
+    # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
+    least_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
+    most_lag_rounds: int = 25
+    nearly_met: float = 0.05
+    nearly_settled: float = 1e-4
     width_change: float = 0.05  # of the widths' sum
 
 
@@ -112,6 +115,7 @@ class Iterate:
     gamma: Array
     nu: Array
     deviation: Array | None = None  # (N + 1, C) σ of each row, once it is known
+    control_covariance: Array | None = None  # (N, m, m), if a row bends in the controls
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +131,7 @@ class SubproblemSolution:
 
     @property
     def on_target(self) -> bool:
-        return self.infeasibility < 3 * ON_TARGET
+        return self.infeasibility < max(3 * ON_TARGET, self.subproblem.plant.problem.settings.tolerance / 3)
 
     @property
     def mean_miss(self) -> float:

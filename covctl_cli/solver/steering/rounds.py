@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.descent import MOST_DAMPING
 from covctl_cli.solver.ddp.smoothing import Kinks, smoothing_of
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.solution import Update
+from covctl_cli.solver.steering.curvature import bends_a_row, drift_curvature, row_curvatures
 from covctl_cli.solver.steering.dual import evaluate_dual, move_path, recentre
 from covctl_cli.solver.steering.newton import Newton, dual_for
-from covctl_cli.solver.steering.regularisation import convex_control_curvature, diagonal_weights, flat_controls
+from covctl_cli.solver.steering.regularisation import diagonal_weights, flat_controls
 from covctl_cli.solver.steering.result import (
     ON_TARGET,
     Iterate,
@@ -78,6 +80,7 @@ class Rounds:
         self.figures.proximal_weight = weight / start.cost_scale
         self.size = start.cost_scale  # of the cost, with the spread's
         self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
+        self.lag_frozen = False
 
     def run(self) -> SubproblemSolution | None:
         """The solution, or else the nearest to one; None if the linearisation is not even finite."""
@@ -90,8 +93,10 @@ class Rounds:
             to_gain = max(
                 now.predicted_reduction * (not solved_exactly), now.lag_cost, GAP_WEIGHT * now.complementarity_gap
             )
-            widths = self._new_widths()
-            if now.infeasibility < ON_TARGET and to_gain < options.settled and widths is None:
+            nearly = now.infeasibility < options.nearly_met and to_gain < options.nearly_settled
+            self.lag_frozen |= len(self.rounds) > (options.least_lag_rounds if nearly else options.most_lag_rounds)
+            widths, lagging = self._new_widths(), self.prices_rows and len(self.rounds) == 1
+            if now.infeasibility < ON_TARGET and to_gain < options.settled and widths is None and not lagging:
                 return self._solution(SteeringStop.CONVERGED, now)
             stop = self._reason_to_stop()
             if (
@@ -120,13 +125,27 @@ class Rounds:
         self.flat = flat_controls(workspace, start.scales)
         gains.penalties.diagonal[: len(start.scales.z)] = diagonal_weights(self.subproblem, start, self.flat)
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
-        # A flat control is priced by the curvature that κ = 0 leaves out, and so is one under a curved row.
-        model = workspace.plant.model
-        curved_row = (model.constraints.second[:, 1] >= model.n).any()
-        self.prices_curvature = workspace.problem.settings.kappa is None and (self.flat.any() or curved_row)
-        gains.penalties.control[:] = convex_control_curvature(workspace, start.scales) if self.prices_curvature else 0.0
+        free_choice = workspace.problem.settings.kappa is None
+        self.prices_drift, self.prices_rows = free_choice and self.flat.any(), free_choice and bends_a_row(workspace)
+        self.fixed_margins, gains.penalties.control[:] = self.dual.margins.copy(), 0.0
+        self._price_curvature(start.control_covariance)
 
-    def _linearise(self, widths: np.ndarray | None) -> None:
+    def _price_curvature(self, control_covariance: Array | None) -> None:
+        """The rows' margins follow the spread of the last round, and the weights on it follow their multipliers."""
+        workspace, scales, weights = self.workspace, self.start.scales, self.workspace.gains.penalties.control
+        if self.prices_drift or self.prices_rows:
+            weights[:] = drift_curvature(workspace, scales) if self.prices_drift else 0.0
+        if self.prices_rows:
+            H = row_curvatures(workspace, scales, self.subproblem.quantiles)
+            weights += np.einsum("ki,kiab->kab", self.dual.descent.nu[:-1], H)
+            if control_covariance is not None:
+                self.dual.margins[:-1] = self.fixed_margins[:-1] + 0.5 * np.einsum("kiab,kab->ki", H, control_covariance)
+
+    def _control_covariance(self) -> Array:
+        controls = slice(self.workspace.n, len(self.start.scales.z))
+        return self.workspace.moments.Sigma[self.workspace.grid.first[:-1], controls, controls]
+
+    def _linearise(self, widths: Array | None) -> None:
         workspace = self.workspace
         self.dual.s[:] = self.dual.sigma
         if widths is not None:
@@ -138,14 +157,14 @@ class Rounds:
             workspace.take(trajectory, self.dual.descent.nu)
             self.descent.cost = trajectory.cost
         workspace.expand()
-        if self.prices_curvature:
-            workspace.gains.penalties.control[:] = convex_control_curvature(workspace, self.start.scales)
+        if not self.lag_frozen:
+            self._price_curvature(self._control_covariance() if self.prices_rows else None)
         self.ledger.budget.charge(2 * workspace.pass_work)
 
-    def _new_widths(self) -> np.ndarray | None:
+    def _new_widths(self) -> Array | None:
         """Of the kinks, under the spread in hand; None if those in hand will do."""
         workspace, count = self.workspace, len(self.workspace.plant.model.priced_kinks)
-        if not count or len(self.rounds) > self.options.width_rounds:
+        if not count or self.lag_frozen:
             return None
         kinks, old = Kinks(workspace.plant, workspace.E.z[workspace.grid.first]), workspace.E.smoothing[:, :count]
         widths = np.maximum(kinks.widths_under(workspace.moments.Sigma[workspace.grid.first]), kinks.least_widths())
@@ -266,7 +285,7 @@ class Rounds:
         trajectory, K = workspace.in_hand(self.descent.cost), workspace.feedback(gains)
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
-        if now.infeasibility < ON_TARGET and not (gains.penalties.diagonal.any() or self.prices_curvature):
+        if now.infeasibility < ON_TARGET and not (gains.penalties.diagonal.any() or self.prices_drift or self.prices_rows):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         iterate = replace(
             self.start,
@@ -277,6 +296,7 @@ class Rounds:
             gamma=self.gamma.copy(),
             nu=dual.descent.nu.copy(),
             deviation=dual.sigma.copy(),
+            control_covariance=self._control_covariance() if self.prices_rows else None,
         )
         return SubproblemSolution(
             stop=stop,

@@ -10,7 +10,7 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.steering.result import THOROUGH, Iterate, SteeringOptions, Subproblem, SubproblemSolution
 from covctl_cli.solver.steering.rounds import Rounds
 
-MOST_REFINEMENTS = 5  # of the grid
+MOST_REFINEMENTS = 8  # of the grid
 
 
 class Steerer:
