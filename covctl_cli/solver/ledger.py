@@ -32,6 +32,7 @@ class Fallback(StrEnum):
     WIDER_TARGET = "wider target"
     REGULARISATION = "covariance regularisation"
     HEAVIER_TAILS = "heavier tails"
+    MORE_PATHS = "more fixed paths"
     DOMAIN_GUARD = "domain guard"
     NEXT_TRAJECTORY = "next nominal trajectory"
     CORRECTION_AFTER_CHECK = "correction after a check"
@@ -51,6 +52,10 @@ class Budget:
 
     def charge(self, work: float) -> None:
         self.used += work
+
+    @property
+    def left(self) -> float:
+        return self._limit - self.used
 
     @property
     def spent(self) -> bool:

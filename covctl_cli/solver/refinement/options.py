@@ -32,17 +32,29 @@ class RefinementOptions:
     shortest_correction: float = 0.2
     small_correction: float = 0.3  # a miss, in deviations; after a smaller one the policy goes straight to the check
     # L-BFGS on the augmented Lagrangian
-    most_steps: int = 300
+    most_steps: int = 48  # in a leg
     memory: int = 25
-    steps_between_updates: int = 12
+    steps_between_updates: int = 8
     first_penalty: float = 5.0  # in the metric. More meets the constraints sooner, and slows the descent.
     stiffest: float = 2e3
     stiffening: float = 3.0
     progress: float = 0.6  # an update must shrink the violation to this
     settled: float = 1.5e-4  # gained between two updates
+    slow: float = 1.5e-3  # a violation that stays while less is gained needs a stiffer penalty
+    astray: float = 5.0  # and so does one this large
+    loosely_met: float = 0.5  # corrections close the rest
     sufficient_decrease: float = 1e-4
     most_backtracks: int = 12
-    descent_share: float = 0.2  # of the budget, for one descent
+    # Legs of the descent
+    descent_share: float = 0.3  # of the budget
+    most_legs: int = 8
+    worth_leg: float = 1e-3  # the real gain of the last one, for another to follow
+    held_out: int = 2  # fresh paths for each fixed one, that a leg is judged on
+    noise_growth: float = 1.5  # of the sampling error, past which a leg has neglected the tails
+    overfit: float = 2.5e-3  # saved on the fixed paths alone; past it they are too few
+    enlargement: int = 4
+    most_enlargement: int = 16
+    passes_in_leg: float = 120.0  # forward passes' work, which the budget must still have for the larger set
     # Rounds of calibration
     most_rounds: int = 10
     most_setbacks: int = 3

@@ -31,6 +31,11 @@ def rough_error(evaluation: Evaluation) -> float:
     return evaluation.moments.sampling_error * (evaluation.accumulator.paths / FEWEST_PATHS) ** 0.5
 
 
+def _is_as_tame(after: Evaluation, before: Evaluation) -> bool:
+    noise = max(REFINEMENT.wild_noise / 2, REFINEMENT.noise_growth * rough_error(before))
+    return after.miss < max(REFINEMENT.wild_miss, before.miss) and rough_error(after) < noise
+
+
 def first_duals(solution: SubproblemSolution) -> Duals:
     iterate = solution.iterate
     return Duals(lam=iterate.lam, gamma=iterate.gamma, nu=iterate.nu)
@@ -49,7 +54,7 @@ class Rounds:
         )
         self.plant, self.tolerance = candidate.plant, candidate.plant.problem.settings.tolerance
         self._ensemble: Ensemble | None = None
-        self._descended = False
+        self._descended = self._settled = False
 
     def evaluated(self, paths: int = 0) -> Evaluation:
         """The candidate in hand, which is offered to the incumbent as it turns out."""
@@ -94,7 +99,8 @@ class Rounds:
         promise = (promised_gain(problem) + REFINEMENT.unseen_gain * (back_off + tails)) / problem.cost_scale
         self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
         if promise > REFINEMENT.worth_descent:
-            evaluation = self._descend(evaluation)
+            with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
+                evaluation = self._descend(evaluation)
         if self.on_finer_grid():
             evaluation = self.evaluated()
         return self.settle(evaluation)
@@ -118,7 +124,9 @@ class Rounds:
             if sample is problem.origin and evaluation.meets:
                 return self._result(self._success(), evaluation)
             if problem.violation(sample) > REFINEMENT.nearly_met * self.tolerance and not evaluation.meets:
-                sample = self._minimised(problem := self._problem(evaluation, caution))
+                corrected, violation = sample.point, problem.violation(sample)
+                sample = self._minimised(problem, sample)
+                sample = sample if problem.violation(sample) < violation else problem.at(corrected)
             moved = max(evaluation.miss, float(np.linalg.norm(sample.point)) / problem.cost_scale**0.5)
             self._move_to(problem, sample)
             if moved < REFINEMENT.small_correction / (10 if self._descended else 1) or evaluation.meets:
@@ -133,37 +141,48 @@ class Rounds:
         return RefinementStop.MINIMISED if self._descended else RefinementStop.CORRECTED
 
     def _descend(self, evaluation: Evaluation) -> Evaluation:
-        """Minimises, and calibrates again while that changes the picture. A policy that neglects the tails is undone."""
-        tail_weights = list(REFINEMENT.tail_weights)
-        self._ensemble = self._new_ensemble(REFINEMENT.descent_blocks, REFINEMENT.descent_work, tail_weights.pop(0))
-        for _ in range(REFINEMENT.most_rounds // 2):
+        """In legs, each judged on fresh paths. One that neglects the tails is undone; one that overfits gets more paths."""
+        tail_weights, size = list(REFINEMENT.tail_weights), 1
+        self._ensemble = self._descent_ensemble(size, tail_weights[0])
+        for _ in range(REFINEMENT.most_legs):
             candidate, duals, problem = self.candidate, self.duals, self._problem(evaluation)
             if not problem.usable or self.ledger.budget.spent:
                 break
-            self._move_to(problem, self._minimised(problem))
-            after = self.evaluated()
-            if after.miss < max(REFINEMENT.wild_miss, evaluation.miss) and rough_error(after) < max(
-                REFINEMENT.wild_noise / 2, 1.5 * rough_error(evaluation)
-            ):
-                evaluation = after
-                if after.miss < REFINEMENT.recalibration * self.tolerance + after.moments.sampling_error:
+            self._move_to(problem, sample := self._minimised(problem, problem.origin))
+            after = self.evaluated(max(evaluation.accumulator.paths, REFINEMENT.held_out * self._ensemble.paths.cost.size))
+            if not _is_as_tame(after, evaluation):
+                self.candidate, self.duals = candidate, duals
+                if len(tail_weights := tail_weights[1:]) == 0:
                     break
+                self.ledger.fallback("refinement", Fallback.HEAVIER_TAILS, f"the loud paths get a weight of {tail_weights[0]:g}")
+                self._ensemble = self._descent_ensemble(size, tail_weights[0])
                 continue
-            self.candidate, self.duals = candidate, duals
-            if not tail_weights:
+            gain, overfit = problem.real_gain(sample, evaluation, after)
+            if overfit > REFINEMENT.overfit and size < REFINEMENT.most_enlargement and self._affords_more():
+                size *= REFINEMENT.enlargement
+                self._ensemble = self._descent_ensemble(size, tail_weights[0])
+                self.ledger.fallback("refinement", Fallback.MORE_PATHS, f"{overfit:.2%} of the cost was saved only on the fixed paths")
+                # What was fitted to chance lies along flat directions, where no later leg would undo it.
+                self.candidate, self.duals = candidate, duals
+                evaluation = self.evaluated(REFINEMENT.held_out * self._ensemble.paths.cost.size)
+                continue
+            evaluation, surprise = after, after.miss - after.moments.sampling_error
+            if (self._settled or gain < REFINEMENT.worth_leg) and surprise < REFINEMENT.recalibration * self.tolerance:
                 break
-            self.ledger.fallback(
-                "refinement", Fallback.HEAVIER_TAILS, f"the loud paths get a weight of {tail_weights[0]:g}"
-            )
-            self._ensemble = self._new_ensemble(REFINEMENT.descent_blocks, REFINEMENT.descent_work, tail_weights.pop(0))
         return evaluation
 
-    def _minimised(self, problem: SampledProblem) -> Sample:
+    def _affords_more(self) -> bool:
+        assert self._ensemble is not None
+        return self._ensemble.work * REFINEMENT.enlargement * REFINEMENT.passes_in_leg < self.ledger.budget.left
+
+    def _descent_ensemble(self, size: int, tail_weight: float) -> Ensemble:
+        return self._new_ensemble(size * REFINEMENT.descent_blocks, size * REFINEMENT.descent_work, tail_weight)
+
+    def _minimised(self, problem: SampledProblem, start: Sample) -> Sample:
         self.ledger.progress(Progress(stage="sample", detail="minimising the cost of the real plant"))
-        descent, self._descended = Descent(problem), True
-        with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
-            sample = descent.run()
-        costs = f"cost {problem.origin.flight.cost:.6g} to {sample.flight.cost:.6g}"
+        descent, self._descended = Descent(problem, start), True
+        sample, self._settled = descent.run(), descent.settled
+        costs = f"cost {start.flight.cost:.6g} to {sample.flight.cost:.6g}"
         self.ledger.note(
             "refinement", "descent", f"{costs}, violation {problem.violation(sample):.2g}, {descent.steps} steps"
         )

@@ -166,6 +166,22 @@ class SampledProblem:
         paths.z_slope[:] = (duals.nu[:, self.passages, None] * slopes).sum(axis=1)
         return self.coordinates.gradient(self.ensemble.gradient())
 
+    def real_gain(self, sample: Sample, before: Evaluation, after: Evaluation) -> tuple[float, float]:
+        """How far the real Lagrangian fell from the origin to `sample`, and how much further it did on the fixed paths.
+
+        Both are shares of the cost. The rows are left out of the second, since their sampled quantiles are noisy.
+        """
+
+        def priced(cost: float, mean: Array, second_moment: Array) -> float:
+            return cost + float(self.duals.lam @ mean + np.vdot(self.duals.gamma, second_moment))
+
+        real, fixed = 0.0, 0.0
+        for sign, moments, own in ((1, before.moments, self.origin), (-1, after.moments, sample)):
+            real += sign * priced(moments.cost.value, moments.mean, moments.covariance + np.outer(moments.mean, moments.mean))
+            fixed += sign * priced(own.flight.cost, own.mean, own.second_moment)
+        rows = float(np.vdot(self.duals.nu, self.origin.rows - sample.rows))
+        return (real + rows) / self.cost_scale, (fixed - real) / self.cost_scale
+
     def violation(self, sample: Sample) -> float:
         """In the tolerance's units."""
         levels = np.linalg.eigvalsh(sample.second_moment) - 1

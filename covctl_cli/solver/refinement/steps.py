@@ -73,8 +73,9 @@ class _Curvature:
 class Descent:
     """L-BFGS on the augmented Lagrangian, whose curvature is kept across the updates of the multipliers."""
 
-    def __init__(self, problem: SampledProblem) -> None:
-        self.problem, self.sample, self.steps = problem, problem.origin, 0
+    def __init__(self, problem: SampledProblem, start: Sample) -> None:
+        """`start` must be the last that was flown."""
+        self.problem, self.sample, self.steps, self.settled = problem, start, 0, False
         self.penalty = REFINEMENT.first_penalty
         self.curvature = _Curvature(1 / self.penalty)
 
@@ -84,11 +85,12 @@ class Descent:
         while self.steps < REFINEMENT.most_steps and not budget.spent:
             gain = self._minimise()
             violation = problem.violation(self.sample) / _tolerance(problem)
-            if violation <= REFINEMENT.nearly_met and gain < REFINEMENT.settled * problem.cost_scale:
+            self.settled = violation <= REFINEMENT.loosely_met and gain < REFINEMENT.settled * problem.cost_scale
+            if self.settled:
                 break
             if (
                 violation > max(REFINEMENT.progress * before, REFINEMENT.nearly_met)
-                and gain < 10 * REFINEMENT.settled * problem.cost_scale
+                and (gain < REFINEMENT.slow * problem.cost_scale or violation > REFINEMENT.astray)
             ):
                 if self.penalty >= REFINEMENT.stiffest:
                     break
