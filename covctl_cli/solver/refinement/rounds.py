@@ -90,20 +90,30 @@ class Rounds:
         problem = self._problem(evaluation)
         if not problem.usable:
             return self._result(RefinementStop.DIVERGED, evaluation)
-        iterate, limits = self.solution.iterate, self.plant.rows.of(Kind.LIMIT)
-        assert iterate.deviation is not None
-        back_off = float(
-            ((iterate.nu * iterate.deviation)[:, limits] * self.solution.subproblem.quantiles[limits]).sum()
-        )
-        tails = max(evaluation.moments.cost.value - problem.origin.flight.cost, 0.0)  # what only rare paths cost
-        promise = (promised_gain(problem) + REFINEMENT.unseen_gain * (back_off + tails)) / problem.cost_scale
-        self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
-        if promise > REFINEMENT.worth_descent:
+        if self._is_worth_descent(problem, evaluation):
             with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
                 evaluation = self._descend(evaluation)
         if self.on_finer_grid():
             evaluation = self.evaluated()
         return self.settle(evaluation)
+
+    def _is_worth_descent(self, problem: SampledProblem, evaluation: Evaluation) -> bool:
+        """The first gradient can say no. It overstates along flat directions, so a few steps must confirm its yes."""
+        iterate, limits, cost = self.solution.iterate, self.plant.rows.of(Kind.LIMIT), evaluation.moments.cost
+        assert iterate.deviation is not None
+        back_off = (iterate.nu * iterate.deviation * self.solution.subproblem.quantiles)[:, limits].sum()
+        tails = max(cost.value - cost.sampling_error - problem.origin.flight.cost, 0.0)  # what only rare paths cost
+        unseen = REFINEMENT.unseen_gain * (back_off + tails) / problem.cost_scale
+        promise = promised_gain(problem) / problem.cost_scale + unseen
+        self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
+        if promise <= REFINEMENT.worth_descent or unseen > REFINEMENT.worth_descent:
+            return bool(promise > REFINEMENT.worth_descent)
+        corrected = correct(problem, problem.origin)
+        if problem.violation(corrected) > REFINEMENT.astray * self.tolerance:
+            return True
+        gain = Descent(problem, corrected).stride() / problem.cost_scale
+        self.ledger.note("refinement", "first steps", f"gain {gain:.2%}")
+        return gain > REFINEMENT.worth_leg
 
     def settle(self, evaluation: Evaluation, caution: float = 0.0) -> RefinementResult:
         """Corrects the candidate until an evaluation that is sharp enough has nothing left to say."""

@@ -83,7 +83,7 @@ class Descent:
         """The result is the last that was flown."""
         problem, before, budget = self.problem, np.inf, self.problem.ensemble.ledger.budget
         while self.steps < REFINEMENT.most_steps and not budget.spent:
-            gain = self._minimise()
+            gain = self.stride()
             violation = problem.violation(self.sample) / _tolerance(problem)
             self.settled = violation <= REFINEMENT.loosely_met and gain < REFINEMENT.settled * problem.cost_scale
             if self.settled:
@@ -99,7 +99,7 @@ class Descent:
             problem.linearise(self.sample)
         return self.sample
 
-    def _minimise(self) -> float:
+    def stride(self) -> float:
         """A few steps, and then the multipliers' update. Returns what the steps gained."""
         problem = self.problem
         y, first_value = problem.multipliers(self.sample, self.penalty)
