@@ -17,12 +17,16 @@ MOST_STATES = 12
 def show_check(problem: Problem, check: Check) -> None:
     if check.samples <= check.diverged:  # no path to measure; the verdict says why
         return
-    _show_moments(problem, check)
-    _show_errors(check)
+    if not check.has_run_away:
+        _show_moments(problem, check)
+        _show_errors(check)
     _show_risks(check)
     _show_saturation(problem, check)
     diverged = f", of which {check.diverged:,} diverged" if check.diverged else ""
-    say(text("cost ", "bold"), f"{_with_error(check.cost, 6)} on {check.samples:,} paths{diverged}")
+    if check.has_run_away:
+        say(f"The paths run away, so their moments and cost mean nothing ({check.samples:,} paths{diverged}).")
+    else:
+        say(text("cost ", "bold"), f"{_with_error(check.cost, 6)} on {check.samples:,} paths{diverged}")
 
 
 def show_verdict(word: str, message: str, *, good: bool, as_result: bool) -> None:
@@ -87,13 +91,14 @@ def _show_risks(check: Check) -> None:
         [
             report.constraint,
             figure(report.risk),
-            _with_error(report.worst, 3),
+            figure(report.worst.value, 3),
+            figure(report.worst.bound, 3),
             figure(report.time),
             text("broken", "red") if not report.holds else text("holds" if report.confirmed else "unconfirmed"),
         ]
         for report in check.risks
     ]
-    show_table(["constraint", "risk", "worst rate", "at t", ""], rows, words=(0, 4))
+    show_table(["constraint", "risk", "worst rate", "at most", "at t", ""], rows, words=(0, 5))
     notes = [f"{report.constraint}: {report.note}" for report in check.risks if report.note]
     if notes:
         say("\n".join(notes) + "\n")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
+import time
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 # Entries are printed as they come, so the columns cannot be fitted to them. A longer name only shifts its own detail.
 _STAGE_WIDTH, _EVENT_WIDTH, _NAME_WIDTH = len("refinement"), len("fallback"), 26
 _EVENT_STYLES = {"stop": "bold", "fallback": "yellow"}
+_BAR_WIDTH = 20
 
 
 class _Console(Console):
@@ -67,12 +70,32 @@ def print_json(value: object) -> None:
         out.on_broken_pipe()
 
 
+class PathBar:
+    """How far a simulation has come. Its pace is measured from its first report."""
+
+    def __init__(self) -> None:
+        self._total = self._done = self._first_done = 0
+        self._first_time = 0.0
+
+    def words(self, progress: Progress, now: float) -> str:
+        done, total = progress.done, progress.total
+        if total != self._total or done <= self._done:  # another simulation
+            self._first_done, self._first_time = done, now
+        self._total, self._done = total, done
+        full, empty = "█░" if err.encoding.startswith("utf") else "#-"
+        bar = f"{(full * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH, empty)} {done:,} of {total:,} paths"
+        if done == self._first_done:
+            return bar
+        left = (total - done) * (now - self._first_time) / (done - self._first_done)
+        return f"{bar}, {math.ceil(left)} s left"
+
+
 class ProgressLine:
-    """A spinner with the latest word on the work. A pipe gets only the notices and, if `verbose`, the log."""
+    """A spinner with the latest word on the work, or a bar. A pipe gets only the notices and, if `verbose`, the log."""
 
     def __init__(self, quiet: bool, *, verbose: bool = False) -> None:
         self._quiet, self._verbose = quiet, verbose
-        self._spinner = None
+        self._spinner, self._bar = None, PathBar()
         if not quiet and sys.stderr.isatty():
             self._spinner = err.status(Text("starting"), spinner="dots" if err.encoding.startswith("utf") else "line")
 
@@ -88,6 +111,8 @@ class ProgressLine:
     def __call__(self, progress: Progress) -> None:
         if progress.entry and self._verbose:
             tell_entry(progress.entry)
+        elif progress.total:
+            self.show(progress.stage, f"{self._bar.words(progress, time.monotonic())}  {progress.detail}")
         elif not progress.notice:
             self.show(progress.stage, progress.detail)
         elif not self._quiet:

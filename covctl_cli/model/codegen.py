@@ -9,8 +9,8 @@ HEADER = """\
 from math import inf, nan
 from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
 from covctl_cli.native.elementary import smooth_absolute, smooth_maximum, smooth_sign, smooth_spike
-from covctl_cli.native.simd import absolute, acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, load, sinh
-from covctl_cli.native.simd import splat, sqrt, store
+from covctl_cli.native.simd import absolute, load, splat, sqrt, store
+from covctl_cli.native.special import acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, sinh
 """
 ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
 CALL = "z, parameters, out, stride, packs"
@@ -24,6 +24,15 @@ FUNCTIONS = {
 }
 LARGEST_UNROLLED_POWER = 64
 
+# About what each operation costs, in multiplications; any other costs one.
+OPERATIONS = {
+    **dict.fromkeys(("1.0 / ", "sqrt", "smooth_sign"), 8),
+    **dict.fromkeys(("smooth_absolute", "smooth_maximum", "smooth_spike"), 20),
+    **dict.fromkeys(("sin", "cos", "exp", "log", "atan", "tanh", "cosh"), 30),
+    **dict.fromkeys(("atan2", "asin", "acos", "sinh"), 45),
+    **dict.fromkeys(("tan", "power", "erf", "asinh", "acosh", "atanh"), 70),
+}
+
 
 class PartWriter:
     """The lines that compute some expressions, each distinct operation once."""
@@ -31,6 +40,7 @@ class PartWriter:
     def __init__(self, inputs: Sequence[sp.Symbol], parameters: Sequence[sp.Symbol]) -> None:
         self.before_loop: list[str] = []
         self.in_loop: list[str] = []
+        self.operations = 0  # in the loop
         self._variables: dict[str, str] = {}
         self._varying: set[str] = set()
         self._inputs = {symbol: i for i, symbol in enumerate(inputs)}
@@ -43,6 +53,7 @@ class PartWriter:
             name = self._variables[code] = f"v{len(self._variables)}"
             if varying or self._varying.intersection(operands):
                 self._varying.add(name)
+                self.operations += OPERATIONS.get(template.partition("{")[0].removesuffix("("), 1)
             (self.in_loop if name in self._varying else self.before_loop).append(f"{name} = {code}")
         return self._variables[code]
 
@@ -96,9 +107,12 @@ def generate(
     assignments: Mapping[sp.Symbol, sp.Expr],
     inputs: Sequence[sp.Symbol],
     parameters: Sequence[sp.Symbol],
-) -> str:
-    """Source of `model(part, ...)`, which reads rows of packs from `z` and writes that part's rows to `out`."""
-    functions, branches = [], []
+) -> tuple[str, dict[int, int]]:
+    """Source of `model(part, ...)`, and each part's cost in multiplications.
+
+    The function reads rows of packs from `z`, and writes that part's rows to `out`.
+    """
+    functions, branches, operations = [], [], dict.fromkeys(parts, 0)
     for part, outputs in parts.items():
         if not outputs:
             continue
@@ -113,8 +127,9 @@ def generate(
         stores = [f"store(out, {row} * stride + q, {writer.write(output)})" for row, output in enumerate(outputs)]
         body = [*writer.before_loop, "for q in range(packs):", *(f"    {line}" for line in writer.in_loop + stores)]
         functions.append(_function(f"part_{part}({ARGUMENTS})", body))
+        operations[part] = writer.operations + len(stores)
         branches += [f"if part == {part}:", f"    part_{part}({CALL})"]
-    return "\n".join([HEADER, *functions, _function(f"model(part: int, {ARGUMENTS})", branches)])
+    return "\n".join([HEADER, *functions, _function(f"model(part: int, {ARGUMENTS})", branches)]), operations
 
 
 def _function(signature: str, body: Sequence[str]) -> str:

@@ -49,6 +49,7 @@ class Model(Record):
     linear: bool  # drift and diffusion are affine in z, so the moment equations are exact
     quadratic: bool  # the costs are
     most_outputs: int  # of any part
+    operations: Indices  # what each part costs at one point, in multiplications
 
 
 def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> None:
@@ -146,4 +147,5 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
         linear=pattern["linear"],
         quadratic=pattern["quadratic"],
         most_outputs=max(max(f.outputs + len(f.first), len(f.second)) for f in families.values()),
+        operations=np.array(pattern["operations"], dtype=np.int64),
     )

@@ -51,7 +51,9 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
     moving = [d for (row, _), d in dynamics.first.items() if row < n] + list(diffusion.first.values())
     costing = [d for (row, *_), d in dynamics.second.items() if row == n]
     costing += tensors[parts.TERMINAL].second.values()
+    source, operations = generate(outputs, program.assignments, list(inputs.values()), list(parameters.values()))
     pattern = {
+        "operations": [operations.get(part, 0) for part in range(max(operations) + 1)],
         "linear": all(map(program.is_constant, moving)),
         "quadratic": all(map(program.is_constant, costing)),
         "noise": list(noise),
@@ -62,4 +64,4 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
             for part, family in tensors.items()
         },
     }
-    return generate(outputs, program.assignments, list(inputs.values()), list(parameters.values())), pattern
+    return source, pattern

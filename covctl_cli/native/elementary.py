@@ -1,7 +1,8 @@
 """Elementary functions of a pack, free of branches.
 
 They dominate sampling, and the C library's take one number at a time, which is ten times slower. Each is an argument
-reduction and a Taylor series, good to a few units in the last place.
+reduction and a Taylor series, good to a few units in the last place. Each is NaN if any argument is, so that a path
+which leaves the model's domain is always seen.
 """
 
 import math
@@ -35,11 +36,19 @@ EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
 ATANH_SERIES = tuple(1 / (2 * k + 1) for k in range(10, 0, -1))
 
 
-def _horner(series: tuple[float, ...], x: Pack) -> Pack:
-    value = splat(series[0])
-    for k in range(1, len(series)):
-        value = value * x + series[k]
-    return value
+def polynomial(series: tuple[float, ...], x: Pack) -> Pack:
+    """Highest power first. Horner's rule on the odd and the even powers side by side, which halves the wait."""
+    square, high, low = x * x, splat(series[0]), splat(series[1])
+    for k in range(1, len(series) // 2):
+        high, low = high * square + series[2 * k], low * square + series[2 * k + 1]
+    value = high * x + low
+    return value * x + series[len(series) - 1] if len(series) % 2 else value
+
+
+def bounded(x: Pack, most: float) -> Pack:
+    """x held within ±most."""
+    above = select(x < -most, splat(-most), x)
+    return select(above > most, splat(most), above)
 
 
 def _reduced_sine(x: Pack, half_turns: Pack, parity: Pack) -> Pack:
@@ -47,7 +56,7 @@ def _reduced_sine(x: Pack, half_turns: Pack, parity: Pack) -> Pack:
     r = x - half_turns * PI_PARTS[0] - half_turns * PI_PARTS[1] - half_turns * PI_PARTS[2]
     r = select(absolute(r) > 2.0, splat(0.0), r)  # x is so large that its phase is lost; the result stays bounded
     square = r * r
-    return as_floats(as_bits(r + r * square * _horner(SINE_SERIES, square)) ^ (as_bits(parity) << 63))
+    return as_floats(as_bits(r + r * square * polynomial(SINE_SERIES, square)) ^ (as_bits(parity) << 63))
 
 
 def sin(x: Pack) -> Pack:
@@ -71,10 +80,10 @@ def _power_of_two(whole: Pack) -> Pack:
 
 def _exp_parts(x: Pack) -> tuple[Pack, Pack]:
     """(k, q) with exp(x) = 2^k (1 + q)."""
-    bounded = minimum(maximum(x, splat(-750.0)), splat(750.0))
-    k = rint(bounded * (1 / math.log(2)))
-    r = bounded - k * LN2_PARTS[0] - k * LN2_PARTS[1]
-    return k, r * _horner(EXP_SERIES, r)
+    held = bounded(x, 750.0)
+    k = rint(held * (1 / math.log(2)))
+    r = held - k * LN2_PARTS[0] - k * LN2_PARTS[1]
+    return k, r * polynomial(EXP_SERIES, r)
 
 
 def exp(x: Pack) -> Pack:
@@ -83,11 +92,16 @@ def exp(x: Pack) -> Pack:
     return (1.0 + q) * _power_of_two(half) * _power_of_two(k - half)
 
 
-def tanh(x: Pack) -> Pack:
-    k, q = _exp_parts(2.0 * minimum(maximum(x, splat(-20.0)), splat(20.0)))
+def expm1(x: Pack) -> Pack:
+    """exp(x) - 1, for |x| up to 700."""
+    k, q = _exp_parts(x)
     scale = _power_of_two(k)
-    expm1 = scale * q + (scale - 1.0)
-    return expm1 / (expm1 + 2.0)
+    return scale * q + (scale - 1.0)
+
+
+def tanh(x: Pack) -> Pack:
+    rise = expm1(2.0 * bounded(x, 20.0))
+    return rise / (rise + 2.0)
 
 
 def log_of_normal(x: Pack) -> Pack:
@@ -99,7 +113,7 @@ def log_of_normal(x: Pack) -> Pack:
     mantissa, exponent = select(high, 0.5 * mantissa, mantissa), select(high, exponent + 1.0, exponent)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     square = s * s
-    return exponent * math.log(2) + 2.0 * (s + s * square * _horner(ATANH_SERIES, square))
+    return exponent * math.log(2) + 2.0 * (s + s * square * polynomial(ATANH_SERIES, square))
 
 
 def log(x: Pack) -> Pack:
@@ -111,7 +125,8 @@ def log(x: Pack) -> Pack:
 
 def power(base: Pack, exponent: Pack) -> Pack:
     if any_true(~((base >= SMALLEST_NORMAL) & (base < math.inf))):
-        return general_power(base, exponent)
+        value = general_power(base, exponent)  # which takes NaN^0 and 1^NaN for 1
+        return select((base == base) & (exponent == exponent), value, splat(math.nan))
     return exp(exponent * log_of_normal(base))
 
 
@@ -120,13 +135,11 @@ def sign(x: Pack) -> Pack:
 
 
 def minimum(a: Pack, b: Pack) -> Pack:
-    """NaN if `a` is."""
-    return select(b < a, b, a)
+    return select(b == b, select(b < a, b, a), b)
 
 
 def maximum(a: Pack, b: Pack) -> Pack:
-    """NaN if `a` is."""
-    return select(b > a, b, a)
+    return select(b == b, select(b > a, b, a), b)
 
 
 def _rounding(x: Pack, width: Pack) -> Pack:

@@ -1,5 +1,6 @@
 """Functions that run as machine code, and the work of getting that code from the cache or the compiler."""
 
+import contextlib
 import ctypes
 import functools
 import os
@@ -7,7 +8,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
@@ -18,6 +19,7 @@ from covctl_cli.native.reach import describe, functions_reached
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Job = tuple[str | None, str, str | None]
+Compiler = subprocess.Popen[bytes]
 
 C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, type(None): None}
 MOST_COMPILERS = 4
@@ -65,15 +67,33 @@ class Kernel(Generic[Arguments, Result]):
 kernel = Kernel
 
 
-def run_compiler(jobs: Sequence[Job]) -> list[bytes]:
+@contextlib.contextmanager
+def _compiler() -> Iterator[Compiler]:
+    """A process that waits for its jobs. It ends with the block, so an interrupt need not wait for it."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     search_path = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
     environment.update(NUMBA_OPT="0", OPENBLAS_NUM_THREADS="1", PYTHONPATH=os.pathsep.join(search_path))
     command = [sys.executable, "-P", "-m", f"{__package__}.compiler"]
-    done = subprocess.run(command, input=pickle.dumps(jobs), capture_output=True, env=environment, check=False)
-    if done.returncode:
-        raise CompileError(f"the compiler ended with status {done.returncode}:\n{done.stderr.decode(errors='replace')}")
-    return list(pickle.loads(done.stdout))
+    pipe = subprocess.PIPE
+    process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def _run(compiler: Compiler, jobs: Sequence[Job]) -> list[bytes]:
+    with compiler:
+        output, errors = compiler.communicate(pickle.dumps(jobs))
+    if compiler.returncode:
+        raise CompileError(f"the compiler ended with status {compiler.returncode}:\n{errors.decode(errors='replace')}")
+    return list(pickle.loads(output))
+
+
+def run_compiler(jobs: Sequence[Job]) -> list[bytes]:
+    with _compiler() as compiler:
+        return _run(compiler, jobs)
 
 
 def _not_cached() -> list[Kernel[..., Any]]:
@@ -82,9 +102,9 @@ def _not_cached() -> list[Kernel[..., Any]]:
     return [each for each in _kernels if each.object_code is None]
 
 
-def _compile(kernels: list[Kernel[..., Any]]) -> None:
+def _compile(compiler: Compiler, kernels: list[Kernel[..., Any]]) -> None:
     jobs = [(each.function.__module__, each.function.__name__, None) for each in kernels]
-    for each, object_code in zip(kernels, run_compiler(jobs), strict=True):
+    for each, object_code in zip(kernels, _run(compiler, jobs), strict=True):
         cache.write(each.key, object_code)
         each.object_code = object_code
 
@@ -106,8 +126,13 @@ def load_kernels(before_compiling: Callable[[], None] = lambda: None) -> None:
     with _loading:
         if _not_cached():
             before_compiling()
-            with cache.only_builder("kernels"), ThreadPoolExecutor(MOST_COMPILERS) as pool:
-                list(pool.map(_compile, _share_out(_not_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))))
+            with (
+                cache.only_builder("kernels"),
+                ThreadPoolExecutor(MOST_COMPILERS) as pool,
+                contextlib.ExitStack() as stack,
+            ):
+                shares = _share_out(_not_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))
+                list(pool.map(_compile, [stack.enter_context(_compiler()) for _ in shares], shares))
         for each in _kernels:  # in order of definition, so each finds those that it calls
             if each.compiled is None:
                 each.install()

@@ -221,9 +221,6 @@ _primitive(
 )
 for _function, _name in {simd.sqrt: "sqrt", simd.absolute: "fabs", simd.rint: "rint"}.items():
     _primitive(_function, (FLOATS,), FLOATS, _vector_function(_name))
-for _name in ("asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf"):
-    _primitive(getattr(simd, _name), (FLOATS,), FLOATS, _library_function(_name))
-_primitive(simd.atan2, (FLOATS, FLOATS), FLOATS, _library_function("atan2"))
 _primitive(simd.general_power, (FLOATS, FLOATS), FLOATS, _library_function("pow"))
 
 

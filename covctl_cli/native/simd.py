@@ -5,7 +5,6 @@ each primitive means; `lowering.py` gives its machine code.
 """
 
 import ctypes
-import math
 from typing import Any
 
 import numpy as np
@@ -74,11 +73,4 @@ def call_model(
 
 sqrt, absolute, rint = np.sqrt, np.absolute, np.rint
 
-# Rarer functions, which the C library evaluates one number at a time.
-asin, acos, atan, atan2 = np.arcsin, np.arccos, np.arctan, np.arctan2
-sinh, cosh, asinh, acosh, atanh = np.sinh, np.cosh, np.arcsinh, np.arccosh, np.arctanh
-general_power = np.power
-
-
-def erf(pack: Pack) -> Pack:
-    return np.array([math.erf(value) for value in pack])
+general_power = np.power  # the C library evaluates it, one number at a time

@@ -202,17 +202,24 @@ def _log(file: Path) -> tuple[LogEntry, ...]:
 
 def _check(summary: Mapping[str, Any], problem: Problem) -> Check:
     r, check, sampling = len(problem.target.states), summary["check"], summary["sampling_errors"]
+    bounds = summary.get("bounds", {})  # an early run has none, and is not certified
+
+    def error(name: str) -> Estimate:
+        value, bound = _number(summary["errors"][name]), _number(bounds.get(name))
+        return Estimate(value=value, sampling_error=_number(sampling[name]), bound=bound)
+
     return Check(
         holds=_typed(check["holds"], bool),
+        certified=_typed(check.get("certified", False), bool),
         tolerance=_number(check["tolerance"]),
         samples=_typed(check["samples"], int),
         seed=_typed(check["seed"], int),
         diverged=_typed(check["diverged"], int),
         mean=_array(summary["reached"], "mean", (r,)),
         covariance=_array(summary["reached"], "covariance", (r, r)),
-        mean_error=Estimate(_number(summary["errors"]["mean"]), _number(sampling["mean"])),
-        covariance_error=Estimate(_number(summary["errors"]["covariance"]), _number(sampling["covariance"])),
-        cost=Estimate(_number(summary["cost"]["sampled"]), _number(sampling["cost"])),
+        mean_error=error("mean"),
+        covariance_error=error("covariance"),
+        cost=Estimate(value=_number(summary["cost"]["sampled"]), sampling_error=_number(sampling["cost"])),
         risks=tuple(map(_risk_report, summary["constraints"])),
         saturation=np.array([_number(summary["saturation"][control]) for control in problem.controls]),
     )
@@ -222,11 +229,16 @@ def _risk_report(entry: Mapping[str, Any]) -> RiskReport:
     return RiskReport(
         constraint=_typed(entry["keep"], str),
         risk=_number(entry["risk"]),
-        worst=Estimate(_number(entry["worst_rate"]), _number(entry["sampling_error"])),
+        worst=Estimate(
+            value=_number(entry["worst_rate"]),
+            sampling_error=_number(entry["sampling_error"]),
+            bound=_number(entry.get("bound")),
+        ),
         time=_number(entry["time"]),
         holds=_typed(entry["holds"], bool),
         confirmed=_typed(entry["confirmed"], bool),
         note=_typed(entry["note"], str),
+        tilted_paths=_typed(entry.get("tilted_paths", 0), int),
     )
 
 

@@ -8,12 +8,12 @@ from typing import Any
 from covctl_cli.problem import Problem
 from covctl_cli.runs.layout import FORMAT
 from covctl_cli.runs.summary import check_figures, plain
-from covctl_cli.solver.solution import Check, Estimate
+from covctl_cli.solver.solution import RUNAWAY, Check, Estimate
 
 
 def interval(estimate: Estimate, least: float = 0.0) -> tuple[float, float]:
     """The 99.7% confidence interval of a figure that cannot be below `least`."""
-    return max(estimate.value - estimate.sampling_error, least), estimate.value + estimate.sampling_error
+    return max(estimate.value - estimate.sampling_error, least), estimate.bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,11 +35,15 @@ class Verification:
                     f"{check.samples:,} fresh paths show no miss, but do not rule out an error of {worst:.3g}, "
                     f"against a tolerance of {check.tolerance:g}. More samples would tell."
                 )
+            if notes := [f"For '{report.constraint}', {report.note}." for report in check.risks if report.note]:
+                return " ".join([f"The policy meets the target on {check.samples:,} fresh paths.", *notes])
             constraints = " and every constraint" if check.risks else ""
             return f"The policy meets the target{constraints} on {check.samples:,} fresh paths."
         faults = [f"{check.diverged:,} of {check.samples:,} paths diverged"] if check.diverged else []
+        if check.has_run_away and check.diverged < check.samples:
+            faults.append(f"the paths end more than {RUNAWAY:,.0f} target deviations away")
         for name, error in (("mean", check.mean_error), ("covariance", check.covariance_error)):
-            if interval(error)[0] > check.tolerance:
+            if interval(error)[0] > check.tolerance and not check.has_run_away:
                 faults.append(f"the {name} error is {error.value:.3g}, above the tolerance of {check.tolerance:g}")
         faults += [
             f"'{report.constraint}' is broken at a rate of {report.worst.value:.3g}, against a risk of {report.risk:g}"
@@ -59,6 +63,7 @@ class Verification:
                 "format": FORMAT,
                 "name": self.problem.name,
                 "holds": self.holds,
+                "certified": check.certified,
                 "message": self.message,
                 **check_figures(self.problem, check),
                 "intervals": {

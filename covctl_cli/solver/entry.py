@@ -18,13 +18,14 @@ from covctl_cli.solver.driver import run_stages
 from covctl_cli.solver.given import as_candidate, cheaper_start
 from covctl_cli.solver.incumbent import Incumbent
 from covctl_cli.solver.ledger import Fallback, Ledger
-from covctl_cli.solver.montecarlo.evaluation import assess
-from covctl_cli.solver.montecarlo.paths import most_paths
-from covctl_cli.solver.montecarlo.sampler import CHUNK, Sampler, count_threads, stream_of
+from covctl_cli.solver.montecarlo.confidence import Confidence
+from covctl_cli.solver.montecarlo.evaluation import watcher_for
+from covctl_cli.solver.montecarlo.sampler import Sampler, count_threads, stream_of
 from covctl_cli.solver.plant import Plant, plant_of
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Seconds, Solution, SolverInputError
-from covctl_cli.solver.validation.check import judge, planned_paths, sample_until_clear
+from covctl_cli.solver.validation.check import Standard
 from covctl_cli.solver.validation.diagnosis import Finding, explain
+from covctl_cli.solver.validation.looks import look_until_clear, single_look, usual_paths
 from covctl_cli.solver.validation.stage import Validation, validate
 
 FIRST_RUN = "Compiling the solver for this machine. It takes about half a minute, once; later runs use the cache."
@@ -45,8 +46,10 @@ def _numerics() -> Iterator[None]:
 
 
 def _compile(problem: Problem, progress: ProgressCallback) -> Model:
-    load_kernels(lambda: progress(Progress("compile", FIRST_RUN, notice=True)))
-    return compile_model(problem, lambda: progress(Progress("compile", "deriving and compiling the model")))
+    load_kernels(lambda: progress(Progress(stage="compile", detail=FIRST_RUN, notice=True)))
+    return compile_model(
+        problem, lambda: progress(Progress(stage="compile", detail="deriving and compiling the model"))
+    )
 
 
 def prepare(problem: Problem, progress: ProgressCallback | None = None) -> None:
@@ -113,7 +116,7 @@ def solve(
         except KeyboardInterrupt:
             if (best := incumbent.best) is None:
                 raise
-            validation = validate(best, ledger, incumbent, paths=min(CHUNK, most_paths(best.plant, best.grid)))
+            validation = validate(best, ledger, incumbent, hurried=True)
             finding = Finding(
                 status="interrupted", message="Interrupted. This is the best policy so far, only roughly checked."
             )
@@ -157,17 +160,16 @@ def verify(
         raise SolverInputError(f"samples must be at least 1, not {samples}")
     seed = problem.settings.seed if seed is None else seed
     ledger = Ledger(progress or _silent, count_threads(threads))
-    policy = replace(
-        policy, lower=problem.lower, upper=problem.upper
-    )  # they belong to the plant, which may have changed
+    # The limits belong to the plant, which may have changed.
+    policy = replace(policy, lower=problem.lower, upper=problem.upper)
     with _numerics():
         plant = _plant(problem, (), ledger)
         ledger.progress(Progress(stage="sample", detail="testing the integrator's step"))
         grid = as_candidate(plant, policy, ledger.threads).grid
         ledger.progress(Progress(stage="check", detail="simulating the policy"))
-        sampler, stream = Sampler(plant, grid, policy, ledger.threads), stream_of(seed, "verify")
+        watcher = watcher_for(ledger, "check", "simulating the policy")
+        sampler, stream = Sampler(plant, grid, policy, ledger.threads, watcher=watcher), stream_of(seed, "verify")
+        standard = Standard(seed=seed, confidence=Confidence(), lenient=True)
         if samples is None:
-            accumulator = sample_until_clear(sampler, stream, planned_paths(plant, grid), most_paths(plant, grid))
-        else:
-            accumulator = sampler.accumulate(stream, samples)
-        return judge(assess(sampler, accumulator), seed, lenient=True)
+            return look_until_clear(sampler, stream, standard, lambda: usual_paths(sampler)).check
+        return single_look(sampler, stream, standard, samples).check

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -12,6 +13,8 @@ from numpy.typing import ArrayLike
 from covctl_cli.problem.definition import Array
 
 Status = Literal["solved", "infeasible", "not_converged", "diverged", "interrupted"]
+
+RUNAWAY = 1e4  # target deviations
 
 
 class SolverInputError(ValueError):
@@ -45,6 +48,11 @@ class Estimate:
 
     value: float
     sampling_error: float
+    bound: float = math.nan  # which the true one does not exceed; value + sampling_error, unless less was shown
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.bound):
+            object.__setattr__(self, "bound", self.value + self.sampling_error)
 
 
 @dataclass(frozen=True)
@@ -56,8 +64,9 @@ class RiskReport:
     worst: Estimate
     time: float
     holds: bool
-    confirmed: bool  # False if the risk is too small for the samples to show; `note` says what was checked instead
-    note: str
+    confirmed: bool  # the whole interval is on the side of what is allowed that `holds` says
+    note: str  # for one that holds but is not confirmed, what was shown
+    tilted_paths: int = 0  # of the importance sampling that measured the worst rate; 0 if it was counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +85,12 @@ class Check:
     cost: Estimate
     risks: tuple[RiskReport, ...]
     saturation: Array  # (m,) the share of all steps and paths at which each control was clipped
+    certified: bool = False  # it holds, and so does the bound of each error and each violation rate
+
+    @property
+    def has_run_away(self) -> bool:
+        """Whether the paths end so far off that their figures mean nothing."""
+        return not (self.mean_error.value < RUNAWAY and self.covariance_error.value < RUNAWAY**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +172,8 @@ class Progress:
     detail: str
     notice: bool = False
     entry: LogEntry | None = None  # the entry that has just been added to the log
+    done: int = 0  # paths of a long simulation so far
+    total: int = 0  # and the paths that it is to have before the next look; 0 outside one
 
 
 ProgressCallback = Callable[[Progress], None]

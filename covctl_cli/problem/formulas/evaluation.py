@@ -12,12 +12,18 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
 
+
+def _keeping_nan(function: np.ufunc) -> Callable[[Any, Any], Any]:
+    """NumPy takes NaN^0 and 1^NaN for 1, and the length of (inf, NaN) for inf."""
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))[()]
+
+
 _FOLDED: dict[str, np.ufunc] = {"add": np.add, "mul": np.multiply, "min": np.minimum, "max": np.maximum}
 _APPLIED: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "div": np.divide,
-    "pow": np.power,
-    "norm": lambda *components: reduce(np.hypot, components, 0.0),
+    "pow": _keeping_nan(np.power),
+    "norm": lambda *components: reduce(_keeping_nan(np.hypot), components, 0.0),
     "erf": lambda x: np.vectorize(math.erf, otypes=[float])(x)[()],
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},

@@ -39,7 +39,8 @@ def _applied(operator: str, operands: list[sympy.Expr]) -> sympy.Expr:
         squares = [_applied("pow", [operand, sympy.Integer(2)]) for operand in operands]
         return _applied("sqrt", [_applied("add", squares)])
     is_arithmetic = operator in (*_RATIONAL_OPERATORS, "pow", "sqrt")
-    if is_arithmetic and all(argument.is_Atom for operand in operands for argument in operand.args):
+    hides_nan = operator == "pow" and (operands[0] is sympy.S.One or operands[1] is sympy.S.Zero)
+    if is_arithmetic and not hides_nan and all(argument.is_Atom for operand in operands for argument in operand.args):
         tidied = _build(operator, operands, evaluate=True)
         if all(map(_is_modest, tidied.atoms())):
             return tidied

@@ -9,12 +9,19 @@ import math
 from covctl_cli.model.compiled import Model, evaluate
 from covctl_cli.model.grid import Grid, Lanes, advance, lanes_of
 from covctl_cli.model.parts import NOISE_RATE
-from covctl_cli.native.record import Indices, Matrix, Record, Vector, blank
+from covctl_cli.native.record import Figures, Indices, Matrix, Record, Vector, blank
 from covctl_cli.native.simd import PACK, as_bits, packed, padded, sqrt
 from covctl_cli.solver.montecarlo.normals import mix, mixed_word, normal_pair
 
-MOST_GROWTH = 0.02  # in a path's relative variance, in one step
-PATIENCE = 50_000  # pieces, after which the rest of the substep is taken in at most a thousand
+MOST_GROWTH = 0.02  # in a path's relative variance, in one step. Less is more accurate, and takes more pieces.
+MOST_PIECES = 51_000  # of one substep. More brings back paths from farther out, and spends longer on lost ones.
+LAST_PIECES = 1000  # over which the rest of a substep is spread, once the pieces are running out
+
+
+class Halt(Figures):
+    """Another thread sets this to make a kernel return at once. Its results are then worthless."""
+
+    requested: float = 0.0
 
 
 class Bridges(Record):
@@ -25,15 +32,19 @@ class Bridges(Record):
     remaining: Vector  # time
     wiener: Matrix  # the increment still to come
     bits: Matrix
+    most_pieces: int
+    halt: Halt
 
 
-def allocate_bridges(model: Model, count: int) -> Bridges:
+def allocate_bridges(model: Model, count: int, most_pieces: int, halt: Halt) -> Bridges:
     return Bridges(
         lanes=lanes_of(model, count),
         origin=blank(count),
         remaining=blank(count),
         wiener=blank(model.p, count),
         bits=blank(2, count),
+        most_pieces=most_pieces,
+        halt=halt,
     )
 
 
@@ -74,12 +85,12 @@ def _draw_piece(model: Model, fine: Bridges, count: int, key: int) -> None:
 def subdivide(model: Model, grid: Grid, lanes: Lanes, fine: Bridges, count: int, key: int) -> None:
     """Takes the gathered paths through the substep, and puts them back."""
     pieces = 0
-    while count:
+    while count and not fine.halt.requested:
         packs = padded(count) // PACK
         evaluate(model, NOISE_RATE, fine.lanes.z, fine.lanes.out, packs)
         for lane in range(count):
             needed = fine.remaining[lane] * fine.lanes.out[0, lane] / MOST_GROWTH
-            most = math.inf if pieces < PATIENCE else float(PATIENCE + 1000 - pieces)
+            most = math.inf if pieces < fine.most_pieces - LAST_PIECES else float(fine.most_pieces - pieces)
             fine.lanes.h[lane] = fine.remaining[lane] / (min(needed, most) if 1.0 < needed < math.inf else 1.0)
         _draw_piece(model, fine, count, mix(key, pieces))
         advance(model, grid, fine.lanes, packs, True)

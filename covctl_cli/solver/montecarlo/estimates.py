@@ -8,6 +8,11 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.solution import Estimate
 
+STANDARD_ERRORS = 3.03  # in the sampling error that guides corrections; a verdict's is set by its confidence
+HALF_NORMAL_MEAN, HALF_NORMAL_STD = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5
+PATHS_TO_FIT = 50  # for each targeted state; with fewer, fitting the control variate adds more noise than it removes
+VARIATE_RANK = 1e-10  # of its largest variance: directions with less are rounding
+
 
 @dataclass(frozen=True, eq=False)
 class SampledMoments:
@@ -17,6 +22,7 @@ class SampledMoments:
     covariance: Array
     batch_means: Array
     batch_covariances: Array
+    batch_costs: Array
     mean_error: Estimate
     covariance_error: Estimate
     cost: Estimate
@@ -30,8 +36,8 @@ class SampledMoments:
         return max(self.mean_error.sampling_error, self.covariance_error.sampling_error)
 
 
-def sampling_error(batches: Array) -> float:
-    """A bound on the norm of the error in the batches' average: three standard errors, for a single number."""
+def sampling_error(batches: Array, standard_errors: float = STANDARD_ERRORS) -> float:
+    """A bound on the norm of the error in the batches' average. For a single normal figure, it is `standard_errors`."""
     if len(batches) < 2 or not np.isfinite(batches).all():
         return np.inf
     deviations = batches - batches.mean(axis=0)
@@ -39,7 +45,8 @@ def sampling_error(batches: Array) -> float:
         sizes = np.abs(np.linalg.eigvalsh(deviations)).max(axis=1)
     else:
         sizes = np.linalg.norm(deviations.reshape(len(batches), -1), axis=1)
-    return float(sizes.mean() + 3.7 * sizes.std()) / (len(batches) - 1) ** 0.5
+    reach = (standard_errors - HALF_NORMAL_MEAN) / HALF_NORMAL_STD
+    return float(sizes.mean() + reach * sizes.std()) / (len(batches) - 1) ** 0.5
 
 
 def covariance_error(covariance: Array, match: str) -> float:
@@ -52,12 +59,13 @@ def covariance_error(covariance: Array, match: str) -> float:
 def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
     r, counts = len(sampler.target.W), accumulator.products[:, 0, 0]
     if not counts.any() or not np.isfinite(accumulator.products).all():
-        lost, nothing = Estimate(np.inf, np.inf), np.full((1, r, r), np.nan)
+        lost, nothing = Estimate(value=np.inf, sampling_error=np.inf), np.full((1, r, r), np.nan)
         return SampledMoments(
             mean=nothing[0, 0],
             covariance=nothing[0],
             batch_means=nothing[0],
             batch_covariances=nothing,
+            batch_costs=nothing[0, 0],
             mean_error=lost,
             covariance_error=lost,
             cost=lost,
@@ -72,8 +80,8 @@ def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
 
     # The part of the end that the variate explains gets the variate's known covariance in place of its sampled one.
     pooled = np.tensordot(shares, moments, 1)
-    if not accumulator.diverged and counts.sum() > 50 * r:
-        fit = pooled[end, variate] @ np.linalg.pinv(pooled[variate, variate], rcond=1e-10, hermitian=True)
+    if not accumulator.diverged and counts.sum() > PATHS_TO_FIT * r:
+        fit = pooled[end, variate] @ np.linalg.pinv(pooled[variate, variate], rcond=VARIATE_RANK, hermitian=True)
         spreads -= fit @ (moments[:, variate, variate] - sampler.variate_covariance) @ fit.T
     covariance = np.tensordot(shares, spreads, 1)
     covariance = (covariance + covariance.T) / 2
@@ -82,7 +90,10 @@ def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
         covariance=covariance,
         batch_means=means,
         batch_covariances=spreads,
-        mean_error=Estimate(float(np.linalg.norm(mean)), sampling_error(means)),
-        covariance_error=Estimate(covariance_error(covariance, sampler.problem.target.match), sampling_error(spreads)),
-        cost=Estimate(float(pooled[0, 1]), sampling_error(moments[:, 0, 1])),
+        batch_costs=moments[:, 0, 1],
+        mean_error=Estimate(value=float(np.linalg.norm(mean)), sampling_error=sampling_error(means)),
+        covariance_error=Estimate(
+            value=covariance_error(covariance, sampler.problem.target.match), sampling_error=sampling_error(spreads)
+        ),
+        cost=Estimate(value=float(pooled[0, 1]), sampling_error=sampling_error(moments[:, 0, 1])),
     )

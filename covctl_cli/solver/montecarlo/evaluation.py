@@ -1,5 +1,6 @@
 """A policy tried on the real plant: what it reached, and whether sampling error explains what it missed."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,21 +10,29 @@ from covctl_cli.model.grid import Grid
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of
-from covctl_cli.solver.montecarlo.paths import FEWEST_PATHS, most_paths, path_work
-from covctl_cli.solver.montecarlo.risks import PLENTY, TRUSTED, aimed_rate, room
-from covctl_cli.solver.montecarlo.sampler import CHUNK, Accumulator, Sampler, stream_of
+from covctl_cli.solver.montecarlo.margins import TRUSTED, plain_quantiles, row_moments
+from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, most_paths, path_work
+from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, near_cells, small_risks
+from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, stream_of
+from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.rows import Kind, quantile
-from covctl_cli.solver.solution import Multipliers, Policy, Update
+from covctl_cli.solver.solution import Multipliers, Policy, Progress, Update
 
 CLOSE = 0.25  # of the tolerance: a miss that needs no correction. Less leaves the last check more room.
 EXPLAINED = 0.7  # of its sampling error: nor does a miss this small
 ROW_MISS = 0.2  # what a row that is broken by one deviation counts as, beside the target's errors
 ROW_NOISE = 2.5  # standard errors of a sampled quantile, which a row may be broken by
 ROW_CLOSE = 0.01  # or this relative excess of its rate
-NEARLY_BINDING = 0.5  # deviations; a row with more room needs no more paths
+NEARLY_BINDING = 0.25  # deviations; a row with more room needs no more paths
 SHARP = 0.6  # of the tolerance: the sampling error that the last correction needs
-MOST_GROWTH = 8.0  # of the paths at a time, since a sampling error is itself uncertain
+SHARP_HITS = 1500.0  # violations that it needs of a binding row. These give its rate to 2.6%.
+SHARPENING_SHARE = 1 / 3  # of the most paths. More leaves a smaller error for the check to find, and takes longer.
+ROUGH_SHARE = 1 / 8  # of the most paths, for a first look at a costly plant
+ROUGH_TILTED = 0.5  # tilted paths for each plain one, at a first look
+WILD = 1.0  # an error in the moments past which the rows' tails are not worth measuring
+LEAST_GROWTH, MOST_GROWTH = 1.5, 8.0  # of the paths at a time, since a sampling error is itself uncertain
+SPARE = 1.2  # times the paths that seem to be needed, so that one growth is enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +42,8 @@ class Evaluation:
     moments: SampledMoments
     quantiles: Array  # (N + 1, sampled rows) each row's value at the rate that it aims at; it should be at most zero
     excess: Array  # (sampled rows,) the worst of those, in the row's deviations
+    tails: Tails | None  # the tilted paths, if a small risk is near enough to binding to need them
+    wanted_hits: Array  # (N + 1, sampled rows) times the violations seen, that would make a quantile sharp
     rows_hold: bool  # as far as these paths can tell
 
     @property
@@ -51,22 +62,47 @@ class Evaluation:
         return near and self.rows_hold and self.miss < np.inf
 
 
-def assess(sampler: Sampler, accumulator: Accumulator) -> Evaluation:
-    rows, paths = sampler.plant.rows.sampled, accumulator.paths
-    quantiles, excess, hold = np.zeros(sampler.centre.shape), np.zeros(len(rows)), True
-    for i, row in enumerate(rows):
-        rate = aimed_rate(row.risk, min(int(PLENTY / row.risk), most_paths(sampler.plant, sampler.grid)))
-        spare, std = (values[row.steps] for values in room(sampler, accumulator, i, rate))
-        quantiles[row.steps, i] = -spare
-        excess[i] = (-spare / np.maximum(std, 1e-3 * std.max(initial=0.0) + 1e-300)).max(initial=-np.inf)
-        q = max(quantile(row.risk), 1.0)
-        noise = ROW_NOISE / (q * (rate * paths) ** 0.5) if rate * paths > TRUSTED else q * q / paths**0.5
-        hold &= row.kind is Kind.GUARD or excess[i] <= max(noise, ROW_CLOSE / q)
-        excess[i] = min(excess[i], 0.0) if row.kind is Kind.GUARD else excess[i]
-    moments = moments_of(sampler, accumulator)
+def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = None) -> Evaluation:
+    rows, rates, spread = sampler.plant.rows.sampled, aimed_rates(sampler), row_moments(sampler, accumulator)
+    quantiles = plain_quantiles(spread, accumulator, rates)
+    hits = np.zeros(quantiles.shape) + rates * accumulator.paths
+    if tails is not None:
+        tilted, support = tails.quantiles(rates)
+        better = np.isfinite(tilted) & (support > hits[tails.cells])
+        quantiles[tails.cells] = np.where(better, tilted, quantiles[tails.cells])
+        hits[tails.cells] = np.where(better, support, hits[tails.cells])
+
+    applies, judged = in_force(sampler.plant), np.array([row.kind is Kind.CHANCE for row in rows], dtype=bool)
+    q = np.array([max(quantile(row.risk), 1.0) for row in rows])
+    over = np.where(applies, quantiles / spread.unit, -np.inf)
+    over = np.where(judged, over, np.minimum(over, 0.0))
+    noise = np.where(hits > TRUSTED, ROW_NOISE / (q * np.sqrt(hits)), q * q / accumulator.paths**0.5)
+    # A step with room to spare needs only be sharp enough to show that.
+    needed = np.minimum(SHARP_HITS, (2 * ROW_NOISE / (q * np.minimum(over, 0.0))) ** 2)
     return Evaluation(
-        sampler=sampler, accumulator=accumulator, moments=moments, quantiles=quantiles, excess=excess, rows_hold=hold
+        sampler=sampler,
+        accumulator=accumulator,
+        moments=moments_of(sampler, accumulator),
+        quantiles=np.where(applies, quantiles, 0.0),
+        excess=over.max(axis=0),
+        tails=tails,
+        wanted_hits=np.where(judged & (over > -NEARLY_BINDING), needed / hits, 0.0),
+        rows_hold=bool((over <= np.maximum(noise, ROW_CLOSE / q)).all()),
     )
+
+
+def with_tails(evaluation: Evaluation, paths: int) -> Evaluation:
+    """With this many new tilted paths, aimed by what the evaluation knows, if any small risk is near binding."""
+    sampler, accumulator = evaluation.sampler, evaluation.accumulator
+    if accumulator.diverged or not evaluation.moments.error < WILD or not small_risks(sampler.plant).any():
+        return evaluation
+    spread = row_moments(sampler, accumulator)
+    stream = stream_of(accumulator.stream, "tails" if evaluation.tails is None else "sharper tails")
+    tails = tails_of(sampler, spread, near_cells(sampler, accumulator, spread), evaluation.quantiles, stream)
+    if tails is None:
+        return evaluation
+    tails.extend(paths)
+    return assess(sampler, accumulator, tails)
 
 
 def sampled_update(stage: Literal["correction", "check"], multipliers: Multipliers, evaluation: Evaluation) -> Update:
@@ -81,9 +117,16 @@ def sampled_update(stage: Literal["correction", "check"], multipliers: Multiplie
     )
 
 
-def charge(sampler: Sampler, paths: int, ledger: Ledger) -> None:
-    ledger.counts["paths"] += paths
-    ledger.budget.charge(paths * path_work(sampler.plant, sampler.grid))
+def charge(sampler: Sampler, paths: int, tails: Tails | None, ledger: Ledger) -> None:
+    """For these plain paths, and for all those of `tails`."""
+    ledger.counts["paths"] += paths + (tails.paths if tails else 0)
+    ledger.budget.charge(
+        paths * path_work(sampler.plant, sampler.grid) + (tails.paths * tails.path_work if tails else 0)
+    )
+
+
+def watcher_for(ledger: Ledger, stage: Literal["sample", "check"], detail: str) -> Watcher:
+    return lambda done, total: ledger.progress(Progress(stage=stage, detail=detail, done=done, total=total))
 
 
 def evaluate(
@@ -91,30 +134,44 @@ def evaluate(
 ) -> Evaluation:
     """By default on few paths. Evaluations with one purpose share their noise, so their costs compare well."""
     most = most_paths(plant, grid)
+    rough = min(max(CHUNK, min(FEWEST_PATHS, int(ROUGH_SHARE * most))), most)
     with ledger.timing("sample"):
-        sampler = Sampler(plant, grid, policy, ledger.threads)
-        paths = min(paths or max(CHUNK, min(FEWEST_PATHS, most // 8)), most)
-        evaluation = assess(sampler, sampler.accumulate(stream_of(plant.problem.settings.seed, purpose), paths))
-    charge(sampler, evaluation.accumulator.paths, ledger)
+        watcher = watcher_for(ledger, "sample", "simulating the real plant")
+        sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher)
+        accumulator = sampler.accumulate(stream_of(plant.problem.settings.seed, purpose), min(paths or rough, most))
+        evaluation = with_tails(assess(sampler, accumulator), math.ceil(ROUGH_TILTED * rough))
+    charge(sampler, accumulator.paths, evaluation.tails, ledger)
     return evaluation
+
+
+def _grown(paths: int, factor: float, most: int) -> int:
+    return int(min(paths * min(max(SPARE * factor, LEAST_GROWTH), MOST_GROWTH), most))
 
 
 def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
     """On more paths, for as long as their noise could hide a miss that matters. It takes over the accumulator."""
-    sampler, accumulator = evaluation.sampler, evaluation.accumulator
-    most, before = most_paths(sampler.plant, sampler.grid) // 3, accumulator.paths
+    sampler, accumulator, rough = evaluation.sampler, evaluation.accumulator, evaluation.tails
+    most, before = int(SHARPENING_SHARE * most_paths(sampler.plant, sampler.grid)), accumulator.paths
+    counted = ~small_risks(sampler.plant)
     with ledger.timing("sample"):
         while accumulator.paths < most and np.isfinite(evaluation.miss):
             vague = evaluation.moments.sampling_error / (SHARP * sampler.problem.settings.tolerance)
-            rows = zip(sampler.plant.rows.sampled, evaluation.excess, strict=True)
-            risks = [row.risk for row, excess in rows if row.kind is Kind.CHANCE and excess > -NEARLY_BINDING]
-            wanted = max(
-                accumulator.paths * min(1.2 * vague**2, MOST_GROWTH) * (vague > 1),
-                PLENTY / 2 / min(risks, default=np.inf),
-            )
-            if wanted <= accumulator.paths:
+            if (factor := max(vague**2, evaluation.wanted_hits[:, counted].max(initial=0.0))) <= 1:
                 break
-            sampler.extend(accumulator, int(min(max(wanted, 2 * accumulator.paths), most)))
-            evaluation = assess(sampler, accumulator)
-    charge(sampler, accumulator.paths - before, ledger)
+            sampler.extend(accumulator, _grown(accumulator.paths, factor, most))
+            evaluation = assess(sampler, accumulator, rough)
+        if rough is not None and rough.paths < most and _tilted_shortfall(evaluation) > 1:
+            evaluation = with_tails(evaluation, _grown(rough.paths, 1.0, most))
+        while (tails := evaluation.tails) and tails is not rough and tails.paths < most:
+            if (factor := _tilted_shortfall(evaluation)) <= 1:
+                break
+            tails.extend(_grown(tails.paths, factor, most))
+            evaluation = assess(sampler, accumulator, tails)
+    charge(sampler, accumulator.paths - before, None if evaluation.tails is rough else evaluation.tails, ledger)
     return evaluation
+
+
+def _tilted_shortfall(evaluation: Evaluation) -> float:
+    """Times the tilted paths so far, that would make every quantile sharp."""
+    assert evaluation.tails is not None
+    return float(evaluation.wanted_hits[evaluation.tails.cells].max())

@@ -5,38 +5,66 @@ import numpy as np
 from covctl_cli.model.grid import Grid, grid_of
 from covctl_cli.solver.ddp.substeps import BIAS, most_substeps
 from covctl_cli.solver.montecarlo.estimates import moments_of, sampling_error
-from covctl_cli.solver.montecarlo.sampler import CHUNK, Sampler, stream_of
+from covctl_cli.solver.montecarlo.paths import CHUNK, path_work
+from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.solution import Policy
+from covctl_cli.solver.solution import RUNAWAY, Policy
 
 MOST_DOUBLINGS = 5
 VAIN_DOUBLINGS = 2  # that save no diverging path, after which the plant itself is taken to diverge
 PATHS = 2 * CHUNK  # few will do, since both sides of a comparison share their noise
+FIRST_PATHS = CHUNK // 4  # of a costly plant; the others follow only if these leave it open
+CHEAP = 5e6  # work on the coarse grid within which all the paths are taken at once, since they see rarer failures
 SEEN_SHARE = 0.7  # of the bias that one doubling shows
 
 
 def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int) -> Grid:
     """`grid`, or a finer one if doubling its substeps moves the sampled moments."""
-    settings = plant.problem.settings
-    stream, allowed, coarse = stream_of(settings.seed, "substeps"), BIAS * settings.tolerance, grid
+    coarse = grid
     for doublings in range(0 if plant.model.linear else MOST_DOUBLINGS):
         if 2 * coarse.first[-1] > most_substeps(plant):
             break
         fine = grid_of(plant.problem, 2 * coarse.substeps)
-        samplers = Sampler(plant, coarse, policy, threads, draws=2), Sampler(plant, fine, policy, threads)
-        rough, exact = (sampler.accumulate(stream, PATHS) for sampler in samplers)
-        if rough.diverged or exact.diverged:
-            if exact.diverged >= rough.diverged and doublings >= VAIN_DOUBLINGS:
-                return grid
-        else:
-            a, b = map(moments_of, samplers, (rough, exact))
-            if not np.isfinite(a.error + b.error):
-                break
-            size = max(1.0, b.covariance.diagonal().max())
-            gaps = a.batch_means - b.batch_means, a.batch_covariances - b.batch_covariances
-            if all(
-                np.linalg.norm(gap.mean(axis=0), 2) - sampling_error(gap) <= SEEN_SHARE * allowed * size for gap in gaps
-            ):
-                break
+        comparison = _Comparison(
+            Sampler(plant, coarse, policy, threads, draws=2), Sampler(plant, fine, policy, threads)
+        )
+        if comparison.agrees():
+            break
+        if comparison.is_vain() and doublings >= VAIN_DOUBLINGS:
+            return grid
         coarse = fine
     return coarse
+
+
+class _Comparison:
+    """One policy on two grids, under the same noise."""
+
+    def __init__(self, coarse: Sampler, fine: Sampler) -> None:
+        self._coarse, self._fine = coarse, fine
+        stream = stream_of(coarse.problem.settings.seed, "substeps")
+        self._rough = coarse.accumulate(stream, 0)
+        self._exact = fine.accumulate(stream, 0)
+
+    def is_vain(self) -> bool:
+        return self._exact.diverged >= max(self._rough.diverged, 1)
+
+    def agrees(self) -> bool:
+        """Unless a path diverges, or the moments are shown to differ."""
+        allowed = SEEN_SHARE * BIAS * self._coarse.problem.settings.tolerance
+        cheap = PATHS * path_work(self._coarse.plant, self._coarse.grid) <= CHEAP
+        for paths in (PATHS,) if cheap else (FIRST_PATHS, PATHS):
+            a = moments_of(self._coarse, self._coarse.extend(self._rough, paths))
+            b = moments_of(self._fine, self._fine.extend(self._exact, paths))
+            if self._rough.diverged or self._exact.diverged:
+                return False
+            if not np.isfinite(a.error + b.error) or min(a.error, b.error) > RUNAWAY:
+                return True
+            size = max(1.0, b.covariance.diagonal().max())
+            gaps = a.batch_means - b.batch_means, a.batch_covariances - b.batch_covariances
+            seen = np.array([np.linalg.norm(gap.mean(axis=0), 2) for gap in gaps]) / size
+            noise = np.array([sampling_error(gap) for gap in gaps]) / size
+            if (seen - noise > allowed).any():
+                return False
+            if (seen + noise <= allowed).all():
+                break
+        return True

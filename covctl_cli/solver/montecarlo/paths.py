@@ -1,19 +1,41 @@
 """How many paths a simulation may have. It depends on the problem alone, never on the clock."""
 
+import numpy as np
+
 from covctl_cli.model.grid import Grid
-from covctl_cli.solver.montecarlo.sampler import CHUNK
+from covctl_cli.model.parts import CONSTRAINTS, DIFFUSION, DYNAMICS
+from covctl_cli.solver.montecarlo.controller import BLOCK
+from covctl_cli.solver.montecarlo.tilt import Tilt
 from covctl_cli.solver.plant import Plant
 
+BATCHES = 32  # their scatter gives the sampling error
+CHUNK = BATCHES * BLOCK  # one block of each batch, which is what a thread takes at a time
 MOST_PATHS = 2**22
 FEWEST_PATHS = 4 * CHUNK
-MOST_WORK = 2.5e9  # in one simulation; more confirms smaller risks and heavier tails, and takes longer
+MOST_WORK = 2.5e9  # in one simulation; more certifies heavier tails, and takes longer
+
+# In the budget's units, as timed.
+OPERATION_WORK = 0.03  # a multiplication in a formula
+VARIABLE_WORK = 0.7  # the integrator and the random numbers, for each state, control and Brownian motion
+OTHER_VARIABLES = 4  # what the time, the cost and the calls count as
+SUBDIVISION_WORK = 2.0  # a factor, where noise feeds on itself
+SHIFT_WORK = 0.04  # an entry of a mixture's shifts
+RUNG_WORK = 0.06  # a weighted count
 
 
 def path_work(plant: Plant, grid: Grid) -> int:
     """Of one path, in the budget's units."""
-    model = plant.model
-    subdivided = model.noise_feeds_itself and len(model.diffusion.second) and plant.problem.scheme == "sde"
-    return int(grid.first[-1]) * (model.n + model.m + model.p + 4) * (2 if subdivided else 1)
+    model, operations = plant.model, plant.model.operations
+    substep = VARIABLE_WORK * (model.n + model.m + model.p + OTHER_VARIABLES)
+    substep += OPERATION_WORK * (len(grid.nodes) * operations[DYNAMICS] + operations[DIFFUSION])
+    if model.noise_feeds_itself and len(model.diffusion.second) and plant.problem.scheme == "sde":
+        substep *= SUBDIVISION_WORK
+    return int(grid.first[-1] * substep + grid.steps * OPERATION_WORK * operations[CONSTRAINTS])
+
+
+def tilted_work(plant: Plant, grid: Grid, tilt: Tilt) -> int:
+    """Of one path under importance sampling."""
+    return int(path_work(plant, grid) + SHIFT_WORK * np.count_nonzero(tilt.shifts) + RUNG_WORK * tilt.levels.size)
 
 
 def affordable_paths(plant: Plant, grid: Grid, work: float) -> int:

@@ -1,90 +1,56 @@
-"""How often the samples break each chance constraint, and how much room it has to spare."""
+"""How each row is measured: by counting or by importance sampling, and at what rate the policy aims."""
 
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.montecarlo.margins import RowMoments
+from covctl_cli.solver.montecarlo.paths import most_paths
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
-from covctl_cli.solver.rows import quantile
-from covctl_cli.solver.solution import Estimate, RiskReport
+from covctl_cli.solver.montecarlo.simulation import BROKEN
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.rows import Kind, quantile
 
 ALLOWED = 1.1  # times the risk
-PLENTY = 3000  # expected violations, which give a rate to 2%
-COUNTABLE = 50  # with fewer expected, the samples cannot confirm a risk
-TRUSTED = 25  # with fewer seen, the moments say more than the count
+SMALL_RISK = 0.015  # below it, importance sampling needs fewer paths than counting
+NEAR = 1.0  # deviations between a row's quantile and its bound. More measures more steps, each less sharply.
+NEAREST = 0.3  # deviations behind a far row's nearest step, within which its other steps are measured too
+# Of the risk. Less costs more, and leaves more room below what is allowed, which takes fewer paths to show.
+AIM, SMALL_RISK_AIM, LEAST_AIM = 0.98, 0.95, 0.3
+AIM_MARGIN = 5.5  # standard errors of the sharpest check that is affordable, kept below what is allowed
+TILTED_HIT_RATE = 0.02  # what a tilted path is commonly worth at each step, in independent violations
 
 
-def paths_for_risks(problem: Problem) -> float:
-    return max((PLENTY / constraint.risk for constraint in problem.constraints), default=0.0)
+def small_risks(plant: Plant) -> NDArray[np.bool_]:
+    """For each sampled row. A guard is never judged, so its quantile may be rough."""
+    return np.array([row.kind is Kind.CHANCE and row.risk < SMALL_RISK for row in plant.rows.sampled], dtype=bool)
 
 
-def aimed_rate(risk: float, paths: int) -> float:
-    """The risk itself, or less where the last check's own noise could otherwise take it over what is allowed."""
-    expected = risk * paths
-    return risk * (min(max(ALLOWED - 4 * math.sqrt(2 / expected), 0.3), 1.0) if expected >= COUNTABLE else 0.7)
+def in_force(plant: Plant) -> NDArray[np.bool_]:
+    """(N + 1, sampled rows)"""
+    return plant.rows.applies[:, : len(plant.rows.sampled)] > 0
 
 
-def violation_rates(problem: Problem, accumulator: Accumulator) -> Array:
-    """(constraints, N + 1), NaN where one does not apply."""
-    rates = np.full((len(problem.constraints), problem.steps + 1), np.nan)
-    for i, constraint in enumerate(problem.constraints):
-        rates[i, constraint.steps] = accumulator.excess[constraint.steps, i, 0] / accumulator.paths
-    return rates
+def aimed_rates(sampler: Sampler) -> Array:
+    """For each sampled row: nearly its risk, or less where the check's own noise could take it over what is allowed."""
+    paths, rates = most_paths(sampler.plant, sampler.grid), []
+    for row, small in zip(sampler.plant.rows.sampled, small_risks(sampler.plant), strict=True):
+        hits = paths * (TILTED_HIT_RATE if small else row.risk)
+        aim = min(max(ALLOWED - AIM_MARGIN / math.sqrt(hits), LEAST_AIM), SMALL_RISK_AIM if small else AIM)
+        rates.append(row.risk * (aim if row.kind is Kind.CHANCE else 1.0))
+    return np.array(rates)
 
 
-def room(sampler: Sampler, accumulator: Accumulator, i: int, rate: float) -> tuple[Array, Array]:
-    """At each step, how far constraint i could rise before it is broken at `rate`; and its standard deviation."""
-    counts, first, second, third = accumulator.excess[:, i].T
-    offset, q = first / accumulator.paths, quantile(rate)
-    std = np.sqrt(np.maximum(second / accumulator.paths - offset**2, 0.0))
-    skew = np.nan_to_num((third / accumulator.paths - 3 * offset * std**2 - offset**3) / std**3, posinf=0.0, neginf=0.0)
-    bend = np.clip((q * q - 1) * skew / 6, -0.15 * abs(q), abs(q))  # Cornish–Fisher
-    spare = -(sampler.centre[:, i] + offset + (q + bend) * std)
-
-    def by_count(count: float) -> float:
-        return quantile(min(count / accumulator.paths, 0.999)) - q
-
-    if rate * accumulator.paths > TRUSTED:  # few violations were seen, so there is at least this much room
-        spare = np.where(counts < TRUSTED, np.maximum(spare, by_count(TRUSTED) * std), spare)
-    for k in np.flatnonzero((counts > 4) & (counts < 0.9 * accumulator.paths)):
-        if counts[k] >= TRUSTED:
-            spare[k] = by_count(counts[k]) * std[k]
-        else:
-            spare[k] = min(spare[k], by_count(counts[k] - 2 * math.sqrt(counts[k])) * std[k])
-    return spare, std
+def near_cells(sampler: Sampler, accumulator: Accumulator, moments: RowMoments) -> NDArray[np.bool_]:
+    """The steps at which a row with a small risk may bind, whether its tail is normal or as skewed as its bulk."""
+    q = np.array([quantile(row.risk) for row in sampler.plant.rows.sampled]) + NEAR
+    near = (np.maximum(moments.reach(q), moments.mean + q * moments.std) > 0) | (accumulator.excess[:, :, BROKEN] > 0)
+    return near & in_force(sampler.plant) & small_risks(sampler.plant)
 
 
-def report_risks(sampler: Sampler, accumulator: Accumulator, lenient: bool) -> tuple[RiskReport, ...]:
-    """If `lenient`, a risk holds unless the samples show that it does not."""
-    problem, reports = sampler.problem, []
-    for i, rates in enumerate(violation_rates(problem, accumulator)):
-        constraint = problem.constraints[i]
-        step, allowed = int(np.nanargmax(rates)), ALLOWED * constraint.risk
-        rate = float(rates[step])
-        # The upper end of a Poisson interval, which is not zero when nothing was seen.
-        error = (3 * math.sqrt(rate * (1 - rate) * accumulator.paths + 1) + 3) / accumulator.paths
-        holds, note = rate <= allowed + lenient * error, ""
-        confirmed = constraint.risk * accumulator.paths >= COUNTABLE
-        if not confirmed:
-            spare, std = (values[constraint.steps] for values in room(sampler, accumulator, i, allowed))
-            noise = 3 * (1 + quantile(allowed) ** 2 / 2) / math.sqrt(accumulator.paths)
-            holds = rate <= allowed + error and bool((spare >= -lenient * noise * std).all())
-            note = (
-                f"a risk of {constraint.risk:g} is too small for {accumulator.paths:,} paths to confirm; checked in its "
-                f"place: the sampled mean is {quantile(allowed):.2f} standard deviations inside the bound, corrected "
-                "for skew, as a near-Gaussian tail would need, and no more violations were seen than that risk explains"
-            )
-        time = float(problem.times[step])
-        reports.append(
-            RiskReport(
-                constraint=constraint.text,
-                risk=constraint.risk,
-                worst=Estimate(rate, error),
-                time=time,
-                holds=holds,
-                confirmed=confirmed,
-                note=note,
-            )
-        )
-    return tuple(reports)
+def nearest_cells(plant: Plant, moments: RowMoments, quantiles: Array) -> NDArray[np.bool_]:
+    """The steps at which a row with a small risk comes nearest to binding, however far that is."""
+    room = np.where(in_force(plant), -quantiles / moments.unit, np.inf)
+    return (room <= room.min(axis=0) + NEAREST) & in_force(plant) & small_risks(plant)

@@ -1,9 +1,11 @@
 """Simulation of the real plant under one policy, on every core and in constant memory."""
 
+import contextlib
 import hashlib
+import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
@@ -14,23 +16,23 @@ from numpy.typing import NDArray
 from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.trajectory import Reference
-from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.domain import Fault, first_fault
-from covctl_cli.solver.matrices import square_root
-from covctl_cli.solver.montecarlo.bridge import allocate_bridges
+from covctl_cli.solver.montecarlo.bridge import MOST_PIECES, Halt, allocate_bridges
 from covctl_cli.solver.montecarlo.controller import BLOCK, controller_of
+from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from covctl_cli.solver.montecarlo.normals import GENERATOR_WORDS
-from covctl_cli.solver.montecarlo.simulation import ESCAPED, ClosedLoop, Outcome, Scratch, simulate
+from covctl_cli.solver.montecarlo.paths import BATCHES, CHUNK, path_work
+from covctl_cli.solver.montecarlo.simulation import ESCAPED, EXCESS_SUMS, ClosedLoop, Outcome, Scratch, simulate
+from covctl_cli.solver.montecarlo.tilt import Tilt, allocate_tilted_block, no_tilt
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Policy
 
 Result = TypeVar("Result")
+Watcher = Callable[[int, int], None]  # is told the paths done, and the paths wanted
 
-BATCHES = 32  # their scatter gives the sampling error; a chunk holds one block of each
-CHUNK = BATCHES * BLOCK
-CHUNKS_OVER_TIME = 8  # that also give the moments at every step
+CHUNKS_OVER_TIME = 8  # that also give the moments at every step. More draws smoother figures, a little slower.
 USELESS_VARIATE = 1e30  # a whitened variance; the linearised loop has blown up
+WATCHED_WORK = 5e7  # between two reports to a watcher, so that a short simulation makes none
 
 
 def count_threads(asked: int | None = None) -> int:
@@ -45,8 +47,11 @@ def stream_of(seed: int, purpose: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:8], "little", signed=True)
 
 
-def in_order(run: Callable[[int], Result], firsts: range, threads: int) -> Iterator[Result]:
-    if threads == 1 or len(firsts) == 1:
+def in_order(
+    run: Callable[[int], Result], firsts: range, threads: int, halt: Halt | None = None
+) -> Generator[Result, None, None]:
+    """A signal cannot reach a thread that is in a kernel. So work that `halt` can stop never runs on the caller's."""
+    if halt is None and (threads == 1 or len(firsts) == 1):
         yield from map(run, firsts)
         return
     pool = ThreadPoolExecutor(threads)
@@ -58,6 +63,8 @@ def in_order(run: Callable[[int], Result], firsts: range, threads: int) -> Itera
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
     finally:
+        if halt is not None:
+            halt.requested = 1.0
         pool.shutdown(cancel_futures=True)
 
 
@@ -77,76 +84,123 @@ class Accumulator:
     sums: Array
     squares: Array
     paths: int = 0
+    paths_over_time: int = 0  # those in `sums` and `squares`
     diverged: int = 0
     farthest: float = 0.0  # of any whitened end from the target, along any axis
     diverged_block: int | None = None  # the first with a diverged path
     ends: Array | None = None  # (paths, n) of the first chunk
 
 
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    """Of one chunk."""
+
+    outcome: Outcome
+    products: Array  # of each block
+    lost: Array  # each block's diverged paths
+    farthest: float
+
+
 class Sampler:
     def __init__(
-        self, plant: Plant, grid: Grid, policy: Policy, threads: int, draws: int = 1, noise_scale: float = 1.0
+        self,
+        plant: Plant,
+        grid: Grid,
+        policy: Policy,
+        threads: int,
+        *,
+        draws: int = 1,
+        noise_scale: float = 1.0,
+        most_pieces: int = MOST_PIECES,
+        watcher: Watcher | None = None,
     ) -> None:
         self.plant, self.problem, self.model, self.target = plant, plant.problem, plant.model, plant.target
         self.grid, self.policy, self.threads = grid, policy, threads
-        workspace, n, m, r = Workspace(plant, grid), plant.model.n, plant.model.m, len(plant.target)
-        applied = policy.u_ref.clip(policy.lower, policy.upper)
-        K = policy.K * (applied == policy.u_ref)[:, :, None]  # a saturated control does not answer small deviations
-        trajectory = workspace.connect(Reference(x=policy.x_ref, u=applied))
-        workspace.expand(trajectory)
-        workspace.gains.K[:, :m, :n] = K
-        response = workspace.response(plant.target.W)
-        after, feedback_starts = response.Psi[1:, :n, :r].copy(), grid.first[1:-1]
-        after[feedback_starts - 1] += K[1:].mT @ response.Psi[feedback_starts, n : n + m, :r]
-        root = square_root(self.problem.initial_covariance)
-        start, loading = response.closed[:n, :r].T @ root, (workspace.E.G[:, :, :n] @ after).mT
+        self._most_pieces, self._watcher, self._no_tilt = most_pieces, watcher, no_tilt()
+        linear = LinearLoop(plant, grid, policy)
+        start, loading = linear.loadings(plant.target.W, np.full(len(plant.target), grid.steps))
         self.variate_covariance = start @ start.T + np.einsum("jap,jbp->ab", loading, loading)
         if not self.variate_covariance.trace() < USELESS_VARIATE:
             start[:] = loading[:] = self.variate_covariance[:] = 0.0
-        self.centre = np.nan_to_num(trajectory.c[:, : len(plant.rows.sampled)], posinf=0.0, neginf=0.0)
+        self.centre = np.nan_to_num(linear.trajectory.c[:, : len(plant.rows.sampled)], posinf=0.0, neginf=0.0)
         self.loop = ClosedLoop(
             model=self.model,
             grid=grid,
             draws=draws,
             noise_scale=noise_scale,
             mean=np.array(self.problem.initial_mean, dtype=float),
-            root=root,
+            root=linear.initial_root,
             controller=controller_of(policy),
             centre=np.ascontiguousarray(self.centre),
             start_loading=np.ascontiguousarray(start),
             loading=np.ascontiguousarray(loading * grid.h[:-1, None, None] ** 0.5),
         )
 
-    def _run(self, stream: int, first_block: int, blocks: int, over_time: bool = False, trace: bool = False) -> Outcome:
-        model, points = self.model, self.problem.steps + 1
+    def _run(
+        self,
+        stream: int,
+        blocks: range,
+        halt: Halt,
+        *,
+        over_time: bool = False,
+        trace: bool = False,
+        tilt: Tilt | None = None,
+    ) -> Outcome:
+        model, points, tilt = self.model, self.problem.steps + 1, tilt or self._no_tilt
         work = Scratch(
             lanes=lanes_of(model, BLOCK),
-            fine=allocate_bridges(model, BLOCK),
+            fine=allocate_bridges(model, BLOCK, self._most_pieces, halt),
             generators=blank(GENERATOR_WORDS, BLOCK // 4),
             deviation=blank(model.n, BLOCK),
+            tilt=tilt,
+            tilted=allocate_tilted_block(tilt),
         )
         outcome = Outcome(
-            x=blank(blocks, model.n, BLOCK),
-            variate=blank(blocks, len(self.target), BLOCK),
-            cost=blank(blocks, BLOCK),
-            excess=blank(*self.centre.shape, 4),
+            x=blank(len(blocks), model.n, BLOCK),
+            variate=blank(len(blocks), len(self.target), BLOCK),
+            cost=blank(len(blocks), BLOCK),
+            excess=blank(*self.centre.shape, EXCESS_SUMS),
             clipped=blank(points - 1, model.m),
             sums=blank(points * over_time, model.n),
             products=blank(points * over_time, model.n, model.n),
             trace=blank(points * trace, model.n + model.m, BLOCK),
+            tails=blank(*tilt.levels.shape, 2),
         )
-        simulate(self.loop, work, outcome, stream, first_block)
+        simulate(self.loop, work, outcome, stream, blocks.start)
+        return outcome
+
+    def _chunks(self, run: Callable[[range, Halt], Result], done: int, paths: int) -> Iterator[tuple[range, Result]]:
+        """Whole blocks from `done` paths up to `paths`. They come in order, whatever the threads do."""
+        last, halt = -(-paths // BLOCK), Halt()
+        firsts = range(done // BLOCK, last, BATCHES)
+        between_reports = math.ceil(WATCHED_WORK / (CHUNK * path_work(self.plant, self.grid)))
+
+        def run_chunk(first: int) -> tuple[range, Result]:
+            blocks = range(first, min(first + BATCHES, last))
+            return blocks, run(blocks, halt)
+
+        with contextlib.closing(in_order(run_chunk, firsts, self.threads, halt)) as results:
+            for count, (blocks, result) in enumerate(results, start=1):
+                yield blocks, result
+                if self._watcher and not count % between_reports:
+                    self._watcher(blocks.stop * BLOCK, last * BLOCK)
+
+    def _traced(self, stream: int, block: int) -> Outcome:
+        def run(blocks: range, halt: Halt) -> Outcome:
+            return self._run(stream, blocks, halt, trace=True)
+
+        ((_, outcome),) = self._chunks(run, block * BLOCK, (block + 1) * BLOCK)
         return outcome
 
     def trace(self, stream: int) -> Array:
         """The states and controls of the first block's paths, as (paths, N + 1, n + m)."""
-        return self._run(stream, 0, 1, trace=True).trace.transpose(2, 0, 1)
+        return self._traced(stream, 0).trace.transpose(2, 0, 1)
 
     def fault(self, accumulator: Accumulator) -> Fault | None:
         """What went wrong on the first path that diverged."""
         if accumulator.diverged_block is None:
             return None
-        outcome = self._run(accumulator.stream, accumulator.diverged_block, 1, trace=True)
+        outcome = self._traced(accumulator.stream, accumulator.diverged_block)
         return first_fault(self.problem, outcome.trace[:, :, _sound(outcome)[0].argmin()])
 
     def accumulate(self, stream: int, paths: int, over_time: bool = False) -> Accumulator:
@@ -155,7 +209,7 @@ class Sampler:
             stream=stream,
             over_time=over_time,
             products=np.zeros((BATCHES, size, size)),
-            excess=np.zeros((*self.centre.shape, 4)),
+            excess=np.zeros((*self.centre.shape, EXCESS_SUMS)),
             clipped=np.zeros(self.policy.u_ref.shape),
             sums=np.zeros((points, n)),
             squares=np.zeros((points, n, n)),
@@ -163,38 +217,44 @@ class Sampler:
         return self.extend(empty, paths)
 
     def extend(self, accumulator: Accumulator, paths: int) -> Accumulator:
-        """Adds whole blocks until the accumulator has `paths`. They are summed in order, whatever the threads do."""
-        last = -(-paths // BLOCK)
+        """Adds whole blocks until the accumulator has `paths`."""
 
-        def run(first: int) -> tuple[Outcome, Array, Array, float]:
-            over_time = accumulator.over_time and first < CHUNKS_OVER_TIME * BATCHES
-            outcome = self._run(accumulator.stream, first, min(BATCHES, last - first), over_time)
-            return outcome, *self._products(outcome)
+        def run(blocks: range, halt: Halt) -> _Summary:
+            over_time = accumulator.over_time and blocks.start < CHUNKS_OVER_TIME * BATCHES
+            return self._summary(self._run(accumulator.stream, blocks, halt, over_time=over_time))
 
-        firsts = range(accumulator.paths // BLOCK, last, BATCHES)
-        results = in_order(run, firsts, self.threads)
-        for first, (outcome, products, lost, farthest) in zip(firsts, results, strict=True):
-            accumulator.products[(first + np.arange(len(products))) % BATCHES] += products
+        for blocks, summary in self._chunks(run, accumulator.paths, paths):
+            outcome = summary.outcome
+            accumulator.products[np.array(blocks) % BATCHES] += summary.products
             accumulator.excess += outcome.excess
             accumulator.clipped += outcome.clipped
             if len(outcome.sums):
                 accumulator.sums += outcome.sums
                 accumulator.squares += outcome.products
-            if not first:
+                accumulator.paths_over_time += len(blocks) * BLOCK
+            if not blocks.start:
                 accumulator.ends = outcome.x.transpose(0, 2, 1).reshape(-1, self.model.n)
-            if lost.any() and accumulator.diverged_block is None:
-                accumulator.diverged_block = first + int(lost.nonzero()[0][0])
-            accumulator.farthest = max(accumulator.farthest, farthest)
-            accumulator.diverged += int(lost.sum())
-            accumulator.paths += len(products) * BLOCK
+            if summary.lost.any() and accumulator.diverged_block is None:
+                accumulator.diverged_block = blocks.start + int(summary.lost.nonzero()[0][0])
+            accumulator.farthest = max(accumulator.farthest, summary.farthest)
+            accumulator.diverged += int(summary.lost.sum())
+            accumulator.paths += len(blocks) * BLOCK
         return accumulator
 
-    def _products(self, outcome: Outcome) -> tuple[Array, Array, float]:
-        """Each block's sums of products and its number of diverged paths, and the farthest end."""
+    def tilted(self, tilt: Tilt, stream: int, done: int, paths: int) -> Iterator[tuple[int, Array]]:
+        """Each chunk's number of paths and weighted counts, from `done` paths up to `paths`."""
+
+        def run(blocks: range, halt: Halt) -> Array:
+            return self._run(stream, blocks, halt, tilt=tilt).tails
+
+        return ((len(blocks) * BLOCK, sums) for blocks, sums in self._chunks(run, done, paths))
+
+    def _summary(self, outcome: Outcome) -> _Summary:
         with np.errstate(all="ignore"):
             sound = _sound(outcome)
             end = self.target.W @ outcome.x - self.target.offset[:, None]
             rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.variate), axis=1)
             if not sound.all():
                 rows = np.where(sound[:, None], rows, 0.0)
-            return rows @ rows.transpose(0, 2, 1), (~sound).sum(axis=1), float(np.abs(end).max())
+            farthest = float(np.abs(end).max())
+            return _Summary(outcome=outcome, products=rows @ rows.mT, lost=(~sound).sum(axis=1), farthest=farthest)

@@ -1,95 +1,72 @@
-"""The last check: a simulation on random numbers that the solver never saw, which alone decides "solved"."""
+"""The verdict on the paths so far, which are on random numbers that the solver never saw."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from covctl_cli.model.grid import Grid
-from covctl_cli.solver.montecarlo.estimates import moments_of
+from covctl_cli.solver.montecarlo import bounds
+from covctl_cli.solver.montecarlo.confidence import Confidence
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
-from covctl_cli.solver.montecarlo.paths import affordable_paths, most_paths
-from covctl_cli.solver.montecarlo.risks import paths_for_risks, report_risks, violation_rates
-from covctl_cli.solver.montecarlo.sampler import CHUNK, CHUNKS_OVER_TIME, Accumulator, Sampler
-from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.solution import Check, Estimate, Policy, Samples
+from covctl_cli.solver.solution import Check, Samples
+from covctl_cli.solver.validation.constraints import Rates, rates_of, report_risks
 
-USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
-FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
-USUAL_WORK = 6e8
-VAGUE, VAGUEST = 2.5, 4.0  # sampling error, in tolerances; past the second, no run is called solved
+# In tolerances. More lets heavier tails pass uncertified, and makes such a pass mean less.
+VAGUEST = 4.0  # the most by which the bound of a run that is called solved may exceed its error
+EXCUSABLE = 2.5  # the most by which sampling error may excuse a miss, since wild outliers make both large
+FEW_PATHS_EXCUSE = 20.0  # or this many standard errors of a normal spread, which is more where the paths are few
 KEPT_PATHS = 32
-STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
 
 
-def planned_paths(plant: Plant, grid: Grid) -> int:
-    """For the last check, unless it needs more to be sure."""
-    usual = min(USUAL_PATHS, affordable_paths(plant, grid, USUAL_WORK))
-    return int(min(max(usual, paths_for_risks(plant.problem)), most_paths(plant, grid)))
+@dataclass(frozen=True)
+class Standard:
+    seed: int
+    confidence: Confidence
+    lenient: bool = False  # a figure passes unless it is shown to miss; else it must pass as measured
 
 
-def fewest_paths(plant: Plant, grid: Grid, policy: Policy, threads: int, stream: int) -> int:
-    """Fewer than planned, if no path strays even under louder noise.
-
-    An event of small probability p has about p^(1/s²) under s times the noise. So what the stress misses at one path in
-    a few thousand is rarer than one in ten million, which is more than the planned paths could show.
-    """
-    planned = planned_paths(plant, grid)
-    few = int(max(FEW_PATHS, paths_for_risks(plant.problem)))
-    if few + STRESS_PATHS >= planned:
-        return planned
-    stressed = Sampler(plant, grid, policy, threads, noise_scale=STRESS).accumulate(stream, STRESS_PATHS)
-    return few if not stressed.diverged and stressed.farthest < STRAY else planned
+@dataclass(frozen=True, eq=False)
+class Look:
+    evaluation: Evaluation
+    rates: Rates
+    check: Check
 
 
-def judge(evaluation: Evaluation, seed: int, lenient: bool = False) -> Check:
-    """The errors must be within the tolerance as measured; or, if `lenient`, not shown to be outside it."""
+def judge(evaluation: Evaluation, standard: Standard) -> Look:
     sampler, accumulator, moments = evaluation.sampler, evaluation.accumulator, evaluation.moments
     problem, tolerance = sampler.problem, sampler.problem.settings.tolerance
-    errors, risks = (moments.mean_error, moments.covariance_error), report_risks(sampler, accumulator, lenient)
-    if lenient:
-        # A wide interval must not excuse a plain miss: wild outliers make both the error and its interval large.
-        excuse = max(VAGUE * tolerance, 20 * (len(moments.mean) / accumulator.paths) ** 0.5)
+    mean_error = bounds.mean_error(moments, standard.confidence)
+    covariance_error = bounds.covariance_error(moments, sampler.target.at_most, standard.confidence)
+    errors, rates = (mean_error, covariance_error), rates_of(evaluation, standard.confidence)
+    risks = report_risks(evaluation, rates, standard.lenient)
+    if standard.lenient:
+        excuse = max(EXCUSABLE * tolerance, FEW_PATHS_EXCUSE * (len(moments.mean) / accumulator.paths) ** 0.5)
         on_target = all(error.value <= tolerance + min(error.sampling_error, excuse) for error in errors)
     else:
-        on_target = all(error.value <= tolerance and error.sampling_error <= VAGUEST * tolerance for error in errors)
+        on_target = all(e.value <= tolerance and e.bound - e.value <= VAGUEST * tolerance for e in errors)
+    holds = on_target and not accumulator.diverged and all(risk.holds for risk in risks)
     root = np.linalg.inv(sampler.target.W[:, problem.target.states])
-    return Check(
-        holds=on_target and not accumulator.diverged and all(risk.holds for risk in risks),
+    check = Check(
+        holds=holds,
+        certified=holds and all(e.bound <= tolerance for e in errors) and all(risk.confirmed for risk in risks),
         tolerance=tolerance,
         samples=accumulator.paths,
-        seed=seed,
+        seed=standard.seed,
         diverged=accumulator.diverged,
         mean=problem.target.mean + root @ moments.mean,
         covariance=root @ moments.covariance @ root.T,
-        mean_error=moments.mean_error,
-        covariance_error=moments.covariance_error,
-        cost=moments.cost,
+        mean_error=mean_error,
+        covariance_error=covariance_error,
+        cost=bounds.cost(moments, standard.confidence),
         risks=risks,
         saturation=accumulator.clipped.mean(axis=0) / accumulator.paths,
     )
+    return Look(evaluation=evaluation, rates=rates, check=check)
 
 
-def _is_clear(error: Estimate, tolerance: float) -> bool:
-    """A miss needs the wider margin, since its size will steer the next correction."""
-    margin, noise = error.value - tolerance, error.sampling_error
-    return margin > noise or -margin > 0.5 * noise or noise < 0.25 * tolerance
-
-
-def sample_until_clear(sampler: Sampler, stream: int, fewest: int, most: int) -> Accumulator:
-    """At least `fewest` paths unless the policy plainly fails, and more while sampling error hides the answer."""
-    tolerance = sampler.problem.settings.tolerance
-    accumulator = sampler.accumulate(stream, min(CHUNKS_OVER_TIME * CHUNK, fewest), over_time=True)
-    while True:
-        moments = moments_of(sampler, accumulator)
-        errors = moments.mean_error, moments.covariance_error
-        fails = accumulator.diverged or any(e.value - e.sampling_error > 2 * tolerance or e.value > 1 for e in errors)
-        clear = all(_is_clear(error, tolerance) for error in errors)
-        if fails or accumulator.paths >= most or (clear and accumulator.paths >= fewest):
-            return accumulator
-        sampler.extend(accumulator, fewest if accumulator.paths < fewest else min(2 * accumulator.paths, most))
-
-
-def samples_of(sampler: Sampler, accumulator: Accumulator) -> Samples:
-    """`accumulator` must have been taken over time."""
-    n, paths = sampler.model.n, min(accumulator.paths, CHUNKS_OVER_TIME * CHUNK)
+def samples_of(look: Look) -> Samples:
+    """Its accumulator must have been taken over time."""
+    sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
+    n, paths = sampler.model.n, accumulator.paths_over_time
     offset = accumulator.sums / paths
     squares = accumulator.squares + np.tril(accumulator.squares, -1).transpose(0, 2, 1)
     trace = sampler.trace(accumulator.stream)[:KEPT_PATHS]  # the block's first half: no two mirror each other
@@ -100,6 +77,6 @@ def samples_of(sampler: Sampler, accumulator: Accumulator) -> Samples:
         paths=trace[:, :, :n].copy(),
         controls=trace[:, :-1, n:].copy(),
         terminal=accumulator.ends,
-        violation=violation_rates(sampler.problem, accumulator),
+        violation=look.rates.value[:, : len(sampler.problem.constraints)].T.copy(),
         saturation=accumulator.clipped / accumulator.paths,
     )

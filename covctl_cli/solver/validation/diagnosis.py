@@ -10,9 +10,10 @@ from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.domain import UNBOUNDED, first_fault
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.result import NominalResult, NominalStop
-from covctl_cli.solver.solution import Check, Status
+from covctl_cli.solver.solution import Status
 from covctl_cli.solver.steering.compromise import last_noise
 from covctl_cli.solver.steering.result import SteeringStop, SubproblemSolution
+from covctl_cli.solver.validation.claims import describe_pass
 from covctl_cli.solver.validation.conflicts import describe_broken_ends, describe_conflict, find_conflict
 from covctl_cli.solver.validation.control import beyond_control, conserved_combination
 from covctl_cli.solver.validation.misses import describe_misses, describe_spread
@@ -36,7 +37,7 @@ def _unmet(advice: str, *, shown: bool = False) -> Finding:
 def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger) -> Finding:
     """`solution` is the best of the linearised problem, and `validation` is of the policy that is saved."""
     if validation.check.holds:
-        return Finding(status="solved", message=_solved(validation.check))
+        return Finding(status="solved", message=describe_pass(validation.check))
     if nominal.stop is NominalStop.STIFF:
         return _unmet(_stiffness(nominal))
     plant, divergence = nominal.plant, _divergence(nominal, validation)
@@ -49,11 +50,6 @@ def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Va
     return Finding(
         status=cause.status, message=f"{missed}{cause.message}{f' Besides, {divergence}' if divergence else ''}"
     )
-
-
-def _solved(check: Check) -> str:
-    message = f"The real plant meets the target within {check.tolerance:g}, on {check.samples:,} fresh paths."
-    return " ".join([message, *(f"For {risk.constraint}, {risk.note}." for risk in check.risks if not risk.confirmed)])
 
 
 def _law(nominal: NominalResult) -> Reference:

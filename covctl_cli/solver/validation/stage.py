@@ -9,12 +9,15 @@ from covctl_cli.solver.ddp.crossings import Obstacles, has_obstacles
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.incumbent import Candidate, Evidence, Incumbent
 from covctl_cli.solver.ledger import Ledger
-from covctl_cli.solver.montecarlo.evaluation import Evaluation, assess, charge, sampled_update
-from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.montecarlo.confidence import Confidence
+from covctl_cli.solver.montecarlo.evaluation import Evaluation, charge, sampled_update, watcher_for
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.solution import Check, Progress, Samples
-from covctl_cli.solver.validation.check import fewest_paths, judge, sample_until_clear, samples_of
+from covctl_cli.solver.validation.check import Standard, samples_of
+from covctl_cli.solver.validation.looks import fewest_paths, hurried_look, look_until_clear
 
+CHECKING = "checking on fresh random numbers"
+HURRIED_PIECES = 16  # of a substep where noise feeds on itself. With so few, a sound path may seem to diverge.
 GRAZE = 1.5  # deviations by which the reference path may cut into an obstacle between grid times
 
 
@@ -35,22 +38,26 @@ class Validation:
     crossing: str  # the obstacle that the reference path passes through, and when; or empty
 
 
-def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, paths: int = 0) -> Validation:
-    """By default on enough paths."""
+def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurried: bool = False) -> Validation:
+    """On enough paths; or, if `hurried`, on those of a moment."""
     plant, grid, policy, seed = candidate.plant, candidate.grid, candidate.policy, candidate.plant.problem.settings.seed
     ledger.counts["checks"] += 1
-    ledger.progress(Progress(stage="check", detail="checking on fresh random numbers"))
+    ledger.progress(Progress(stage="check", detail=CHECKING))
+    stream = stream_of(seed, f"check {ledger.counts['checks']}")
+    standard = Standard(seed=seed, confidence=Confidence().at_turn(ledger.counts["checks"]))
     with ledger.timing("sample"):
-        sampler = Sampler(plant, grid, policy, ledger.threads)
-        fewest = paths or fewest_paths(plant, grid, policy, ledger.threads, stream_of(seed, "stress"))
-        stream = stream_of(seed, f"check {ledger.counts['checks']}")
-        evaluation = assess(sampler, sample_until_clear(sampler, stream, fewest, paths or most_paths(plant, grid)))
-        check, samples = judge(evaluation, seed), samples_of(sampler, evaluation.accumulator)
-    charge(sampler, check.samples, ledger)
+        if hurried:
+            sampler = Sampler(plant, grid, policy, ledger.threads, most_pieces=HURRIED_PIECES)
+            look = hurried_look(sampler, stream, standard)
+        else:
+            sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
+            look = look_until_clear(sampler, stream, standard, lambda: fewest_paths(sampler, stream_of(seed, "stress")))
+        evaluation, check, samples = look.evaluation, look.check, samples_of(look)
+    charge(sampler, check.samples, evaluation.tails, ledger)
     crossing = _crossing(candidate, samples) if check.holds else ""
     stop = ValidationStop.HOLDS if check.holds else ValidationStop.DIVERGES if check.diverged else ValidationStop.MISSES
     if crossing:
-        stop, check = ValidationStop.CROSSES, replace(check, holds=False)
+        stop, check = ValidationStop.CROSSES, replace(check, holds=False, certified=False)
 
     ledger.history.append(sampled_update("check", candidate.multipliers, evaluation))
     if check.holds:
@@ -58,7 +65,10 @@ def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, paths: 
     else:
         incumbent.offer(candidate, Evidence.MISSED_ON_SAMPLES, evaluation.miss)
     errors = f"errors {check.mean_error.value:.2g} and {check.covariance_error.value:.2g}"
-    ledger.stopped("validation", stop, f"cost {check.cost.value:.6g}, {errors}, on {check.samples:,} paths")
+    tilted = f" and {evaluation.tails.paths:,} tilted ones" if evaluation.tails else ""
+    figures = "the paths run away" if check.has_run_away else f"cost {check.cost.value:.6g}, {errors}"
+    doubt = ", not certified" if check.holds and not check.certified else ""
+    ledger.stopped("validation", stop, f"{figures}, on {check.samples:,} paths{tilted}{doubt}")
     return Validation(
         stop=stop, candidate=candidate, check=check, samples=samples, evaluation=evaluation, crossing=crossing
     )

@@ -1,0 +1,63 @@
+"""The errors of the terminal moments and the cost, with bounds at a given confidence.
+
+An error is the largest miss over all directions. The true one is the miss along one fixed direction, so its upper
+bound needs only the noise of a single figure, taken where that is worst. The lower bound needs that of them all.
+"""
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.montecarlo.confidence import Confidence
+from covctl_cli.solver.montecarlo.estimates import SampledMoments, sampling_error
+from covctl_cli.solver.solution import Estimate
+
+ASCENTS = 8  # toward the direction in which a covariance is noisiest
+
+
+def _margin(batches: Array, confidence: Confidence) -> float:
+    """Of one figure's average. Skew widens it by Johnson's term, since a heavy tail is usually under-sampled."""
+    deviations, count = batches - batches.mean(), len(batches)
+    if not (std := float(deviations.std())):
+        return 0.0
+    skew = abs(float(((deviations / std) ** 3).mean()))
+    widening = skew * (2 * confidence.normal**2 + 1) / (6 * count**0.5)
+    return (confidence.student(count) + widening) * std / (count - 1) ** 0.5
+
+
+def _measurable(batches: Array) -> bool:
+    return len(batches) > 1 and bool(np.isfinite(np.square(batches).sum()))
+
+
+def _dominant(matrix: Array) -> Array:
+    levels, axes = np.linalg.eigh(matrix)
+    return axes[:, np.abs(levels).argmax()]
+
+
+def mean_error(moments: SampledMoments, confidence: Confidence) -> Estimate:
+    value, batches = moments.mean_error.value, moments.batch_means
+    if not _measurable(batches):
+        return Estimate(value=value, sampling_error=np.inf)
+    deviations = batches - batches.mean(axis=0)
+    margin = _margin(deviations @ _dominant(deviations.T @ deviations), confidence)
+    error = max(sampling_error(batches, confidence.student(len(batches))), margin)
+    return Estimate(value=value, sampling_error=error, bound=value + margin)
+
+
+def covariance_error(moments: SampledMoments, at_most: bool, confidence: Confidence) -> Estimate:
+    value, batches = moments.covariance_error.value, moments.batch_covariances
+    if not _measurable(batches):
+        return Estimate(value=value, sampling_error=np.inf)
+    deviations = batches - batches.mean(axis=0)
+    direction = _dominant((deviations @ deviations).sum(axis=0))
+    for _ in range(ASCENTS):
+        direction = _dominant(np.tensordot(deviations @ direction @ direction, deviations, 1))
+    margin = _margin(deviations @ direction @ direction, confidence)
+    error = max(sampling_error(batches, confidence.student(len(batches))), margin)
+    # A spread that is well inside an `at_most` target has an error of zero, and its slack absorbs the margin.
+    excess = float(np.linalg.eigvalsh(moments.covariance)[-1]) - 1 if at_most else value
+    return Estimate(value=value, sampling_error=error, bound=max(excess + margin, 0.0))
+
+
+def cost(moments: SampledMoments, confidence: Confidence) -> Estimate:
+    error = _margin(moments.batch_costs, confidence) if _measurable(moments.batch_costs) else np.inf
+    return Estimate(value=moments.cost.value, sampling_error=error)

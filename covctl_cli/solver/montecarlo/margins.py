@@ -1,0 +1,60 @@
+"""Each row's quantile at each step, as paths on the plant's own noise give it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
+from covctl_cli.solver.montecarlo.simulation import BROKEN, FIRST_POWER, SECOND_POWER, THIRD_POWER
+from covctl_cli.solver.rows import quantile
+
+TRUSTED = 25  # violations; with fewer, the moments say more than the count
+TELLING = 4  # violations; more than this overrule moments that promise fewer
+MOST_COUNTED = 0.9  # a higher rate says little about how far off the quantile is
+SKEW_RANGE = -0.15, 1.0  # of the normal quantile: how far skew may move it. The expansion is wild beyond that.
+LEAST_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step where it has hardly any spread
+
+
+@dataclass(frozen=True, eq=False)
+class RowMoments:
+    """(N + 1, sampled rows)"""
+
+    mean: Array
+    std: Array
+    skew: Array
+    unit: Array  # `std`, but never zero
+
+    def reach(self, q: Array) -> Array:
+        """The value at each row's normal quantile q, by Cornish–Fisher. It only guides; no verdict rests on it."""
+        bend = np.clip((q * q - 1) * self.skew / 6, SKEW_RANGE[0] * np.abs(q), SKEW_RANGE[1] * np.abs(q))
+        return self.mean + (q + bend) * self.std
+
+
+def row_moments(sampler: Sampler, accumulator: Accumulator) -> RowMoments:
+    offset, second, third = (
+        accumulator.excess[:, :, power] / accumulator.paths for power in (FIRST_POWER, SECOND_POWER, THIRD_POWER)
+    )
+    std = np.sqrt(np.maximum(second - offset**2, 0.0))
+    skew = np.nan_to_num((third - 3 * offset * std**2 - offset**3) / std**3, posinf=0.0, neginf=0.0)
+    largest = (std * sampler.plant.rows.applies[:, : std.shape[1]]).max(axis=0)
+    unit = np.maximum(std, LEAST_DEVIATION * largest + np.finfo(float).tiny)
+    return RowMoments(mean=sampler.centre + offset, std=std, skew=skew, unit=unit)
+
+
+def plain_quantiles(moments: RowMoments, accumulator: Accumulator, rates: Array) -> Array:
+    """Each row's value at its rate: from the violations where there are enough, and else from the moments."""
+    counts, paths, std = accumulator.excess[:, :, BROKEN], accumulator.paths, moments.std
+    q = np.array([quantile(rate) for rate in rates])
+    values = moments.reach(q)
+    if paths > TRUSTED:  # where few violations were seen, there is at least this much room
+        scarce = (counts < TRUSTED) & (rates * paths > TRUSTED)
+        values = np.where(scarce, np.minimum(values, (q - quantile(TRUSTED / paths)) * std), values)
+    for k, i in np.argwhere((counts > TELLING) & (counts < MOST_COUNTED * paths)):
+        count = counts[k, i]
+        if count >= TRUSTED:
+            values[k, i] = (q[i] - quantile(count / paths)) * std[k, i]
+        else:
+            values[k, i] = max(values[k, i], (q[i] - quantile((count - 2 * math.sqrt(count)) / paths)) * std[k, i])
+    return values

@@ -1,0 +1,84 @@
+"""The mixture that importance sampling draws from: a few shifts that lie near every likely violation.
+
+One component is the plant's own noise. So no weight exceeds 1 / PLAIN_SHARE, and a violation that the linearised loop
+does not foresee is still counted, as in a smaller plain simulation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from covctl_cli.native.record import Indices
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.montecarlo.directions import SideFinder
+from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
+from covctl_cli.solver.rows import quantile
+
+PLAIN_SHARE = 0.15  # more guards better against a wrong linearisation, and leaves fewer paths near the violations
+COVER = 1.5  # the squared distance within which a shift serves a violation. Less takes more shifts, and fewer paths.
+MOST_SHIFTS = 256  # each makes every path a little dearer
+MOST_SIDES = 2048
+MOST_ENTRIES = 8e6  # in the response to all the sides at once, which bounds the memory
+FADING = 0.7  # a shift's share falls as its violation's rate to this power. Less forgives a poor first estimate.
+LEAST_SHARE = 0.02  # of the largest
+LOTS = 2**14  # that a component is drawn from; shares are whole numbers of them
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    shifts: Array  # (M, D); the first is zero
+    lots: Indices
+    offsets: Array  # (M,) log α - |μ|²/2
+    wanted: NDArray[np.bool_]  # (N + 1, sampled rows) the cells that it was made for
+    weights: Array  # of a path at each cell's likeliest violation; NaN where none is known
+
+
+def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mixture | None:
+    """For the `wanted` cells, each thought to have `room` deviations to spare. None if no known noise moves them."""
+    model, finder = loop.plant.model, SideFinder(loop)
+    found = {int(i): finder.sides(int(i), np.flatnonzero(wanted[:, i])) for i in np.flatnonzero(wanted.any(axis=0))}
+    rows = np.concatenate([np.full(len(sides.steps), i) for i, sides in found.items()])
+    steps = np.concatenate([sides.steps for sides in found.values()])
+    slopes = np.concatenate([sides.slopes for sides in found.values()])
+    behind = np.concatenate([sides.behind for sides in found.values()])
+    if not len(rows):
+        return None
+    distances = np.array([quantile(row.risk) for row in loop.plant.rows.sampled])[rows]
+    # A row that is far from binding still needs its nearest steps measured.
+    nearest = np.where(wanted, room, np.inf).min(axis=0).clip(0.0)
+    rarity = (
+        distances * (room[steps, rows].clip(0.0) - nearest[rows] + behind) + np.minimum(nearest, 1.0)[rows] * distances
+    )
+
+    most = int(min(MOST_SIDES, max(MOST_ENTRIES / (len(loop.grid.h) * (model.n + model.m + model.p)), 16)))
+    kept = rarity.argsort(kind="stable")[:most]
+    start, noise = loop.loadings(slopes[kept], steps[kept])
+    points = np.hstack((start, noise.transpose(1, 0, 2).reshape(len(kept), -1)))
+    points *= (distances[kept] / np.linalg.norm(points, axis=1))[:, None]
+    finite = np.isfinite(points).all(axis=1) & points.any(axis=1)
+    if not finite.any():
+        return None
+    kept, points = kept[finite], points[finite]
+
+    chosen = _covering(points)
+    shares = np.maximum(np.exp(-FADING * (rarity[kept[chosen]] - rarity[kept[0]])), LEAST_SHARE)
+    counts = np.ceil(LOTS * np.append(PLAIN_SHARE, (1 - PLAIN_SHARE) * shares / shares.sum())).astype(np.int64)
+    shifts = np.vstack((np.zeros(points.shape[1]), points[chosen]))
+    offsets = np.log(counts / counts.sum()) - (shifts**2).sum(axis=1) / 2
+    _, likeliest = np.unique(steps[kept] * wanted.shape[1] + rows[kept], return_index=True)
+    weights = np.full(wanted.shape, np.nan)
+    density = np.exp(points[likeliest] @ shifts.T + offsets).sum(axis=1)
+    weights[steps[kept[likeliest]], rows[kept[likeliest]]] = 1 / density
+    return Mixture(
+        shifts=shifts, lots=np.arange(len(counts)).repeat(counts), offsets=offsets, wanted=wanted, weights=weights
+    )
+
+
+def _covering(points: Array) -> list[int]:
+    """Each point in turn, unless one that is already chosen serves it."""
+    squares, served, chosen = (points**2).sum(axis=1), np.zeros(len(points), dtype=bool), list[int]()
+    while not served.all() and len(chosen) < MOST_SHIFTS:
+        chosen.append(first := int(served.argmin()))
+        served |= squares + squares[first] - 2 * (points @ points[first]) < COVER
+    return chosen

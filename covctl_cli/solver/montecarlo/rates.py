@@ -1,0 +1,49 @@
+"""Violation rates with their intervals. A mirrored pair is one observation, since its paths may well break together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.montecarlo.confidence import Confidence, count_quantile
+from covctl_cli.solver.montecarlo.sampler import Accumulator
+from covctl_cli.solver.montecarlo.simulation import BOTH_BROKEN, BROKEN
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Of any shape. y is the weight of a pair's violations: 0, 1 or 2 for the plant's own noise."""
+
+    paths: int
+    total: Array  # Σy
+    squares: Array  # Σy²
+    unseen: Array | float  # the y of one more pair, which keeps a bound above zero when nothing was seen
+
+    @property
+    def rate(self) -> Array:
+        return self.total / self.paths
+
+    @property
+    def variance(self) -> Array:
+        """Of `total`."""
+        return np.maximum(self.squares - 2 * self.total**2 / self.paths, 0.0)
+
+    @property
+    def hits(self) -> Array:
+        """The independent violations that would measure the rate as well."""
+        return self.total**2 / np.where(self.total > 0, self.variance + np.square(self.unseen) / 4, 1.0)
+
+    def upper(self, confidence: Confidence) -> Array:
+        total = count_quantile(self.total + self.unseen, self.variance + np.square(self.unseen), confidence.normal)
+        return np.minimum(total / self.paths, 1.0)
+
+    def lower(self, confidence: Confidence) -> Array:
+        # Near a rate of 1 it is the paths that keep the row that are rare, and one more pair of those is allowed for.
+        variance = self.variance + np.square(self.unseen) * self.rate
+        return count_quantile(self.total, variance, -confidence.normal) / self.paths
+
+
+def plain_counts(accumulator: Accumulator) -> Counts:
+    """(N + 1, sampled rows)"""
+    broken, both = accumulator.excess[:, :, BROKEN], accumulator.excess[:, :, BOTH_BROKEN]
+    return Counts(paths=accumulator.paths, total=broken, squares=broken + 2 * both, unseen=2.0)

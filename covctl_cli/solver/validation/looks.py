@@ -1,0 +1,169 @@
+"""How long a check goes on: paths are added, and looked at, until the answer is clear or cannot become so."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from covctl_cli.solver.montecarlo.controller import BLOCK
+from covctl_cli.solver.montecarlo.evaluation import ROUGH_TILTED, Evaluation, assess, with_tails
+from covctl_cli.solver.montecarlo.margins import row_moments
+from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, affordable_paths, most_paths, path_work
+from covctl_cli.solver.montecarlo.rates import plain_counts
+from covctl_cli.solver.montecarlo.risks import ALLOWED, near_cells, nearest_cells
+from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
+from covctl_cli.solver.montecarlo.tails import Tails, tails_of
+from covctl_cli.solver.solution import Check, Estimate
+from covctl_cli.solver.validation.check import Look, Standard, judge
+
+# The least that a pass rests on. More meet rarer failures, which no interval can foresee.
+USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
+USUAL_WORK = 3e8  # a costly plant gets only what this affords
+FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
+STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
+
+PLAIN_MISS = 0.5  # an error that is shown to be this large needs no second look
+PLAIN_EXCESS = 3.0  # nor does a rate of this many times the risk
+FIRST_TILTED = 4 * CHUNK
+LEAST_GROWTH, MOST_GROWTH = 1.5, 4.0  # between looks. Less overshoots less, but each look widens the later intervals.
+SPARE = 1.3  # times the paths that seem to be needed, so that one growth is enough
+OUT_OF_REACH = 4.0  # times the most paths: a bound that needs more than this is given up
+# An uncertified verdict is final only once its interval is this narrow. Less is surer, and takes longer.
+SETTLED_ERROR, SETTLED_RATE = 0.25, 0.1  # of the tolerance; of the rate
+UNSETTLED_SHARE = 0.25  # or else once it has had this share of the most paths
+HURRIED_WORK = 5e7  # of the check after an interrupt
+
+
+def usual_paths(sampler: Sampler) -> int:
+    plant, grid = sampler.plant, sampler.grid
+    return min(USUAL_PATHS, affordable_paths(plant, grid, USUAL_WORK), most_paths(plant, grid))
+
+
+def fewest_paths(sampler: Sampler, stream: int) -> int:
+    """Fewer than usual, if no path strays even under louder noise.
+
+    An event of small probability p has about p^(1/s²) under s times the noise. So what the stress misses at one path in
+    a few thousand is rarer than one in ten million, which is more than the usual paths could show.
+    """
+    if (usual := usual_paths(sampler)) <= FEW_PATHS + STRESS_PATHS:
+        return usual
+    louder = Sampler(sampler.plant, sampler.grid, sampler.policy, sampler.threads, noise_scale=STRESS)
+    stressed = louder.accumulate(stream, 0)
+    for paths in (CHUNK, STRESS_PATHS):
+        louder.extend(stressed, paths)
+        if stressed.diverged or not stressed.farthest < STRAY:
+            return usual
+    return FEW_PATHS
+
+
+def hurried_look(sampler: Sampler, stream: int, standard: Standard) -> Look:
+    affordable = max(int(HURRIED_WORK / path_work(sampler.plant, sampler.grid)), BLOCK)
+    paths = min(CHUNK, affordable, most_paths(sampler.plant, sampler.grid))
+    return judge(assess(sampler, sampler.accumulate(stream, paths, over_time=True)), standard)
+
+
+def single_look(sampler: Sampler, stream: int, standard: Standard, paths: int) -> Look:
+    """On this many plain paths, and as many tilted ones if a small risk needs them."""
+    look = judge(assess(sampler, sampler.accumulate(stream, paths)), standard)
+    if _plainly_fails(look.check) or (tails := _tails_for(look, standard)) is None:
+        return look
+    tails.extend(paths)
+    return judge(assess(sampler, look.evaluation.accumulator, tails), standard)
+
+
+def look_until_clear(sampler: Sampler, stream: int, standard: Standard, fewest: Callable[[], int]) -> Look:
+    """`fewest` gives the paths that a pass needs. It is asked only if the policy does not plainly fail."""
+    most = most_paths(sampler.plant, sampler.grid)
+    standards = (replace(standard, confidence=standard.confidence.at_turn(turn)) for turn in itertools.count(1))
+    first = next(standards)
+    accumulator = sampler.accumulate(stream, 0, over_time=True)
+    # These glances can only end in failure, so they take nothing from the confidence of a pass.
+    for paths in (lambda: min(CHUNK, most), lambda: min(FEWEST_PATHS, most), fewest):
+        look = judge(assess(sampler, sampler.extend(accumulator, paths())), first)
+        if _plainly_fails(look.check):
+            return look
+    if tails := _tails_for(look, first):
+        tails.extend(min(FIRST_TILTED, most))
+        look = judge(assess(sampler, accumulator, tails), first)
+    while not _plainly_fails(look.check):
+        plain, tilted = _growths(look, most)
+        if plain <= 1 and tilted <= 1:
+            break
+        sampler.extend(accumulator, _grown(accumulator.paths, plain, most))
+        if tails:
+            tails.extend(_grown(tails.paths, tilted, most))
+        look = judge(assess(sampler, accumulator, tails), next(standards))
+    return look
+
+
+def _grown(paths: int, factor: float, most: int) -> int:
+    if factor <= 1:
+        return paths
+    wanted = paths * min(max(SPARE * factor, LEAST_GROWTH), MOST_GROWTH)
+    return min(int(np.ceil(wanted / CHUNK)) * CHUNK, most)  # whole chunks keep the batches equal
+
+
+def _plainly_fails(check: Check) -> bool:
+    """Wild outliers make both an error and its interval large, so an error above one is a failure by itself."""
+    errors = check.mean_error, check.covariance_error
+    limit = max(PLAIN_MISS, check.tolerance)
+    return bool(check.diverged) or not all(e.value - e.sampling_error <= limit and e.value <= 2 * limit for e in errors)
+
+
+def _tails_for(look: Look, standard: Standard) -> Tails | None:
+    """For the small risks that the plain paths leave open, aimed by a few tilted paths that are then dropped."""
+    evaluation, sampler, accumulator = look.evaluation, look.evaluation.sampler, look.evaluation.accumulator
+    risks = np.array([row.risk for row in sampler.plant.rows.sampled])
+    upper = plain_counts(accumulator).upper(standard.confidence.shared_by(2))
+    unsure = (upper > ALLOWED * risks) & np.isfinite(look.rates.value)
+    unsure &= ~(look.rates.lower > PLAIN_EXCESS * risks).any(axis=0)
+    spread = row_moments(sampler, accumulator)
+    near = unsure & near_cells(sampler, accumulator, spread)
+    if near.any():
+        evaluation = with_tails(evaluation, int(ROUGH_TILTED * min(FEWEST_PATHS, accumulator.paths)))
+    wanted = near | (unsure & nearest_cells(sampler.plant, spread, evaluation.quantiles))
+    return tails_of(sampler, spread, wanted, evaluation.quantiles, stream_of(accumulator.stream, "verdict"))
+
+
+def _growths(look: Look, most: int) -> tuple[float, float]:
+    """Times the plain and the tilted paths so far, that seem to be needed."""
+    check, rates, evaluation = look.check, look.rates, look.evaluation
+    errors = check.mean_error, check.covariance_error
+    plain = max(_error_growth(error, check.tolerance, most / check.samples) for error in errors)
+    tilted = 0.0
+    for i, risk in enumerate(check.risks):
+        if np.nanmax(rates.lower[:, i]) > PLAIN_EXCESS * risk.risk:
+            continue
+        for k in np.flatnonzero(rates.upper[:, i] > ALLOWED * risk.risk):
+            paths = _paths_behind(evaluation, bool(rates.tilted[k, i]))
+            growth = _rate_growth(rates.value[k, i], rates.upper[k, i], ALLOWED * risk.risk, most / paths)
+            plain, tilted = (plain, max(tilted, growth)) if rates.tilted[k, i] else (max(plain, growth), tilted)
+    return plain, tilted
+
+
+def _paths_behind(evaluation: Evaluation, tilted: bool) -> int:
+    return evaluation.tails.paths if tilted and evaluation.tails else evaluation.accumulator.paths
+
+
+def _error_growth(error: Estimate, tolerance: float, affordable: float) -> float:
+    if error.bound <= tolerance or affordable <= 1:
+        return 0.0
+    margin, gap = error.bound - error.value, abs(tolerance - error.value)
+    to_settle = min((margin / (SETTLED_ERROR * tolerance)) ** 2, UNSETTLED_SHARE * affordable)
+    to_show = (margin / gap) ** 2 if gap else np.inf
+    if error.value > tolerance:  # a miss need not be proved, only measured well enough to correct
+        return min(to_show, to_settle)
+    return to_show if to_show <= OUT_OF_REACH * affordable else to_settle
+
+
+def _rate_growth(rate: float, upper: float, allowed: float, affordable: float) -> float:
+    if affordable <= 1:
+        return 0.0
+    if not rate:  # the bound then falls as the paths do, and not as their root
+        return upper / allowed if upper / allowed <= affordable else 0.0
+    to_settle = min(((upper - rate) / (SETTLED_RATE * rate)) ** 2, UNSETTLED_SHARE * affordable)
+    if rate >= allowed:
+        return to_settle
+    to_show = ((upper - rate) / (allowed - rate)) ** 2
+    return to_show if to_show <= affordable else to_settle
