@@ -11,7 +11,7 @@ from covctl_cli.solver.solution import Check, Samples
 from covctl_cli.solver.validation.constraints import Rates, rates_of, report_risks
 
 # In tolerances. More lets heavier tails pass uncertified, and makes such a pass mean less.
-VAGUEST = 4.0  # the most by which the bound of a run that is called solved may exceed its error
+VAGUEST = 4.0  # three standard errors of a run that is called solved
 EXCUSABLE = 2.5  # the most by which sampling error may excuse a miss, since wild outliers make both large
 FEW_PATHS_EXCUSE = 20.0  # or this many standard errors of a normal spread, which is more where the paths are few
 KEPT_PATHS = 32
@@ -42,7 +42,7 @@ def judge(evaluation: Evaluation, standard: Standard) -> Look:
         excuse = max(EXCUSABLE * tolerance, FEW_PATHS_EXCUSE * (len(moments.mean) / accumulator.paths) ** 0.5)
         on_target = all(error.value <= tolerance + min(error.sampling_error, excuse) for error in errors)
     else:
-        on_target = all(e.value <= tolerance and e.bound - e.value <= VAGUEST * tolerance for e in errors)
+        on_target = moments.error <= tolerance and moments.sampling_error <= VAGUEST * tolerance
     holds = on_target and not accumulator.diverged and all(risk.holds for risk in risks)
     root = np.linalg.inv(sampler.target.W[:, problem.target.states])
     check = Check(

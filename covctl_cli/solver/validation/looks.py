@@ -15,7 +15,7 @@ from covctl_cli.solver.montecarlo.risks import ALLOWED, near_cells, nearest_cell
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.solution import Check, Estimate
-from covctl_cli.solver.validation.check import Look, Standard, judge
+from covctl_cli.solver.validation.check import VAGUEST, Look, Standard, judge
 
 # The least that a pass rests on. More meet rarer failures, which no interval can foresee.
 USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
@@ -131,6 +131,8 @@ def _growths(look: Look, most: int) -> tuple[float, float]:
     check, rates, evaluation = look.check, look.rates, look.evaluation
     errors = check.mean_error, check.covariance_error
     plain = max(_error_growth(error, check.tolerance, most / check.samples) for error in errors)
+    if evaluation.moments.error <= check.tolerance and check.samples < most:  # only its vagueness may bar a pass
+        plain = max(plain, (evaluation.moments.sampling_error / (VAGUEST * check.tolerance)) ** 2)
     tilted = 0.0
     for i, risk in enumerate(check.risks):
         if np.nanmax(rates.lower[:, i]) > PLAIN_EXCESS * risk.risk:
