@@ -12,9 +12,12 @@ from benchmarks.options import Options
 from benchmarks.problems import dense_linear
 from benchmarks.report import Table, duration, figure
 from covctl_cli.model.compiled import compile_model
+from covctl_cli.model.grid import grid_of
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.workspace import Sddp
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.plant import plant_of
 
 _SIZES = ((2, 1), (4, 2), (12, 4))
 _HORIZONS = (50, 400)  # the shorter one fits in the processor's cache
@@ -25,15 +28,16 @@ class CovctlPass:
     """Expanded once, about the path with no control."""
 
     def __init__(self, problem: Problem) -> None:
-        sddp = self._sddp = Sddp(problem, compile_model(problem), substeps=1)
-        sddp.expand(sddp.follow(np.zeros((problem.steps + 1, sddp.n)), np.zeros((problem.steps, sddp.m))))
+        workspace = self._workspace = Workspace(plant_of(problem, compile_model(problem)), grid_of(problem))
+        at_rest = Reference(x=np.zeros((problem.steps + 1, workspace.n)), u=np.zeros((problem.steps, workspace.m)))
+        workspace.expand(workspace.follow(at_rest))
 
     def run(self) -> None:
-        self._sddp.backward(self._sddp.gains, 0.0)
+        self._workspace.backward(self._workspace.gains, 0.0)
 
     @property
     def gains(self) -> Array:
-        return self._sddp.feedback(self._sddp.gains)
+        return self._workspace.feedback(self._workspace.gains)
 
 
 def against_crocoddyl(options: Options) -> None:

@@ -25,7 +25,8 @@ def problem_with(dynamics, **sections):
 def outputs_at(model, part, points):
     """The rows that `part` writes, for each column (x, u, t) of `points`. Rows that it leaves alone are NaN."""
     count = points.shape[1]
-    z = np.ascontiguousarray(np.pad(points, ((0, 0), (0, padded(count) - count)), mode="edge"), dtype=float)
+    z = np.zeros((model.inputs, padded(count)))  # the rows after t smooth no kink, unless they are given
+    z[: len(points)] = np.pad(points, ((0, 0), (0, padded(count) - count)), mode="edge")
     out = np.full((model.most_outputs, z.shape[1]), np.nan)
     evaluate(model, part, z, out, z.shape[1] // PACK)
     return out[:, :count]

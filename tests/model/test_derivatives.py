@@ -27,7 +27,7 @@ def problem():
         definitions={"inner": "x^2 - gain*y", "outer": "inner*u + sin(inner)"},
         diffusion={"x": ["x^2*u", 0.3], "w": ["gain*sin(w*y)", "t*outer"]},
         cost={
-            "running": "abs(x - 0.5)*u^2 + sign(y - 0.5)*w^2 + min(x^2, y, u*w) + max(x*y, w^2, 0.2)",
+            "running": "abs(x - 0.5)*u^2 + sign(y - 0.5)*w^2 + min(x^2, y, u*w) + max(x*y, w^2, 0.2) + norm(x, u, y*w)",
             "terminal": "exp(x*y) + t*w^4",
         },
         constraints=[{"keep": "x*y <= u^2", "risk": 0.1}, {"keep": "outer >= w", "risk": 0.1}],

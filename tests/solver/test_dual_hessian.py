@@ -1,17 +1,20 @@
-"""The Newton step's Hessian against finite differences of the whitened terminal covariance in γ."""
+"""The Newton step's Hessian against finite differences of the dual's gradient."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from covctl_cli.solver.aim import first_aim
-from covctl_cli.solver.scales import scales_along
 
 from covctl_cli import load_problem
-from covctl_cli.model.compiled import compile_model
-from covctl_cli.solver.ddp.workspace import Sddp
+from covctl_cli.model.grid import grid_of
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.steering.dual import evaluate_dual
 from covctl_cli.solver.steering.newton import Newton, additive_hessian, dual_for
-from tests.solver.plants import CART, SWING, shipped
+from covctl_cli.solver.steering.result import subproblem_of
+from tests.solver.plants import CART, FENCED_CART, LIMITED_CART, SWING, shipped
 from tests.solver.random_linear import random_linear
+from tests.solver.stages import compiled
 
 ADDITIVE = {
     "a correlated target": lambda: shipped("double_integrator"),
@@ -26,52 +29,80 @@ MULTIPLICATIVE = {
 }
 
 
-def measured_dual(problem):
-    """At a γ with no structure, on a path with no merit."""
-    rng, order = np.random.default_rng(0), len(problem.target.states)
-    sddp = Sddp(problem, compile_model(problem), 3 if problem.scheme == "sde" else 1)
-    path = sddp.follow(problem.initial_mean, rng.standard_normal((sddp.steps, sddp.m)))
-    scales = scales_along(sddp, path)
-    dual, root = dual_for(sddp, first_aim(sddp), scales, path), rng.standard_normal((order, order))
-    dual.gamma[:order, :order] = scales.effort * (root @ root.T / order + np.eye(order))
-    dual.descent.Q[:order, :order] = 100 * scales.effort * np.eye(order)
-    assert evaluate_dual(dual, 0.0)
-    return sddp, dual
+CONSTRAINED = {
+    "fences": lambda: load_problem(FENCED_CART),
+    "limits": lambda: load_problem(LIMITED_CART),
+    "a curved row, with substeps and multiplicative noise": lambda: load_problem(
+        SWING, {"constraints": [{"keep": "theta^2 + u*omega <= 3", "risk": 0.05}]}
+    ),
+}
 
 
-def by_differences(sddp, dual):
-    """-∂Σ_N/∂γ, in an orthonormal basis of the symmetric matrices."""
-    W, gamma = sddp.target.W, dual.gamma[: len(sddp.target.W), : len(sddp.target.W)]
-    centre, step, units = gamma.copy(), 1e-4 * np.abs(gamma).max(), np.eye(len(W))
-    basis = [
-        np.outer(units[a], units[b]) + np.outer(units[b], units[a])
-        for a, b in zip(*np.triu_indices(len(W)), strict=True)
-    ]
-    basis = [direction / np.linalg.norm(direction) for direction in basis]
-
-    def covariance(at):
-        gamma[:] = at
-        assert evaluate_dual(dual, 0.0)
-        return W @ sddp.moments.Sigma[-1, : sddp.n, : sddp.n] @ W.T
-
-    falls = [(covariance(centre - step * each) - covariance(centre + step * each)) / (2 * step) for each in basis]
-    return np.einsum("iab,jab->ij", basis, falls)
+def measured_dual(problem, barrier=0.0):
+    """At multipliers with no structure, on a trajectory with no merit, with uneven substeps."""
+    rng, order, plant = np.random.default_rng(0), len(problem.target.states), compiled(problem)
+    workspace = Workspace(plant, grid_of(problem, rng.integers(1, 4, problem.steps) if problem.scheme == "sde" else 1))
+    trajectory = workspace.follow(Reference(x=problem.initial_mean, u=rng.standard_normal((problem.steps, workspace.m))))
+    scales = workspace.scales_along(trajectory)
+    subproblem = replace(subproblem_of(plant), barrier=barrier * scales.unit_cost)
+    dual, root = dual_for(workspace, subproblem, scales, trajectory), rng.standard_normal((order, order))
+    dual.gamma[:order, :order] = scales.unit_cost * (root @ root.T / order + np.eye(order))
+    dual.descent.Q[:order, :order] = 100 * scales.unit_cost * np.eye(order)
+    some = plant.rows.applies * (rng.random(trajectory.c.shape) < 0.2)
+    dual.descent.nu[:] = scales.unit_cost / scales.c * rng.uniform(0.05, 0.2, trajectory.c.shape) * some
+    assert evaluate_dual(dual)
+    return workspace, dual
 
 
-def assert_matches_differences(hessian, sddp, dual):
-    expected = by_differences(sddp, dual)
-    units = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+def by_differences(workspace, dual):
+    """The negated derivative of (Σ_N, each working row's excess) in (γ, ν), with an orthonormal basis for matrices."""
+    W, nu, count = workspace.plant.target.W, dual.descent.nu, int(dual.state.working_rows)
+    gamma, rows = dual.gamma[: len(W), : len(W)], (dual.step[:count].copy(), dual.row[:count].copy())
+    units = np.eye(len(W))
+    basis = [np.outer(units[a], units[b]) + np.outer(units[b], units[a]) for a, b in zip(*np.triu_indices(len(W)), strict=True)]
+    basis = np.array([direction / np.linalg.norm(direction) for direction in basis])
+    centre, centre_nu = gamma.copy(), nu[rows]
+    steps = 1e-4 * np.append(np.full(len(basis), np.abs(gamma).max()), np.full(count, nu.max(initial=0.0)))
+
+    def gradient(change):
+        gamma[:], nu[rows] = centre + np.tensordot(change[: len(basis)], basis, 1), centre_nu + change[len(basis) :]
+        assert evaluate_dual(dual)
+        covariance = W @ workspace.moments.Sigma[-1, : workspace.n, : workspace.n] @ W.T
+        return np.append(np.tensordot(basis, covariance), dual.excess[rows])
+
+    return np.array([(gradient(-change) - gradient(change)) / (2 * change.max()) for change in np.diag(steps)])
+
+
+def assert_matches_differences(hessian, workspace, dual):
+    expected = by_differences(workspace, dual)
+    units = np.sqrt(np.outer(expected.diagonal(), expected.diagonal())) + 1e-9 * expected.max()
     np.testing.assert_allclose(hessian / units, expected / units, rtol=0, atol=1e-5, equal_nan=False)
 
 
 @pytest.mark.parametrize("case", ADDITIVE | MULTIPLICATIVE)
 def test_the_newton_steps_hessian_is_the_derivative_of_the_terminal_covariance(case):
-    sddp, dual = measured_dual((ADDITIVE | MULTIPLICATIVE)[case]())
-    assert bool(sddp.model.multiplicative) == (case in MULTIPLICATIVE)
-    assert_matches_differences(Newton(sddp, dual).hessian(), sddp, dual)
+    workspace, dual = measured_dual((ADDITIVE | MULTIPLICATIVE)[case]())
+    assert bool(workspace.plant.model.multiplicative) == (case in MULTIPLICATIVE)
+    assert_matches_differences(Newton(workspace, dual).hessian(), workspace, dual)
 
 
 @pytest.mark.parametrize("case", ADDITIVE)
 def test_the_closed_form_is_that_derivative_for_additive_noise(case):
-    sddp, dual = measured_dual(ADDITIVE[case]())
-    assert_matches_differences(additive_hessian(sddp, sddp.target.W), sddp, dual)
+    workspace, dual = measured_dual(ADDITIVE[case]())
+    assert_matches_differences(additive_hessian(workspace, workspace.plant.target.W), workspace, dual)
+
+
+@pytest.mark.parametrize("case", CONSTRAINED)
+def test_its_constraint_rows_are_the_derivatives_of_their_excesses(case):
+    workspace, dual = measured_dual(CONSTRAINED[case]())
+    assert dual.state.working_rows > 5
+    assert_matches_differences(Newton(workspace, dual).hessian(), workspace, dual)
+
+
+@pytest.mark.parametrize("case", ["a correlated target", "noise in states and controls", "fences"])
+def test_it_stays_exact_under_the_barrier(case):
+    problem = (ADDITIVE | MULTIPLICATIVE | CONSTRAINED)[case]()
+    (workspace, dual), plain = measured_dual(problem, barrier=0.3), Newton(*measured_dual(problem)).hessian()
+    hessian = Newton(workspace, dual).hessian()
+    assert hessian[0, 0] > 1.01 * plain[0, 0]
+    assert_matches_differences(hessian, workspace, dual)

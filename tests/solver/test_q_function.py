@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 from covctl_cli import load_problem
-from covctl_cli.model.compiled import compile_model
-from covctl_cli.solver.ddp.workspace import Sddp
+from covctl_cli.model.grid import grid_of
+from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.ddp.workspace import Workspace
 from tests.solver.reference import drift_step, values_of
+from tests.solver.stages import compiled
 
 PLANT = {
     "states": ["x", "y"],
@@ -125,13 +127,13 @@ def by_differences(problem, kappa):
 
 
 def by_the_solver(problem, kappa):
-    sddp = Sddp(problem, compile_model(problem), 1)
-    path, value = sddp.follow(problem.initial_mean, CONTROLS), sddp.gains
+    workspace = Workspace(compiled(problem), grid_of(problem))
+    path, value = workspace.follow(Reference(x=problem.initial_mean, u=CONTROLS)), workspace.gains
     for _ in range(problem.steps + 1):  # the curvature is weighed by the last pass's value, which settles a step a pass
-        sddp.expand(replace(path, costate=value.v.copy()))
-        assert sddp.backward(value, kappa)
-    law = {"k": value.k[:, :2].copy(), "K": sddp.feedback(value)}
-    assert sddp.backward(value, kappa, first_step=1)  # with no feedback at the first step, its value is its Q
+        workspace.expand(replace(path, costate=value.v.copy()))
+        assert workspace.backward(value, kappa)
+    law = {"k": value.k[:, :2].copy(), "K": workspace.feedback(value)}
+    assert workspace.backward(value, kappa, first_step=1)  # with no feedback at the first step, its value is its Q
     return {"Q_z": value.v[0, :4], "Q_zz": value.V[0, :4, :4], **law}
 
 

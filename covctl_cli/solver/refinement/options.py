@@ -31,6 +31,7 @@ class RefinementOptions:
     wasted: float = 3e-4  # paid for slack that the real plant does not need
     shortest_correction: float = 0.2
     small_correction: float = 0.3  # a miss, in deviations; after a smaller one the policy goes straight to the check
+    small_correction_after_descent: float = 0.03  # a plant that needed one is far from linear
     # L-BFGS on the augmented Lagrangian
     most_steps: int = 48  # in a leg
     memory: int = 25
@@ -62,12 +63,15 @@ class RefinementOptions:
     caution: float = 0.02  # deviations added to the rows after a failed check, tripled by each further one
     # Covariance regularisation, which gives the stage a start whose paths stay near the linearised ones
     wild_miss: float = 1.0
-    hopeless_miss: float = 30.0  # past which the weight rises by two factors at once
+    hopeless_miss: float = 30.0  # in deviations and variances
     wild_noise: float = 0.12  # the sampling error of a rough evaluation
     wild_cost: float = 2.0  # the real cost above the predicted one
     first_charge: float = 2e-3  # for the spread on the way. More tames it in fewer tries, and leaves more to undo.
-    weight_factor: float = 5.0
-    most_weights: int = 9
+    weight_factor: float = 3.0
+    narrowing: float = 0.7  # of the spread's variance, between two tries; twice over after a hopeless miss
+    least_narrowing: float = 0.97
+    last_charge: float = 10.0
+    most_weights: int = 16
     patience: int = 3  # weights in a row that tame nothing
 
 

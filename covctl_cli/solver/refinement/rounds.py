@@ -89,7 +89,7 @@ class Rounds:
         """`evaluation` is a rough one of the candidate."""
         problem = self._problem(evaluation)
         if not problem.usable:
-            return self._result(RefinementStop.DIVERGED, evaluation)
+            return self.result(RefinementStop.DIVERGED, evaluation)
         if self._is_worth_descent(problem, evaluation):
             with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
                 evaluation = self._descend(evaluation)
@@ -127,24 +127,27 @@ class Rounds:
                 min(least_miss, evaluation.miss),
             )
             if not np.isfinite(evaluation.miss) or not (problem := self._problem(evaluation, caution)).usable:
-                return self._result(RefinementStop.DIVERGED, evaluation)
+                return self.result(RefinementStop.DIVERGED, evaluation)
             if setbacks >= REFINEMENT.most_setbacks or self.ledger.budget.spent:
                 break
             sample = correct(problem, problem.origin)
             if sample is problem.origin and evaluation.meets:
-                return self._result(self._success(), evaluation)
+                return self.result(self._success(), evaluation)
             if problem.violation(sample) > REFINEMENT.nearly_met * self.tolerance and not evaluation.meets:
                 corrected, violation = sample.point, problem.violation(sample)
                 sample = self._minimised(problem, sample)
+                if problem.violation(sample) > REFINEMENT.progress * violation:  # not even the fixed paths can meet it
+                    setbacks = REFINEMENT.most_setbacks
                 sample = sample if problem.violation(sample) < violation else problem.at(corrected)
             moved = max(evaluation.miss, float(np.linalg.norm(sample.point)) / problem.cost_scale**0.5)
             self._move_to(problem, sample)
-            if moved < REFINEMENT.small_correction / (10 if self._descended else 1) or evaluation.meets:
-                return self._result(self._success(), None)
+            small = moved < (REFINEMENT.small_correction_after_descent if self._descended else REFINEMENT.small_correction)
+            if (small and setbacks < REFINEMENT.most_setbacks) or evaluation.meets:
+                return self.result(self._success(), None)
             evaluation = self.evaluated(evaluation.accumulator.paths)
         stop = RefinementStop.BUDGET if self.ledger.budget.spent else RefinementStop.NO_PROGRESS
-        return self._result(
-            self._success() if evaluation.miss < REFINEMENT.recalibration * self.tolerance else stop, evaluation
+        return self.result(
+            self._success() if evaluation.miss < self.tolerance + evaluation.moments.sampling_error else stop, evaluation
         )
 
     def _success(self) -> RefinementStop:
@@ -239,7 +242,7 @@ class Rounds:
         self.candidate = replace(self.candidate, policy=policy, multipliers=multipliers, predicted_cost=predicted)
         self.ledger.counts["corrections"] += 1
 
-    def _result(self, stop: RefinementStop, evaluation: Evaluation | None) -> RefinementResult:
+    def result(self, stop: RefinementStop, evaluation: Evaluation | None) -> RefinementResult:
         if evaluation is None:  # the fixed paths are the samples that it met the target on
             self.incumbent.offer(self.candidate, Evidence.MET_ON_SAMPLES, -np.inf)
         return RefinementResult(

@@ -24,6 +24,7 @@ NEARLY_BINDING = (
 )
 QUANTILE_RANGE = 0.5, 2.0  # times the normal one, for the part of a row's quantile that follows its deviation
 MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
+LEAST_STAKE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
 ROW_WEIGHT = 4 * ROW_MISS  # of a row's excess in its deviations, beside the target's errors
 
 
@@ -122,7 +123,7 @@ class SampledProblem:
         self.working = self.applies & (binds | (sample.rows > -NEARLY_BINDING * units))
         W, spread_weights = self.distortion @ self.plant.target.W, (self.quantiles / sample.deviations)[self.working]
         self.jacobian = Jacobian(self.coordinates, W, self.working, spread_weights)
-        scale = self.cost_scale + float(np.linalg.norm(self.duals.gamma))
+        scale = LEAST_STAKE * self.cost_scale + float(np.linalg.norm(self.duals.gamma) + np.linalg.norm(self.duals.lam))
         self.metric = Metric(self.jacobian.gram(), len(W), self.plant.target.at_most, units[self.working], scale)
 
     def _units(self, sample: Sample) -> Array:

@@ -1,6 +1,6 @@
 """From a policy that meets the target in the linearised model to one that is cheapest on the real plant."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from covctl_cli.solver.montecarlo.evaluation import Evaluation
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
 from covctl_cli.solver.refinement.rounds import Rounds, first_duals, rough_error
-from covctl_cli.solver.steering.regularisation import weight_for
+from covctl_cli.solver.steering.regularisation import spread_on_the_way
 from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.steering.steerer import Steerer
 
@@ -81,49 +81,64 @@ def _wildness(solution: SubproblemSolution, evaluation: Evaluation) -> float:
 
 def _from_a_tame_start(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> RefinementResult:
     """The cheapest linearised gains are weak until late, so the spread can outgrow the linearisation on the way."""
-    tamest: tuple[float, Rounds, Evaluation] | None = None
-    result, idle, next_solution = None, 0, solution
+    tamest: _Start | None = None
+    failed: RefinementResult | None = None
+    idle = 0
     for _ in range(REFINEMENT.most_weights):
-        rounds = _rounds(solution := next_solution, ledger, incumbent)
-        evaluation = rounds.evaluated()
-        if evaluation.accumulator.diverged and rounds.on_finer_grid():
-            evaluation = rounds.evaluated()
-        wildness = _wildness(solution, evaluation)
-        idle = 0 if tamest is None or wildness < REFINEMENT.progress * tamest[0] else idle + 1
-        tamest = (wildness, rounds, evaluation) if tamest is None or wildness < tamest[0] else tamest
-        if wildness <= 1 and (result := rounds.run(evaluation)).promising:
-            return result
-        fault = evaluation.sampler.fault(evaluation.accumulator)
-        if (
-            (fault and fault.guard and fault.guard not in solution.subproblem.plant.guards)
-            or idle >= REFINEMENT.patience
-            or ledger.budget.spent
-        ):
+        start = _tried(solution, ledger, incumbent)
+        # While the paths are still far off, a narrower linearised spread is progress enough.
+        tamer = tamest is None or start.wildness < REFINEMENT.progress * tamest.wildness
+        idle = 0 if tamer else idle + (start.evaluation.miss < REFINEMENT.wild_miss)
+        tamest = start if tamest is None or start.wildness < tamest.wildness else tamest
+        if start.wildness <= 1 and (failed is None or tamer):
+            if (failed := start.rounds.run(start.evaluation)).promising:
+                return failed
+        elif failed or idle >= REFINEMENT.patience or _needs_a_guard(start.evaluation):
             break
-        if (firmer := _regularised(solution, evaluation, ledger)) is None:
+        if (firmer := _regularised(solution, start.evaluation, ledger)) is None:
             break
-        next_solution = firmer
+        solution = firmer
     assert tamest is not None
-    _, rounds, evaluation = tamest
-    if result is None and evaluation.miss < REFINEMENT.hopeless_miss:
-        return rounds.run(evaluation)
-    stop = RefinementStop.DIVERGED if evaluation.accumulator.diverged else RefinementStop.NO_PROGRESS
-    return result or RefinementResult(
-        stop=stop, candidate=rounds.candidate, solution=rounds.solution, duals=rounds.duals, evaluation=evaluation
-    )
+    if failed or _needs_a_guard(tamest.evaluation):
+        return failed or tamest.rounds.result(RefinementStop.DIVERGED, tamest.evaluation)
+    return tamest.rounds.run(tamest.evaluation)
+
+
+@dataclass(frozen=True, eq=False)
+class _Start:
+    rounds: Rounds
+    evaluation: Evaluation
+    wildness: float
+
+
+def _tried(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> _Start:
+    rounds = _rounds(solution, ledger, incumbent)
+    evaluation = rounds.evaluated()
+    if evaluation.accumulator.diverged and rounds.on_finer_grid():
+        evaluation = rounds.evaluated()
+    return _Start(rounds=rounds, evaluation=evaluation, wildness=_wildness(solution, evaluation))
+
+
+def _needs_a_guard(evaluation: Evaluation) -> bool:
+    fault = evaluation.sampler.fault(evaluation.accumulator)
+    return bool(fault and fault.guard and fault.guard not in evaluation.sampler.plant.guards)
 
 
 def _regularised(solution: SubproblemSolution, evaluation: Evaluation, ledger: Ledger) -> SubproblemSolution | None:
-    """The same subproblem with a higher weight on its spread; None if that cannot be solved."""
-    if ledger.budget.spent:
+    """The same subproblem with its spread on the way well narrower; None if no weight on it does that."""
+    steerer, cost = Steerer(solution.subproblem.plant, ledger), max(solution.iterate.cost_scale, abs(solution.cost))
+    narrowing = REFINEMENT.narrowing ** (1 if evaluation.miss < REFINEMENT.hopeless_miss else 2)
+    before, firmer = spread_on_the_way(solution), solution
+    while not ledger.budget.spent and (spread := spread_on_the_way(firmer)) > narrowing * before:
+        if firmer.subproblem.regularisation * spread > REFINEMENT.last_charge * max(cost, abs(firmer.cost)):
+            break
+        weight = max(REFINEMENT.first_charge * cost / spread, REFINEMENT.weight_factor * firmer.subproblem.regularisation)
+        tried = steerer.solve(replace(firmer.subproblem, regularisation=weight), firmer.iterate)
+        if tried is None or not tried.infeasibility < NEAR_ENOUGH * steerer.plant.problem.settings.tolerance:
+            break
+        firmer = tried
+    if spread_on_the_way(firmer) > REFINEMENT.least_narrowing * before:
         return None
-    least = weight_for(solution, REFINEMENT.first_charge * max(solution.iterate.cost_scale, abs(solution.cost)))
-    weight = max(least, REFINEMENT.weight_factor * solution.subproblem.regularisation)
-    weight *= 1.0 if evaluation.miss < REFINEMENT.hopeless_miss else REFINEMENT.weight_factor
-    ledger.fallback(
-        "refinement", Fallback.REGULARISATION, f"a weight of {weight:.3g}, after a miss of {evaluation.miss:.2g}"
-    )
-    steerer = Steerer(solution.subproblem.plant, ledger)
-    firmer = steerer.solve(replace(solution.subproblem, regularisation=weight), solution.iterate)
-    near = firmer and firmer.infeasibility < NEAR_ENOUGH * steerer.plant.problem.settings.tolerance
-    return steerer.made_accurate(firmer) if firmer and near else None
+    weight = firmer.subproblem.regularisation
+    ledger.fallback("refinement", Fallback.REGULARISATION, f"a weight of {weight:.3g}, after a miss of {evaluation.miss:.2g}")
+    return steerer.made_accurate(firmer)

@@ -22,11 +22,11 @@ def _metric(plant: Plant, scales: Scales, z: Array) -> Array:
     return bent / np.append(scales.z[:n], np.maximum(scales.z[n:], np.ptp(z[:-1, n:nz], axis=0))) ** 2
 
 
-def weight_for(solution: SubproblemSolution, charge: float) -> float:
-    """The regularisation at which this solution's spread would cost `charge`."""
+def spread_on_the_way(solution: SubproblemSolution) -> float:
+    """What a regularisation of one charges for this solution."""
     metric = _metric(solution.subproblem.plant, solution.iterate.scales, solution.iterate.trajectory.z)
     spread = float(solution.Sigma[:-1].diagonal(axis1=1, axis2=2)[:, : len(metric)].mean(axis=0) @ metric)
-    return charge / min(max(spread, LEAST_SPREAD), MOST_SPREAD)
+    return min(max(spread, LEAST_SPREAD), MOST_SPREAD)
 
 
 def flat_controls(workspace: Workspace, scales: Scales) -> Array:

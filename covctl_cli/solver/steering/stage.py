@@ -15,7 +15,7 @@ from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Progress
 from covctl_cli.solver.steering.compromise import compromise
 from covctl_cli.solver.steering.gradient import steer_by_gradient
-from covctl_cli.solver.steering.regularisation import weight_for
+from covctl_cli.solver.steering.regularisation import spread_on_the_way
 from covctl_cli.solver.steering.result import (
     BRIEF,
     THOROUGH,
@@ -65,7 +65,7 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
 def steer_from(steerer: Steerer, nominal: NominalTrajectory, with_compromise: bool = True) -> SubproblemSolution:
     ledger, subproblem = steerer.ledger, subproblem_of(steerer.plant)
     ledger.progress(Progress(stage="optimize", detail="steering the mean and covariance"))
-    if nominal.elastic:
+    if nominal.elastic or (nominal.trajectory.finite and not nominal.arrives):  # straining for the mean would ruin it
         target = subproblem.target
         subproblem = replace(
             subproblem, target=replace(target, offset=target.offset + target.miss(nominal.trajectory.z[-1]))
@@ -73,7 +73,9 @@ def steer_from(steerer: Steerer, nominal: NominalTrajectory, with_compromise: bo
     start, solution = first_iterate(steerer, nominal), None
     if nominal.stop not in UNSTEERABLE:
         solution = steerer.solve(subproblem, start, THOROUGH if nominal.arrives else BRIEF)
-    if solution and nominal.arrives:
+    if solution and not nominal.arrives:
+        solution = replace(solution, infeasibility=max(solution.infeasibility, nominal.infeasibility))
+    elif solution:
         if not solution.on_target:
             solution = _with_fallbacks(steerer, solution, start)
         if not solution.on_target and with_compromise:
@@ -141,7 +143,7 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
             yield Fallback.BARRIER, f"on Q_uu, with feedback from step {first_gain}", path
     if failed.stop is not SteeringStop.OUT_OF_REACH:  # a vast spread on the way leaves the dual ill-conditioned
         for share in CONDITIONING_CHARGES:
-            weight = weight_for(failed, share * start.cost_scale)
+            weight = share * start.cost_scale / spread_on_the_way(failed)
             yield (
                 Fallback.REGULARISATION,
                 f"a weight of {weight:.3g}, to condition the dual",
