@@ -91,7 +91,7 @@ def _show_risks(check: Check) -> None:
         [
             report.constraint,
             figure(report.risk),
-            figure(report.worst.value, 3),
+            _with_error(report.worst, 3),
             figure(report.worst.bound, 3),
             figure(report.time),
             text("broken", "red") if not report.holds else text("holds" if report.confirmed else "unconfirmed"),

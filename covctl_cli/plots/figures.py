@@ -53,7 +53,7 @@ def sheets_of(problem: Problem, solution: Solution, selection: Selection) -> Ite
     yield "gains", draw_gains(problem, solution.policy.K, states)
     yield "convergence", draw_convergence(solution.history, problem.settings.tolerance)
     if problem.constraints:
-        yield "risks", draw_risks(problem, samples.violation, solution.check.samples)
+        yield "risks", draw_risks(problem, samples.violation, solution.check)
     if np.isfinite([problem.lower, problem.upper]).any():
         yield "saturation", draw_saturation(problem, samples.saturation)
 

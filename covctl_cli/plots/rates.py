@@ -10,11 +10,13 @@ from covctl_cli.plots.sheet import Sheet
 from covctl_cli.plots.style import BAND, BOUND, MEAN, shown
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.solution import Check
 
 
-def draw_risks(problem: Problem, violation: Array, samples: int) -> Sheet:
+def draw_risks(problem: Problem, violation: Array, check: Check) -> Sheet:
     sheet = time_sheet(problem, len(problem.constraints), "constraints", titled=True)
-    if 0 < samples * min(constraint.risk for constraint in problem.constraints) < 1:
+    samples, counted = check.samples, [report.risk for report in check.risks if not report.tilted_paths]
+    if 0 < samples * min(counted, default=1.0) < 1:
         sheet.notes.append(f"{samples:,} paths cannot show a rate below {100 / samples:.2g}%")
     for panel, constraint, rates in zip(sheet.panels, problem.constraints, violation, strict=False):
         steps = list(constraint.steps)

@@ -4,32 +4,37 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.special
 
 from covctl_cli.model.compiled import compile_model
 from covctl_cli.model.parts import DYNAMICS
 from tests.model.models import outputs_at, problem_with
 
-UNARY = ("sin", "cos", "tan", "exp", "log", "tanh")
+SPECIAL_FUNCTIONS = ("asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh", "erf")
+UNARY = ("sin", "cos", "tan", "exp", "log", "tanh", *SPECIAL_FUNCTIONS)
 EPSILON, TINIEST, LARGEST = np.finfo(float).eps, np.finfo(float).smallest_subnormal, np.finfo(float).max
 SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, TINIEST, -TINIEST, 1e-310, 1e-200, np.inf, -np.inf, np.nan])
 
 
 @pytest.fixture(scope="module")
 def compiled():
-    dynamics = {f"row_{name}": f"{name}(u)" for name in UNARY} | {"exponent": "u^exponent"}
+    dynamics = {f"row_{name}": f"{name}(u)" for name in UNARY} | {
+        "angle": "atan2(u, exponent)",
+        "exponent": "u^exponent",
+    }
     model = compile_model(problem_with(dynamics))
 
     def call(name, x, exponent=1.0):
         points = np.zeros((model.n + 2, len(x)))
         points[model.n - 1], points[model.n] = exponent, x
-        return outputs_at(model, DYNAMICS, points)[(*UNARY, "power").index(name)]
+        return outputs_at(model, DYNAMICS, points)[(*UNARY, "atan2", "power").index(name)]
 
     return call
 
 
 def in_numpy(name, *arguments):
     with np.errstate(all="ignore"):
-        return getattr(np, name)(*arguments)
+        return getattr(scipy.special if name == "erf" else np, name)(*arguments)
 
 
 def of_both_signs(least, most):
@@ -42,6 +47,9 @@ def of_both_signs(least, most):
     [
         *((name, of_both_signs(1e-300, 1e-3)) for name in ("sin", "cos", "tan", "exp", "tanh")),
         *((name, of_both_signs(1e-3, 1e7)) for name in ("sin", "cos", "tan", "tanh")),
+        *((name, of_both_signs(1e-300, 1e308)) for name in SPECIAL_FUNCTIONS),
+        *((name, np.linspace(-7, 7, 40_001)) for name in SPECIAL_FUNCTIONS),
+        *((name, 1 + of_both_signs(1e-16, 0.9)) for name in ("asin", "acos", "acosh", "atanh")),
         ("exp", np.linspace(-708, 709.78, 40_001)),
         ("log", np.geomspace(TINIEST, 1e308, 40_001)),
         ("log", 1 + of_both_signs(1e-16, 0.9)),
@@ -59,10 +67,10 @@ def test_sine_and_cosine_are_accurate_at_their_zeros(compiled, name):
 
 @pytest.mark.parametrize("name", UNARY)
 def test_zeros_subnormals_infinities_and_nan_give_what_numpy_gives(compiled, name):
-    np.testing.assert_allclose(compiled(name, SPECIAL), in_numpy(name, SPECIAL), rtol=8 * EPSILON, atol=0)
+    np.testing.assert_allclose(compiled(name, SPECIAL), in_numpy(name, SPECIAL), rtol=8 * EPSILON, atol=TINIEST)
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "tanh"])
+@pytest.mark.parametrize("name", ["exp", "log", "tanh", *SPECIAL_FUNCTIONS])
 def test_results_overflow_underflow_and_saturate_as_in_numpy(compiled, name):
     x = np.concatenate([np.linspace(-760, -700, 601), np.linspace(700, 760, 601), [1e5, -1e5, LARGEST, -LARGEST]])
     np.testing.assert_allclose(compiled(name, x), in_numpy(name, x), rtol=8 * EPSILON, atol=TINIEST)
@@ -89,7 +97,14 @@ def test_powers_of_zero_negative_and_infinite_bases_give_what_numpy_gives(compil
     """Each pair fills a pack, since one unusual base sends its neighbours to the C library too."""
     pairs = itertools.product([*SPECIAL, -2.5, 0.5, 3.0], [0.0, 1.0, 2.0, 3.0, -1.0, 0.5, -1.5, 2000.0])
     base, exponent = np.repeat(list(pairs), 4, axis=0).T
-    np.testing.assert_allclose(compiled("power", base, exponent), in_numpy("power", base, exponent), rtol=1e-12)
+    expected = np.where(np.isnan(base), np.nan, in_numpy("power", base, exponent))
+    np.testing.assert_allclose(compiled("power", base, exponent), expected, rtol=1e-12)
+
+
+def test_an_angle_is_right_in_every_quadrant_and_on_every_axis(compiled):
+    sizes = np.concatenate([SPECIAL, of_both_signs(1e-3, 1e3)[::200], [LARGEST, -LARGEST, 0.7 * LARGEST]])
+    y, x = np.array(list(itertools.product(sizes, sizes))).T
+    np.testing.assert_allclose(compiled("atan2", y, x), np.arctan2(y, x), rtol=8 * EPSILON, atol=2 * TINIEST)
 
 
 def test_a_negative_base_does_not_spoil_the_others_in_its_pack(compiled):

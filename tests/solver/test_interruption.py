@@ -1,10 +1,20 @@
 """Ctrl-C, at every point where the solver reports its progress."""
 
+import os
+import signal
+import time
+
 import numpy as np
 import pytest
 
 from covctl_cli import solve
-from tests.solver.plants import CART, SWING
+from covctl_cli.model.compiled import compile_model
+from covctl_cli.model.grid import grid_of
+from covctl_cli.solver import verify
+from covctl_cli.solver.montecarlo.sampler import Sampler
+from covctl_cli.solver.plant import plant_of
+from tests.solver.plants import CART, SWING, shipped
+from tests.solver.policies import constant_policy
 from tests.solver.reference import simulate, simulated_errors
 
 
@@ -54,3 +64,29 @@ def test_an_interrupted_gradient_method_returns_its_nearest_policy_so_far():
     errors = [max(u.mean_error, u.covariance_error) for u in run.solution.history if u.stage == "gradient"]
     assert errors[0] > 2 * min(errors)
     assert max(simulated_errors(run.problem, simulate(run.problem, run.policy))) == pytest.approx(min(errors), abs=0.05)
+
+
+def test_a_long_simulation_reports_its_paths():
+    problem, reports = shipped("scalar"), []
+    verify(problem, constant_policy(problem, gain=-3), samples=2**17, progress=reports.append)
+    done = [report.done for report in reports if report.total == 2**17]
+    assert len(done) > 1 and done == sorted(set(done)) and done[-1] <= 2**17
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_signal_stops_a_kernel_in_the_middle_of_its_paths(threads):
+    """Under this policy every path runs away, and its substeps are cut into thousands of pieces."""
+    problem = shipped("scalar", {"initial.mean": [3]})
+    plant = plant_of(problem, compile_model(problem))
+    sampler = Sampler(plant, grid_of(problem, 8), constant_policy(problem, gain=300), threads)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        started = time.monotonic()
+        with pytest.raises(KeyboardInterrupt):
+            sampler.accumulate(0, 2**20)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert time.monotonic() - started < 1.2

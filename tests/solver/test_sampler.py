@@ -4,20 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from covctl_cli import Policy, load_problem, solve
+from covctl_cli import load_problem, solve
 from covctl_cli.solver import verify
 from tests.fixtures import assert_same
 from tests.solver.plants import CART, FENCED_CART, LIMITED_CART, LINE, SWING, shipped
+from tests.solver.policies import constant_policy
 from tests.solver.reference import exact_moments
 
 PATHS = 2**17
-
-
-def constant_policy(problem, gain=0.0, control=0.0):
-    """u = control + gain x."""
-    steps, n, m = problem.steps, len(problem.states), len(problem.controls)
-    law = np.zeros((steps + 1, n)), np.full((steps, m), float(control)), np.zeros((steps, m, n)) + gain
-    return Policy(problem.times, *law, problem.lower, problem.upper)
 
 
 def line_aimed_at(mean, variance, overrides):

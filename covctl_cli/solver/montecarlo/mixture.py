@@ -21,7 +21,7 @@ MOST_SHIFTS = 256  # each makes every path a little dearer
 MOST_SIDES = 2048
 MOST_ENTRIES = 8e6  # in the response to all the sides at once, which bounds the memory
 FADING = 0.7  # a shift's share falls as its violation's rate to this power. Less forgives a poor first estimate.
-LEAST_SHARE = 0.02  # of the largest
+LEAST_SHARE = 0.05  # of the largest
 LOTS = 2**14  # that a component is drawn from; shares are whole numbers of them
 
 
@@ -31,7 +31,7 @@ class Mixture:
     lots: Indices
     offsets: Array  # (M,) log α - |μ|²/2
     wanted: NDArray[np.bool_]  # (N + 1, sampled rows) the cells that it was made for
-    weights: Array  # of a path at each cell's likeliest violation; NaN where none is known
+    moved: NDArray[np.bool_]  # those of them that the linearised loop knows how to move
 
 
 def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mixture | None:
@@ -66,12 +66,10 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
     counts = np.ceil(LOTS * np.append(PLAIN_SHARE, (1 - PLAIN_SHARE) * shares / shares.sum())).astype(np.int64)
     shifts = np.vstack((np.zeros(points.shape[1]), points[chosen]))
     offsets = np.log(counts / counts.sum()) - (shifts**2).sum(axis=1) / 2
-    _, likeliest = np.unique(steps[kept] * wanted.shape[1] + rows[kept], return_index=True)
-    weights = np.full(wanted.shape, np.nan)
-    density = np.exp(points[likeliest] @ shifts.T + offsets).sum(axis=1)
-    weights[steps[kept[likeliest]], rows[kept[likeliest]]] = 1 / density
+    moved = np.zeros_like(wanted)
+    moved[steps[kept], rows[kept]] = True
     return Mixture(
-        shifts=shifts, lots=np.arange(len(counts)).repeat(counts), offsets=offsets, wanted=wanted, weights=weights
+        shifts=shifts, lots=np.arange(len(counts)).repeat(counts), offsets=offsets, wanted=wanted, moved=moved
     )
 
 

@@ -28,11 +28,6 @@ class Counts:
         """Of `total`."""
         return np.maximum(self.squares - 2 * self.total**2 / self.paths, 0.0)
 
-    @property
-    def hits(self) -> Array:
-        """The independent violations that would measure the rate as well."""
-        return self.total**2 / np.where(self.total > 0, self.variance + np.square(self.unseen) / 4, 1.0)
-
     def upper(self, confidence: Confidence) -> Array:
         total = count_quantile(self.total + self.unseen, self.variance + np.square(self.unseen), confidence.normal)
         return np.minimum(total / self.paths, 1.0)

@@ -141,6 +141,8 @@ def _growths(look: Look, most: int) -> tuple[float, float]:
             paths = _paths_behind(evaluation, bool(rates.tilted[k, i]))
             growth = _rate_growth(rates.value[k, i], rates.upper[k, i], ALLOWED * risk.risk, most / paths)
             plain, tilted = (plain, max(tilted, growth)) if rates.tilted[k, i] else (max(plain, growth), tilted)
+            if (tails := evaluation.tails) and tails.cells[k, i] and not rates.tilted[k, i] and not growth:
+                tilted = max(tilted, UNSETTLED_SHARE * most / tails.paths)  # too few have come near this step
     return plain, tilted
 
 
