@@ -1,5 +1,6 @@
 """The best policy so far. Every stage offers what it finds, and the answer, also after Ctrl-C, is the incumbent."""
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -19,12 +20,13 @@ class Candidate:
 
 
 class Evidence(IntEnum):
-    """Strongest first. A candidate's score is its cost under the first two, and its miss under the others."""
+    """Strongest first. A candidate's score is its cost under the first three, and its miss under the others."""
 
     VALIDATED = 0
-    MET_ON_SAMPLES = 1
-    MISSED_ON_SAMPLES = 2
-    PREDICTED = 3
+    REFINED = 1  # it awaits its check
+    MET_ON_SAMPLES = 2
+    MISSED_ON_SAMPLES = 3
+    PREDICTED = 4
 
 
 class Incumbent:
@@ -33,7 +35,7 @@ class Incumbent:
 
     def offer(self, candidate: Candidate, evidence: Evidence, score: float) -> None:
         """A candidate that is offered again is known better now, for good or ill."""
-        self._standings[candidate] = evidence, score if score == score else float("inf")
+        self._standings[candidate] = evidence, math.inf if math.isnan(score) else score
 
     def withdraw(self, candidate: Candidate) -> None:
         """For one whose figures were rough, and which a better-known one has replaced."""

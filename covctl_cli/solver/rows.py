@@ -1,4 +1,4 @@
-"""The inequalities of a solve. Each is a row, which is a column of the (N + 1, C) arrays that the stages pass around."""
+"""The inequalities of a solve. Each is a row, and has a column in the (N + 1, C) arrays that the stages share."""
 
 from dataclasses import dataclass, replace
 from enum import Enum

@@ -77,7 +77,7 @@ def test_a_kernel_is_compiled_again_only_after_damage_or_a_changed_callee(import
     def result_and_whether_compiled(source):
         module, notices = imported(source), []
         kernel.load_kernels(lambda: notices.append("compiling"))
-        return module.tiny(module.Pair(2.0, 0.5)), bool(notices)
+        return module.tiny(module.Pair(a=2.0, b=0.5)), bool(notices)
 
     assert result_and_whether_compiled(SOURCE) == (6.5, True)
     assert result_and_whether_compiled(SOURCE) == (6.5, False)

@@ -71,3 +71,8 @@ SWING = {
 
 def shipped(name, overrides=None):
     return load_problem(SHIPPED / f"{name}.yaml", overrides)
+
+
+def benchmark(name, overrides=None):
+    [file] = (SHIPPED.parent / "benchmarks").glob(f"*/{name}.yaml")
+    return load_problem(file, overrides)

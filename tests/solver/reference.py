@@ -37,9 +37,9 @@ def _kick(problem, x, u, t, h, rng):
     return sum(values_of(problem, column, x, u, t) * rng.normal(0, h**0.5, x.shape[1]) for column in columns)
 
 
-def simulate(problem, policy, paths=PATHS, substeps=1):
+def simulate(problem, policy, paths=PATHS, substeps=1, seed=0):
     """An `sde` plant, by half a step of the drift, a kick and another half; or an `euler` one."""
-    rng, h = np.random.default_rng(0), problem.dt / substeps
+    rng, h = np.random.default_rng(seed), problem.dt / substeps
     x = rng.multivariate_normal(problem.initial_mean, problem.initial_covariance, paths).T
     states, controls, cost = [x], [], 0.0
     for k, start in enumerate(problem.times[:-1]):
@@ -111,6 +111,12 @@ def assert_confirmed(run, paths=PATHS, substeps=1):
         rate = worst_rate(problem, constraint, simulation)
         assert rate < 1.1 * constraint.risk + 4 * (constraint.risk / paths) ** 0.5, constraint.text
     return simulation
+
+
+def assert_confirmed_closely(run, substeps=1, batches=20):
+    """On 400,000 paths, whose own errors in a few dimensions are under half the tolerance."""
+    ends = np.hstack([simulate(run.problem, run.policy, PATHS, substeps, seed).x[-1].copy() for seed in range(batches)])
+    assert max(errors_of(run.problem, ends.mean(axis=1), np.atleast_2d(np.cov(ends)))) < run.problem.settings.tolerance
 
 
 def worst_rate(problem, constraint, simulation):

@@ -83,7 +83,7 @@ def test_a_risk_too_small_to_count_is_kept_and_reported_as_unconfirmed():
     assert run.solved, run.message
     assert [report.confirmed for report in run.solution.check.risks] == [False, True, True]
     assert "speed <= top" in run.message
-    assert "too small" in run.message
+    assert "not certified" in run.message
     assert 1e-10 < exact_rates_above(run, 1, 0.85).max() < 1.1e-8
 
 

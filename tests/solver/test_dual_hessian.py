@@ -42,7 +42,9 @@ def measured_dual(problem, barrier=0.0):
     """At multipliers with no structure, on a trajectory with no merit, with uneven substeps."""
     rng, order, plant = np.random.default_rng(0), len(problem.target.states), compiled(problem)
     workspace = Workspace(plant, grid_of(problem, rng.integers(1, 4, problem.steps) if problem.scheme == "sde" else 1))
-    trajectory = workspace.follow(Reference(x=problem.initial_mean, u=rng.standard_normal((problem.steps, workspace.m))))
+    trajectory = workspace.follow(
+        Reference(x=problem.initial_mean, u=rng.standard_normal((problem.steps, workspace.m)))
+    )
     scales = workspace.scales_along(trajectory)
     subproblem = replace(subproblem_of(plant), barrier=barrier * scales.unit_cost)
     dual, root = dual_for(workspace, subproblem, scales, trajectory), rng.standard_normal((order, order))
@@ -59,7 +61,10 @@ def by_differences(workspace, dual):
     W, nu, count = workspace.plant.target.W, dual.descent.nu, int(dual.state.working_rows)
     gamma, rows = dual.gamma[: len(W), : len(W)], (dual.step[:count].copy(), dual.row[:count].copy())
     units = np.eye(len(W))
-    basis = [np.outer(units[a], units[b]) + np.outer(units[b], units[a]) for a, b in zip(*np.triu_indices(len(W)), strict=True)]
+    basis = [
+        np.outer(units[a], units[b]) + np.outer(units[b], units[a])
+        for a, b in zip(*np.triu_indices(len(W)), strict=True)
+    ]
     basis = np.array([direction / np.linalg.norm(direction) for direction in basis])
     centre, centre_nu = gamma.copy(), nu[rows]
     steps = 1e-4 * np.append(np.full(len(basis), np.abs(gamma).max()), np.full(count, nu.max(initial=0.0)))

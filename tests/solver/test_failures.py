@@ -1,11 +1,17 @@
 """A problem that cannot be solved ends with the right status, the cause by name, and a policy that can be saved."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from covctl_cli import solve
 from tests.solver.plants import CART, CUBIC, FENCED_CART, LIMITED_CART, shipped
 from tests.solver.reference import exact_moments, simulate
+from tests.solver.stages import fallbacks, stops
+
+FAULTS = Path(__file__).parents[1] / "fixtures" / "faults"
 
 WINDY = {
     "states": ["boat", "wind"],
@@ -24,6 +30,7 @@ def assert_fails(run, status, *named, innocent=()):
     assert not run.solution.check.holds
     assert [text for text in named if text not in run.message] == [], run.message
     assert [text for text in innocent if text in run.message] == [], run.message
+    assert not re.search(r"\de\+?[1-9]\d", run.message), "an absurd figure is quoted"
     assert all(np.isfinite(part).all() for part in (run.policy.x_ref, run.policy.u_ref, run.policy.K))
 
 
@@ -31,6 +38,7 @@ def test_a_target_below_the_last_steps_noise_is_infeasible_and_the_policy_comes_
     run, floor = solve(CART, {"target.std": [0.05, 0.02]}), 0.1 * 0.1**0.5
     assert_fails(run, "infeasible", "noise of the last step", f"speed is {floor:.3g}", "0.02", "Widen the target")
     means, covariances, _ = exact_moments(run.problem, run.policy)
+    assert "wider target" in fallbacks(run)
     np.testing.assert_allclose(means[-1], [1, 0], atol=1e-3)
     assert covariances[-1, 1, 1] ** 0.5 < 1.5 * floor
 
@@ -92,3 +100,27 @@ def test_diverging_paths_are_counted_and_their_state_is_named():
         lost = 1 - (np.abs(simulate(run.problem, run.policy).x[-1]) < 1e6).mean()
     assert lost > 0
     assert check.diverged / check.samples == pytest.approx(lost, abs=6 * (lost / check.samples) ** 0.5)
+
+
+def test_a_constraint_that_only_the_spread_breaks_is_named_without_the_innocent_ones():
+    run = solve(FENCED_CART, {"wall": 1.01})
+    assert_fails(run, "not_converged", "satisfies position <= wall and the target", "spread", innocent=["speed <= top"])
+
+
+def test_a_height_out_of_reach_blames_neither_the_floor_nor_the_noise():
+    run = solve(FAULTS / "too_high.yaml")
+    assert_fails(run, "not_converged", "mean of h", "search did not converge", innocent=["h >= 50", "noise", "satisfies"])
+    assert 15_000 < run.solution.check.mean[0] < 19_000
+
+
+def test_a_target_on_a_whole_unit_quaternion_blames_its_norm_and_not_the_cone():
+    run = solve(FAULTS / "unit_quaternion.yaml")
+    assert_fails(run, "not_converged", "combination of q0, q1, q2 and q3", "Leave one", innocent=["cos(pi/6)"])
+
+
+def test_a_stiff_plant_is_called_so_with_its_fast_state_and_rate():
+    run = solve(FAULTS / "stiff.yaml")
+    assert_fails(run, "not_converged", "stiff: B has a mode")
+    assert stops(run, "nominal") == ["too stiff"]
+    # With no control, C reaches 0.284 and B 9.2e-6, where B's own rate is 1e4 C + 6e7 B.
+    assert float(re.search(r"rate of (\S+)", run.message)[1]) == pytest.approx(1e4 * 0.284 + 6e7 * 9.2e-6, rel=0.05)

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.peers.semidefinite import solve_semidefinite
 from covctl_cli import SolverInputError, solve, verify
-from tests.solver.plants import CART, FENCED_CART, LIMITED_CART, shipped
+from tests.solver.plants import CART, CUBIC, FENCED_CART, LIMITED_CART, shipped
 from tests.solver.reference import assert_confirmed, errors_of, exact_moments
 
 GRADIENT = {"solver.method": "gradient"}
@@ -56,6 +56,15 @@ def test_an_equal_target_that_needs_an_indefinite_gamma_is_explained():
     assert run.status == "not_converged"
     assert "positive definite gamma" in run.message
     assert "newton" in run.message
+
+
+def test_updates_whose_paths_diverged_record_no_moments():
+    wide = {"initial.mean": [0], "initial.std": [3], "time.scheme": "euler", "solver.samples": 4096}
+    run = solve(CUBIC, GRADIENT | wide)
+    errors = [(u.mean_error, u.covariance_error) for u in run.solution.history if u.stage == "gradient"]
+    assert (np.inf, np.inf) in errors
+    assert (0, 3) not in errors
+    assert not run.solved
 
 
 @pytest.mark.parametrize("plant", [FENCED_CART, LIMITED_CART], ids=["constraints", "limits"])

@@ -7,6 +7,7 @@ from scipy.linalg import solve_continuous_are
 from covctl_cli import solve
 from tests.solver.plants import SWING, shipped
 from tests.solver.reference import assert_confirmed, simulate, simulated_errors
+from tests.solver.stages import fallbacks
 
 
 @pytest.mark.parametrize("kappa", [0, 1])
@@ -16,15 +17,8 @@ def test_the_pendulum_swings_up_with_either_kappa(kappa):
     assert_confirmed(run, paths=5000)
 
 
-@pytest.mark.parametrize("name", ["unicycle", "pendulum_limited"])
-def test_a_shipped_problem_is_solved_with_no_options(name):
-    assert_confirmed(solve(shipped(name)), paths=5000)
-
-
-def test_a_spread_that_outgrows_the_linearisation_is_held_in():
-    run = solve(SWING, {"time.horizon": 3, "time.steps": 60})
-    assert_confirmed(run)
-    assert run.solution.multipliers.spread_price > 0
+def test_a_saturating_motor_swings_the_pendulum_up():
+    assert_confirmed(solve(shipped("pendulum_limited")), paths=5000)
 
 
 def test_linearised_moments_that_miss_are_not_called_solved():
@@ -46,6 +40,8 @@ def test_a_long_hold_of_an_unstable_rest_costs_about_what_a_regulator_does():
     hold = {"time": {"horizon": 10, "dt": 0.05}, "initial.mean": [0.1, 0], "diffusion.omega": [0.05]}
     run = solve(shipped("pendulum", hold))
     assert_confirmed(run, paths=5000)
+    assert "covariance regularisation" in fallbacks(run)
+    assert run.solution.multipliers.spread_price > 0
     S = solve_continuous_are([[0, 1], [4, 0]], [[0], [1]], np.zeros((2, 2)), [[0.01]])
     regulator = 0.02 * S[0, 0] + 0.01 * S[1, 1] + 10 * 0.05**2 * S[1, 1]
     assert run.solution.check.cost.value < 1.5 * regulator

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from covctl_cli import SolverInputError, load_problem, solve, solver
-from tests.solver.plants import CART, CUBIC, LINE, SWING, shipped
+from tests.solver.plants import CART, CUBIC, LIMITED_CART, LINE, SWING, shipped
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
+from tests.solver.stages import fallbacks
 
 # Only x² is steered, so x may end near 1 or near -1 at the same cost.
 FORK = {
@@ -55,6 +56,37 @@ def test_a_warm_start_from_a_coarser_grid_ends_at_the_cost_of_a_cold_one():
     assert run.cost == pytest.approx(solve(SWING).cost, rel=0.01)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_guessed_states_choose_between_them_too(side):
+    run = solve(FORK, {"guess": {"x": f"{side}*sin(pi*t/2)"}})
+    assert_confirmed(run)
+    assert side * run.policy.x_ref[-1, 0] > 0.5
+
+
+def test_a_warm_start_that_meets_the_problem_more_cheaply_is_kept():
+    """Linearised moments cannot see that the limits may saturate, so by itself the second solve is dearer."""
+    first, analytic = solve(LIMITED_CART), {"solver.moments": "analytic", "solver.tolerance": 0.2}
+    assert solve(LIMITED_CART, analytic).cost > 1.002 * first.cost
+    run = solve(LIMITED_CART, analytic, warm_start=first)
+    assert run.solved, run.message
+    assert "kept the start" in fallbacks(run)
+    np.testing.assert_array_equal(run.policy.K, first.policy.K)
+
+
+def test_a_warm_start_that_misses_is_not_kept_however_cheap():
+    run = solve(CART, warm_start=solve(CART, {"target.std": [0.06, 0.1]}))
+    assert_exactly_on_target(run)
+    assert "kept the start" not in fallbacks(run)
+
+
+def test_a_guess_that_meets_the_problem_is_never_beaten_by_a_dearer_answer():
+    """The guess stops within the tolerance of the target mean, which is cheaper than reaching it."""
+    loose = {"initial.std": [0.01], "noise": 0.01, "target": {"mean": [0], "std": [2], "match": "at_most"}}
+    run = solve(LINE, loose | {"guess": {"u": -0.98}})
+    assert run.solved, run.message
+    assert run.cost == pytest.approx(0.98**2)
+
+
 def test_a_warm_start_of_another_size_is_refused():
     with pytest.raises(SolverInputError, match="warm start has 1 states"):
         solver.solve(load_problem(CART), warm_start=solve(LINE).policy)
@@ -90,4 +122,5 @@ def test_a_control_that_costs_nothing_gets_a_policy_that_works():
 def test_paths_are_kept_inside_the_domain_of_a_square_root():
     run = solve(shipped("tanks"))
     assert assert_confirmed(run, paths=5000, substeps=3).x.min() > 0
+    assert "domain guard" in fallbacks(run)
     assert run.solution.check.risks == ()

@@ -5,6 +5,20 @@ import pytest
 
 from covctl_cli import solve
 from tests.solver.plants import FENCED_CART, SWING
+from tests.solver.stages import fallbacks
+
+# The model is a number only for a feed between 0.5 and 3 units, which no limit announces.
+NARROW_DOMAIN = {
+    "states": ["x"],
+    "controls": ["feed"],
+    "parameters": {"unit": 1},
+    "dynamics": {"x": "log(feed/unit - 0.5) - log(3 - feed/unit)"},
+    "diffusion": {"x": [0.01]},
+    "cost": {"running": "(feed/unit)^2"},
+    "time": {"horizon": 1, "steps": 10},
+    "initial": {"mean": [0], "std": [0.01]},
+    "target": {"mean": [0.2], "std": [0.05], "match": "at_most"},
+}
 
 
 def assert_same_policy(run, usual, state_units=(1, 1), control_unit=1, price=1):
@@ -35,3 +49,12 @@ def test_a_constrained_cart_does_not_depend_on_kilometres_or_the_currency(unit, 
     restated = {key: np.multiply(unit, value).tolist() for key, value in lengths.items()}
     run = solve(FENCED_CART, restated | {"price": price / unit**2})
     assert_same_policy(run, solve(FENCED_CART, lengths), (unit, unit), unit, price)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 37, 1e8])
+def test_first_controls_inside_the_models_domain_are_found_in_any_units(unit):
+    run = solve(NARROW_DOMAIN, {"unit": unit})
+    assert run.solved, run.message
+    assert "controls inside the domain" in fallbacks(run)
+    steady = (0.5 + 3 * np.exp(0.2)) / (1 + np.exp(0.2))  # the constant feed that arrives
+    np.testing.assert_allclose(run.policy.u_ref / unit, steady, rtol=1e-2)

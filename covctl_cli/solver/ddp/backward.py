@@ -60,7 +60,7 @@ class Value(Record):
 
 
 def allocate_value(E: Expansion, priced_steps: int = 0) -> Value:
-    (points, w), N, m, rows = E.z.shape, E.grid.steps, padded(E.model.m), E.applies.shape
+    (points, w), N, m, rows = E.z.shape, E.grid.steps, padded(E.model.m), blank(*E.applies.shape)
     return Value(
         penalties=Penalties(
             slope=rows,

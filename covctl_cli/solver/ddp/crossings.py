@@ -31,7 +31,7 @@ class Obstacles:
         self.states = [entries[entries[:, 0] == source, 1].tolist() for source in rows.passage_sources]
 
     def inside(self, z: Array, shift: Array | float = 0.0, state: int = 0) -> NDArray[np.bool_]:
-        """(N + 1, obstacles): whether each step enters each, once `shift`, given at the grid times, is added to a state."""
+        """(N + 1, obstacles): whether each step enters each, with one state shifted by this at the grid times."""
         grid, moved = self.workspace.grid, self.workspace.rollouts.z[0]
         moved[:] = z
         moved[:, state] += np.interp(grid.time, grid.time[grid.first], np.broadcast_to(shift, grid.first.shape))

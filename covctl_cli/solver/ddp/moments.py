@@ -36,7 +36,7 @@ class Moments(Record):
 
 
 def allocate_moments(E: Expansion, initial_covariance: Matrix) -> Moments:
-    (points, w), n, rows = E.z.shape, E.model.n, E.applies.shape
+    (points, w), n, rows = E.z.shape, E.model.n, blank(*E.applies.shape)
     moments = Moments(
         initial=blank(w, w),
         shift=blank(points, w),

@@ -1,7 +1,7 @@
 """Each constraint's worst value between two grid times, so that a trajectory cannot jump a wall.
 
 Within a substep the trajectory is a Hermite cubic under `sde`, and else a straight line. A golden-section search along
-it finds the deepest point of any convex obstacle, however thin. No kink is smoothed here, for that would melt a thin wall.
+it finds the deepest point of any convex obstacle, however thin. No kink is smoothed, for that would melt a wall.
 """
 
 import math
@@ -84,7 +84,7 @@ def _search(E: Expansion, work: Passages, source: int) -> None:
 
 
 def _differentiate(E: Expansion, work: Passages, source: int, lane: int, j: int, c_z: Vector) -> None:
-    """At a corner the worst point slides along the curve, so its slope is the mix of both sides' that is level there."""
+    """At a corner the worst point slides along the curve, so its slope is the level mix of both sides'."""
     n, nz, family, sides = E.model.n, E.model.n + E.model.m, E.model.constraints, work.sides
     before = after = 0.0
     for side in range(2):

@@ -83,7 +83,7 @@ def _predict(workspace: Workspace, law: Reference) -> _Prediction:
 
 
 def accurate_grid(workspace: Workspace, law: Reference) -> Grid:
-    """The workspace's grid if doubling its substeps leaves the linearised moments under `law` alone; else a finer one."""
+    """The workspace's grid, or a finer one if doubling its substeps moves the linearised moments under `law`."""
     plant, grid = workspace.plant, workspace.grid
     if grid.first[-1] + grid.steps > most_substeps(plant):
         return grid

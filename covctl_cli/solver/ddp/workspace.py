@@ -78,7 +78,7 @@ class Workspace:
 
     def descent(self, target: MomentTarget, cost: float, scales: Scales, most_curvature: float = 1.0) -> Descent:
         """For the trajectory in hand, which costs `cost`, with every multiplier and penalty at zero."""
-        r, rows = len(target), self.E.applies.shape
+        r, rows = len(target), blank(*self.E.applies.shape)
         self.E.scale[: self.n + self.m] = scales.z
         descent = Descent(
             passes=self.passes,

@@ -119,7 +119,7 @@ def _regulate(workspace: Workspace, about: Trajectory) -> bool:
 def pushed_aside(
     workspace: Workspace, start: Trajectory, scales: Scales, amplitudes: dict[int, Array], reach: float
 ) -> Iterator[InitialGuess]:
-    """`start` with a wave added to its controls, for each attempt and its amplitude; less if it would stray past `reach`."""
+    """`start` with a wave added to its controls, by each attempt's amplitude; less if it strays past `reach`."""
     for attempt, amplitude in amplitudes.items() if _regulate(workspace, start) else ():
         workspace.path.k[:, : workspace.m] = _wave(workspace, attempt) * amplitude
         workspace.roll_out(PUSH_LENGTHS)
@@ -138,7 +138,8 @@ def nearest_of_many(
     problem, target, random = workspace.problem, workspace.plant.target, np.random.default_rng(batch)
     harmonics = np.arange(HARMONICS)
     waves = np.cos(np.pi * np.outer((np.arange(workspace.steps) + 0.5) / workspace.steps, harmonics)) / (1 + harmonics)
-    controls, ends = workspace.reference(start).u, []
+    controls = workspace.reference(start).u
+    ends: list[Trajectory] = []
     for _ in range(RANDOM_SHAPES if _regulate(workspace, start) else 0):
         change = waves @ random.standard_normal((HARMONICS, workspace.m)) * amplitude * 10 ** random.uniform(*DECADES)
         workspace.path.k[:, : workspace.m] = (controls + change).clip(problem.lower, problem.upper) - controls

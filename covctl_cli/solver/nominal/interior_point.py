@@ -85,6 +85,7 @@ class InteriorPoint:
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
         self.terminal_stiffness = INTERIOR.stiffest
+        self.filter: Filter | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.target))
 
     def run(self) -> NominalTrajectory:

@@ -39,9 +39,9 @@ def find_nominal(plant: Plant, ledger: Ledger, warm_start: Reference | None = No
 def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> NominalResult:
     problem, controls, rate = plant.problem, first_controls(plant, ledger), fastest_rate(plant.problem, plant.model)
     workspace = Workspace(plant, stable_grid(plant, rate))
-    if problem.scheme == "sde" and rate * problem.horizon > most_substeps(plant):
-        if stiff := _too_stiff(workspace, controls, ledger):
-            return stiff
+    fast = problem.scheme == "sde" and rate * problem.horizon > most_substeps(plant)
+    if fast and (stiff := _too_stiff(workspace, controls, ledger)):
+        return stiff
 
     found = [] if warm_start is None else _from_warm_start(workspace, warm_start, ledger)
     if not found and (coarse := _coarsened(plant, rate * problem.horizon)):

@@ -29,7 +29,7 @@ def whitened_noise(random: np.random.Generator, pairs: int, n: int, substeps: in
     lengths = np.diff(firsts, append=substeps)
     sums = increments if runs == substeps else np.add.reduceat(increments, firsts, axis=1) / lengths[:, None] ** 0.5
     normals = np.hstack((start, sums.reshape(pairs, runs * motions)))
-    white = normals @ _inverse_of_triangle(np.linalg.cholesky(normals.T @ normals / pairs)).T
+    white = normals @ _inverse_of_triangle(np.asarray(np.linalg.cholesky(normals.T @ normals / pairs), dtype=float)).T
     white_sums = white[:, n:].reshape(sums.shape)
     if 0 < runs < substeps:
         increments += ((white_sums - sums) / lengths[:, None] ** 0.5).repeat(lengths, axis=1)
@@ -40,7 +40,7 @@ def _inverse_of_triangle(lower: Array) -> Array:
     """By halves. NumPy's own inverse takes several times longer, and SciPy is slow to import."""
     half = len(lower) // 2
     if half < 32:
-        return np.linalg.inv(lower)
+        return np.asarray(np.linalg.inv(lower), dtype=float)
     inverse = np.zeros(lower.shape)
     first, last = _inverse_of_triangle(lower[:half, :half]), _inverse_of_triangle(lower[half:, half:])
     inverse[:half, :half], inverse[half:, half:], inverse[half:, :half] = (

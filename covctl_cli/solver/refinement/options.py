@@ -13,11 +13,8 @@ class RefinementOptions:
     correction_work: float = 2e7
     descent_blocks: int = 64
     descent_work: float = 2.5e7
-    tail_weights: tuple[float, ...] = (
-        0.003,
-        0.03,
-        0.2,
-    )  # of the loud paths, each after the last has neglected the tails
+    # Of the loud paths: the second is taken if the first has neglected the tails.
+    tail_weights: tuple[float, ...] = (0.03, 0.2)
     kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
     # Whether to descend
     worth_descent: float = (

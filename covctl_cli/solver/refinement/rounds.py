@@ -141,20 +141,23 @@ class Rounds:
                 sample = sample if problem.violation(sample) < violation else problem.at(corrected)
             moved = max(evaluation.miss, float(np.linalg.norm(sample.point)) / problem.cost_scale**0.5)
             self._move_to(problem, sample)
-            small = moved < (REFINEMENT.small_correction_after_descent if self._descended else REFINEMENT.small_correction)
+            small = moved < (
+                REFINEMENT.small_correction_after_descent if self._descended else REFINEMENT.small_correction
+            )
             if (small and setbacks < REFINEMENT.most_setbacks) or evaluation.meets:
                 return self.result(self._success(), None)
             evaluation = self.evaluated(evaluation.accumulator.paths)
         stop = RefinementStop.BUDGET if self.ledger.budget.spent else RefinementStop.NO_PROGRESS
         return self.result(
-            self._success() if evaluation.miss < self.tolerance + evaluation.moments.sampling_error else stop, evaluation
+            self._success() if evaluation.miss < self.tolerance + evaluation.moments.sampling_error else stop,
+            evaluation,
         )
 
     def _success(self) -> RefinementStop:
         return RefinementStop.MINIMISED if self._descended else RefinementStop.CORRECTED
 
     def _descend(self, evaluation: Evaluation) -> Evaluation:
-        """In legs, each judged on fresh paths. One that neglects the tails is undone; one that overfits gets more paths."""
+        """In legs, each judged on fresh paths, which show if it has neglected the tails or fitted itself to chance."""
         tail_weights, size = list(REFINEMENT.tail_weights), 1
         self._ensemble = self._descent_ensemble(size, tail_weights[0])
         for _ in range(REFINEMENT.most_legs):
@@ -162,19 +165,27 @@ class Rounds:
             if not problem.usable or self.ledger.budget.spent:
                 break
             self._move_to(problem, sample := self._minimised(problem, problem.origin))
-            after = self.evaluated(max(evaluation.accumulator.paths, REFINEMENT.held_out * self._ensemble.paths.cost.size))
+            after = self.evaluated(
+                max(evaluation.accumulator.paths, REFINEMENT.held_out * self._ensemble.paths.cost.size)
+            )
             if not _is_as_tame(after, evaluation):
-                self.candidate, self.duals = candidate, duals
-                if len(tail_weights := tail_weights[1:]) == 0:
+                if after.miss < REFINEMENT.small_correction and len(tail_weights) > 1:
+                    evaluation = after  # the next leg can mend that
+                else:
+                    self.candidate, self.duals = candidate, duals
+                if not (tail_weights := tail_weights[1:]):
                     break
-                self.ledger.fallback("refinement", Fallback.HEAVIER_TAILS, f"the loud paths get a weight of {tail_weights[0]:g}")
+                detail = f"the loud paths get a weight of {tail_weights[0]:g}"
+                self.ledger.fallback("refinement", Fallback.HEAVIER_TAILS, detail)
                 self._ensemble = self._descent_ensemble(size, tail_weights[0])
                 continue
             gain, overfit = problem.real_gain(sample, evaluation, after)
             if overfit > REFINEMENT.overfit and size < REFINEMENT.most_enlargement and self._affords_more():
                 size *= REFINEMENT.enlargement
                 self._ensemble = self._descent_ensemble(size, tail_weights[0])
-                self.ledger.fallback("refinement", Fallback.MORE_PATHS, f"{overfit:.2%} of the cost was saved only on the fixed paths")
+                self.ledger.fallback(
+                    "refinement", Fallback.MORE_PATHS, f"{overfit:.2%} of the cost was saved only on the fixed paths"
+                )
                 # What was fitted to chance lies along flat directions, where no later leg would undo it.
                 self.candidate, self.duals = candidate, duals
                 evaluation = self.evaluated(REFINEMENT.held_out * self._ensemble.paths.cost.size)
@@ -243,8 +254,8 @@ class Rounds:
         self.ledger.counts["corrections"] += 1
 
     def result(self, stop: RefinementStop, evaluation: Evaluation | None) -> RefinementResult:
-        if evaluation is None:  # the fixed paths are the samples that it met the target on
-            self.incumbent.offer(self.candidate, Evidence.MET_ON_SAMPLES, -np.inf)
+        if stop in (RefinementStop.CORRECTED, RefinementStop.MINIMISED):
+            self.incumbent.offer(self.candidate, Evidence.REFINED, self.candidate.predicted_cost)
         return RefinementResult(
             stop=stop, candidate=self.candidate, solution=self.solution, duals=self.duals, evaluation=evaluation
         )

@@ -77,7 +77,11 @@ class SampledProblem:
         self.distortion = inverse_root @ matrix_power(root @ real @ root, 0.5) @ inverse_root
         self.bias = evaluation.moments.mean - self.distortion @ flight.mean
 
-        self.quantiles, self.margins, self.normal_quantiles = np.zeros(self.applies.shape), np.zeros(self.applies.shape), normal_quantiles
+        self.quantiles, self.margins, self.normal_quantiles = (
+            np.zeros(self.applies.shape),
+            np.zeros(self.applies.shape),
+            normal_quantiles,
+        )
         std, q, floor = np.sqrt(flight.row_variances), normal_quantiles[self.sampled], self.floor[self.sampled]
         bend = self._bend(flight, np.hypot(std, floor))[0]
         reach = np.nan_to_num(evaluation.quantiles - flight.row_means) + (caution - bend) * std
@@ -178,7 +182,9 @@ class SampledProblem:
 
         real, fixed = 0.0, 0.0
         for sign, moments, own in ((1, before.moments, self.origin), (-1, after.moments, sample)):
-            real += sign * priced(moments.cost.value, moments.mean, moments.covariance + np.outer(moments.mean, moments.mean))
+            real += sign * priced(
+                moments.cost.value, moments.mean, moments.covariance + np.outer(moments.mean, moments.mean)
+            )
             fixed += sign * priced(own.flight.cost, own.mean, own.second_moment)
         rows = float(np.vdot(self.duals.nu, self.origin.rows - sample.rows))
         return (real + rows) / self.cost_scale, (fixed - real) / self.cost_scale

@@ -54,7 +54,7 @@ def refine_again(
         return _logged(rounds.settle(failed, REFINEMENT.caution * 3.0 ** (failures - 1)), ledger)
     # More samples met rare paths that the linearisation does not describe.
     firmer = _regularised(solution, failed, ledger)
-    return firmer and _logged(_from_a_tame_start(firmer, ledger, incumbent), ledger)
+    return _logged(_from_a_tame_start(firmer, ledger, incumbent), ledger) if firmer else None
 
 
 def _logged(result: RefinementResult, ledger: Ledger) -> RefinementResult:
@@ -68,7 +68,7 @@ def _rounds(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) 
 
 
 def _wildness(solution: SubproblemSolution, evaluation: Evaluation) -> float:
-    """Above 1, the paths stray too far for their gradient to be of use. If feedback hauls them back, only the cost shows it."""
+    """Above 1, the paths stray too far for a gradient to help. If feedback hauls them back, only the cost shows it."""
     if not np.isfinite(evaluation.miss):
         return 1e100 * (1 + evaluation.accumulator.diverged)
     dearer = (evaluation.moments.cost.value - solution.cost) / max(abs(solution.cost), solution.iterate.cost_scale)
@@ -132,7 +132,9 @@ def _regularised(solution: SubproblemSolution, evaluation: Evaluation, ledger: L
     while not ledger.budget.spent and (spread := spread_on_the_way(firmer)) > narrowing * before:
         if firmer.subproblem.regularisation * spread > REFINEMENT.last_charge * max(cost, abs(firmer.cost)):
             break
-        weight = max(REFINEMENT.first_charge * cost / spread, REFINEMENT.weight_factor * firmer.subproblem.regularisation)
+        weight = max(
+            REFINEMENT.first_charge * cost / spread, REFINEMENT.weight_factor * firmer.subproblem.regularisation
+        )
         tried = steerer.solve(replace(firmer.subproblem, regularisation=weight), firmer.iterate)
         if tried is None or not tried.infeasibility < NEAR_ENOUGH * steerer.plant.problem.settings.tolerance:
             break
@@ -140,5 +142,7 @@ def _regularised(solution: SubproblemSolution, evaluation: Evaluation, ledger: L
     if spread_on_the_way(firmer) > REFINEMENT.least_narrowing * before:
         return None
     weight = firmer.subproblem.regularisation
-    ledger.fallback("refinement", Fallback.REGULARISATION, f"a weight of {weight:.3g}, after a miss of {evaluation.miss:.2g}")
+    ledger.fallback(
+        "refinement", Fallback.REGULARISATION, f"a weight of {weight:.3g}, after a miss of {evaluation.miss:.2g}"
+    )
     return steerer.made_accurate(firmer)

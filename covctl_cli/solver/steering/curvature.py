@@ -30,7 +30,7 @@ def drift_curvature(workspace: Workspace, scales: Scales) -> Array:
 
 
 def row_curvatures(workspace: Workspace, scales: Scales, quantiles: Array) -> Array:
-    """(N, C, m, m) H such that a row's quantile rises by about ½ tr(H Σ_u). A square's quantile is about q² + 1 means."""
+    """(N, C, m, m) H, by which a row's quantile rises ½ tr(H Σ_u). A square's quantile is about q² + 1 means."""
     model, E, n, starts = workspace.plant.model, workspace.E, workspace.n, workspace.grid.first[:-1]
     seconds = outputs_at(model, CONSTRAINTS + SECOND, E.z[starts], workspace.grid.time[starts], E.smoothing[:-1])
     (entries,) = (model.constraints.second[:, 1] >= n).nonzero()

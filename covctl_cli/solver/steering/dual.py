@@ -1,9 +1,11 @@
 """The dual function of the linearised problem.
 
 For multipliers γ and ν, the gain pass and the path pass minimise the Lagrangian exactly, so the dual is concave. Its
-gradient is Σ_N - I in γ, and c + margin in ν. A back-off q σ is replaced by q (σ² / 2s + s / 2), which is never smaller,
-is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to a centre by a weak proximal term, so that
-the dual has a maximum even where the linearised problem is infeasible.
+gradient is Σ_N - I in γ, and c + margin in ν. A back-off q σ is replaced by q (σ² / 2s + s / 2), which is never
+smaller, is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to a centre by a weak proximal
+term, so that the dual has a maximum even where the linearised problem is infeasible.
+
+A barrier on Q_uu keeps γ from the edge of the dual's domain. It is the same as giving each control noise of its own.
 """
 
 import math

@@ -24,7 +24,7 @@ FLOOR, LIMIT_UNIT, LIMIT_FLOOR = 1e-3, 0.05, 2e-3
 
 def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, trajectory: Trajectory) -> Dual:
     """With every multiplier at zero."""
-    rows, width = trajectory.c.shape, padded(len(subproblem.target))
+    rows, width = blank(*trajectory.c.shape), padded(len(subproblem.target))
     descent = workspace.descent(subproblem.target, trajectory.cost, scales)
     floor, margins = FLOOR * scales.c, np.zeros(rows)
     for limit in workspace.plant.rows.of(Kind.LIMIT):
@@ -98,6 +98,8 @@ class Newton:
         self.work += size**3 / 2 + self.workspace.pass_work
         if self._step is None or self._step.program.size != size:
             program = allocate_cone_program(size, self.order, self.dual.at_most)
-            self._step = NewtonStep(program=program, y=blank(size), gradient=blank(size), step=blank(size), rows=blank(size, 2))
+            self._step = NewtonStep(
+                program=program, y=blank(size), gradient=blank(size), step=blank(size), rows=blank(size, 2)
+            )
         self._step.program.H[:size, :size] = H
         return bool(newton_step(self.dual, self._step, tolerance))

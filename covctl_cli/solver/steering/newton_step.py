@@ -31,7 +31,7 @@ class NewtonStep(Record):
 
 
 def _gather(D: Dual, N: NewtonStep) -> float:
-    """Fills y and the gradient, adds the proximal term to H, and returns H's largest curvature in units of violation."""
+    """Fills y and the gradient, adds the proximal term to H, and returns H's largest curvature, in violations."""
     pairs, H, stiffest = N.program.pairs, N.program.H, 0.0
     for i in range(N.program.size):
         unit = 1.0

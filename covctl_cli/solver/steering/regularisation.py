@@ -46,5 +46,3 @@ def diagonal_weights(subproblem: Subproblem, start: Iterate, flat: Array) -> Arr
         reach = np.maximum(scales.z[n:], np.abs(z[:-1, n : len(weights)]).max(axis=0))
         weights[n:] += flat * (FLAT_WEIGHT * start.cost_scale + subproblem.regularisation) / reach**2
     return weights / subproblem.plant.problem.steps
-
-

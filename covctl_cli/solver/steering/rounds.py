@@ -139,7 +139,9 @@ class Rounds:
             H = row_curvatures(workspace, scales, self.subproblem.quantiles)
             weights += np.einsum("ki,kiab->kab", self.dual.descent.nu[:-1], H)
             if control_covariance is not None:
-                self.dual.margins[:-1] = self.fixed_margins[:-1] + 0.5 * np.einsum("kiab,kab->ki", H, control_covariance)
+                self.dual.margins[:-1] = self.fixed_margins[:-1] + 0.5 * np.einsum(
+                    "kiab,kab->ki", H, control_covariance
+                )
 
     def _control_covariance(self) -> Array:
         controls = slice(self.workspace.n, len(self.start.scales.z))
@@ -285,7 +287,9 @@ class Rounds:
         trajectory, K = workspace.in_hand(self.descent.cost), workspace.feedback(gains)
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
-        if now.infeasibility < ON_TARGET and not (gains.penalties.diagonal.any() or self.prices_drift or self.prices_rows):
+        if now.infeasibility < ON_TARGET and not (
+            gains.penalties.diagonal.any() or self.prices_drift or self.prices_rows
+        ):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         iterate = replace(
             self.start,

@@ -41,7 +41,8 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
 
     A trajectory is steered only once its cost, which the spread can only raise, is below that of those in hand.
     """
-    steerer, waiting, solved = Steerer(nominal.plant, ledger), list(nominal.optima), []
+    steerer, waiting = Steerer(nominal.plant, ledger), list(nominal.optima)
+    solved: list[SubproblemSolution] = []
     if nominal.plant.problem.settings.method == "gradient" and nominal.stop not in UNSTEERABLE:
         found = steer_by_gradient(first_iterate(steerer, waiting[0]), steerer, incumbent)
         yield found or open_loop(nominal.plant, waiting[0])

@@ -1,4 +1,4 @@
-"""Which of the user's demands stand in each other's way. Each is lifted in turn, and the problem is solved without it."""
+"""Which of the user's demands stand in each other's way. Each is lifted in turn, and the rest are solved."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

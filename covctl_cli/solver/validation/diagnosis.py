@@ -65,9 +65,9 @@ def _stiffness(nominal: NominalResult) -> str:
     state, rate = problem.states[modes.states[step]], modes.rates[step]
     return (
         f"The plant is stiff: {state} has a mode with a rate of {rate:.3g} per unit of time near t = "
-        f"{problem.times[step]:.4g}, against a horizon of {problem.horizon:g}. Explicit steps cannot follow that in the "
-        f"{most_substeps(nominal.plant):,} substeps that are allowed. Replace {state} by its quasi-steady value, as a "
-        "definition, or slow the mode down."
+        f"{problem.times[step]:.4g}, against a horizon of {problem.horizon:g}. Explicit steps cannot follow that "
+        f"in the {most_substeps(nominal.plant):,} substeps that are allowed. Replace {state} by its quasi-steady "
+        "value, as a definition, or slow the mode down."
     )
 
 
@@ -159,13 +159,13 @@ def _spread_out_of_reach(solution: SubproblemSolution, lifted: str) -> Finding:
         )
     if not out_of_reach:
         return _unmet(
-            f"The search did not converge{lifted}: the mean can reach the target, but no feedback was found that brings "
-            "the spread there. Widen the target, shorten the time step, or reduce the noise."
+            f"The search did not converge{lifted}: the mean can reach the target, but no feedback was found that "
+            "brings the spread there. Widen the target, shorten the time step, or reduce the noise."
         )
     return _unmet(
-        f"Stronger feedback brings the spread no nearer{lifted}: the controls have too little hold on that direction, or "
-        "the noise enters too late for them. Widen the target, shorten the time step, lengthen the horizon, or reduce "
-        "the noise.",
+        f"Stronger feedback brings the spread no nearer{lifted}: the controls have too little hold on that direction, "
+        "or the noise enters too late for them. Widen the target, shorten the time step, lengthen the horizon, or "
+        "reduce the noise.",
         shown=plant.linear_and_free,
     )
 
@@ -176,7 +176,10 @@ def _advice(validation: Validation, misses: list[str]) -> str:
     gradient = problem.settings.method == "gradient"
     too_narrow = np.linalg.eigvalsh(np.nan_to_num(moments.covariance))[0] < 1 - check.tolerance
     if validation.crossing:
-        return f"The reference path passes through {validation.crossing}, and no way round was found. Shorten the time step, or give a guess of the states that goes round."
+        return (
+            f"The reference path passes through {validation.crossing}, and no way round was found. Shorten the time "
+            "step, or give a guess of the states that goes round."
+        )
     if gradient and problem.target.match == "equal" and too_narrow:
         return (
             "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "

@@ -1,0 +1,21 @@
+"""Every shipped problem is solved with no options at its recorded cost, and some are confirmed to the tolerance."""
+
+import json
+
+import pytest
+
+from covctl_cli import solve
+from tests.solver.plants import SHIPPED, shipped
+from tests.solver.reference import assert_confirmed_closely
+
+RECORDED = json.loads((SHIPPED.parent / "benchmarks" / "recorded_costs.json").read_text(encoding="utf-8"))
+CONFIRMED = {"unicycle": 1, "corridor": 1, "fishery": 2, "landing": 1}  # with the substeps of the separate simulation
+
+
+@pytest.mark.parametrize("name", sorted(file.stem for file in SHIPPED.glob("*.yaml")))
+def test_it_is_solved_at_its_recorded_cost(name):
+    run = solve(shipped(name))
+    assert run.solved, run.message
+    assert run.cost == pytest.approx(RECORDED[name], rel=0.02 if name == "scalar" else 0.01)
+    if name in CONFIRMED:
+        assert_confirmed_closely(run, CONFIRMED[name])
