@@ -71,5 +71,5 @@ class SideFinder:
         out = outputs_at(model, CONSTRAINTS + FIRST, z, policy.t[steps].repeat(points))
         entries, c_z = np.flatnonzero(model.constraints.first[:, 0] == row), np.zeros(z.shape)
         c_z[:, model.constraints.first[entries, 1]] = out[:, model.constraints.outputs + entries]
-        c_z = np.nan_to_num(c_z, posinf=0.0, neginf=0.0).reshape(count, points, -1)
-        return out[:, row].reshape(count, points), c_z[:, :, :n] + (c_z[:, :, n:] * (u == asked)) @ policy.K[held]
+        slopes = np.nan_to_num(c_z, posinf=0.0, neginf=0.0).reshape(count, points, -1)
+        return out[:, row].reshape(count, points), slopes[:, :, :n] + (slopes[:, :, n:] * (u == asked)) @ policy.K[held]

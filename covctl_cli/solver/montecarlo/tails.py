@@ -101,4 +101,4 @@ def tails_of(
     mixture = mixture_for(loop, wanted, np.nan_to_num(-quantiles / moments.unit))
     normal = moments.mean + np.array([quantile(row.risk) for row in sampler.plant.rows.sampled]) * moments.std
     levels = np.dstack((np.zeros(wanted.shape), normal, quantiles[:, :, None] + moments.unit[:, :, None] * RUNGS))
-    return mixture and Tails(sampler, mixture, np.sort(np.nan_to_num(levels)), moments.unit, stream)
+    return None if mixture is None else Tails(sampler, mixture, np.sort(np.nan_to_num(levels)), moments.unit, stream)
