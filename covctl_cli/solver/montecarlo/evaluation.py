@@ -160,18 +160,20 @@ def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
                 break
             sampler.extend(accumulator, _grown(accumulator.paths, factor, most))
             evaluation = assess(sampler, accumulator, rough)
-        if rough is not None and rough.paths < most and _tilted_shortfall(evaluation) > 1:
-            evaluation = with_tails(evaluation, _grown(rough.paths, 1.0, most))
-        while (tails := evaluation.tails) and tails is not rough and tails.paths < most:
-            if (factor := _tilted_shortfall(evaluation)) <= 1:
-                break
-            tails.extend(_grown(tails.paths, factor, most))
-            evaluation = assess(sampler, accumulator, tails)
+        evaluation = _with_sharp_tails(evaluation)
     charge(sampler, accumulator.paths - before, None if evaluation.tails is rough else evaluation.tails, ledger)
     return evaluation
 
 
-def _tilted_shortfall(evaluation: Evaluation) -> float:
-    """Times the tilted paths so far, that would make every quantile sharp."""
-    assert evaluation.tails is not None
-    return float(evaluation.wanted_hits[evaluation.tails.cells].max())
+def _with_sharp_tails(evaluation: Evaluation) -> Evaluation:
+    """The rough tails only aim the new ones."""
+    rough = evaluation.tails
+    while (tails := evaluation.tails) and tails.paths < (most := int(SHARPENING_SHARE * tails.most_paths)):
+        if (factor := float(evaluation.wanted_hits[tails.cells].max())) <= 1:
+            break
+        if tails is not rough:
+            tails.extend(_grown(tails.paths, factor, most))
+            evaluation = assess(evaluation.sampler, evaluation.accumulator, tails)
+        elif (evaluation := with_tails(evaluation, _grown(tails.paths, 1.0, most))).tails is rough:
+            break
+    return evaluation

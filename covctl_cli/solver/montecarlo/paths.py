@@ -1,5 +1,7 @@
 """How many paths a simulation may have. It depends on the problem alone, never on the clock."""
 
+import math
+
 import numpy as np
 
 from covctl_cli.model.grid import Grid
@@ -35,12 +37,22 @@ def path_work(plant: Plant, grid: Grid) -> int:
 
 def tilted_work(plant: Plant, grid: Grid, tilt: Tilt) -> int:
     """Of one path under importance sampling."""
-    return int(path_work(plant, grid) + SHIFT_WORK * np.count_nonzero(tilt.shifts) + RUNG_WORK * tilt.levels.size)
+    flown = path_work(plant, grid) * (grid.first[tilt.last_step] + 1) / (grid.first[-1] + 1)
+    return math.ceil(flown + SHIFT_WORK * np.count_nonzero(tilt.shifts) + RUNG_WORK * tilt.levels.size)
+
+
+def _in_chunks(paths: float) -> int:
+    return int(min(max(paths, FEWEST_PATHS), MOST_PATHS)) // CHUNK * CHUNK
 
 
 def affordable_paths(plant: Plant, grid: Grid, work: float) -> int:
-    return int(min(max(work / path_work(plant, grid), FEWEST_PATHS), MOST_PATHS)) // CHUNK * CHUNK
+    return _in_chunks(work / path_work(plant, grid))
 
 
 def most_paths(plant: Plant, grid: Grid) -> int:
     return plant.problem.settings.samples or affordable_paths(plant, grid, MOST_WORK)
+
+
+def most_tilted_paths(plant: Plant, each: int) -> int:
+    """That take `each` work."""
+    return plant.problem.settings.samples or _in_chunks(MOST_WORK / each)

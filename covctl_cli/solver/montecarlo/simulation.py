@@ -165,6 +165,8 @@ def simulate(loop: ClosedLoop, work: Scratch, outcome: Outcome, stream: int, fir
                 outcome.clipped[k, i] += saturate(loop.controller, lanes.z[model.n + i], i)
             if len(work.tilt.offsets):
                 _keep_constraints(loop, work, k)
+                if k == work.tilt.last_step:
+                    break
             elif loop.centre.shape[1]:
                 _accumulate_constraints(loop, lanes, outcome, k)
             if len(outcome.sums):

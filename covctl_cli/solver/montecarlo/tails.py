@@ -9,7 +9,7 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from covctl_cli.solver.montecarlo.margins import RowMoments
 from covctl_cli.solver.montecarlo.mixture import PLAIN_SHARE, Mixture, mixture_for
-from covctl_cli.solver.montecarlo.paths import tilted_work
+from covctl_cli.solver.montecarlo.paths import most_tilted_paths, tilted_work
 from covctl_cli.solver.montecarlo.rates import Counts
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.montecarlo.tilt import Tilt
@@ -36,9 +36,11 @@ class Tails:
             lots=mixture.lots,
             cell_of=np.where(self.cells, self.cells.cumsum().reshape(self.cells.shape) - 1, -1),
             levels=self._levels,
+            last_step=int(self.cells.nonzero()[0].max()),
         )
         self._sums = np.zeros((*self._levels.shape, 2))
         self.path_work = tilted_work(sampler.plant, sampler.grid, self._tilt)
+        self.most_paths = most_tilted_paths(sampler.plant, self.path_work)
 
     def extend(self, paths: int) -> None:
         for added, sums in self._sampler.tilted(self._tilt, self._stream, self.paths, paths):

@@ -21,6 +21,7 @@ class Tilt(Record):
     lots: Indices  # each component, in proportion to its α
     cell_of: IndexTable  # (N + 1, sampled rows), or -1 where no count is wanted
     levels: Matrix  # (cells, L) the values whose exceedance is counted
+    last_step: int  # of any cell; the paths need go no farther
 
 
 class TiltedBlock(Record):
@@ -31,7 +32,9 @@ class TiltedBlock(Record):
 
 
 def no_tilt() -> Tilt:
-    return Tilt(shifts=blank(0, 0), offsets=blank(0), lots=blank(0), cell_of=blank(0, 0), levels=blank(0, 0))
+    return Tilt(
+        shifts=blank(0, 0), offsets=blank(0), lots=blank(0), cell_of=blank(0, 0), levels=blank(0, 0), last_step=-1
+    )
 
 
 def allocate_tilted_block(tilt: Tilt) -> TiltedBlock:

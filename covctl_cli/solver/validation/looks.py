@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.controller import BLOCK
-from covctl_cli.solver.montecarlo.evaluation import ROUGH_TILTED, Evaluation, assess, with_tails
+from covctl_cli.solver.montecarlo.evaluation import ROUGH_TILTED, assess, with_tails
 from covctl_cli.solver.montecarlo.margins import row_moments
 from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, affordable_paths, most_paths, path_work
 from covctl_cli.solver.montecarlo.rates import plain_counts
@@ -19,7 +20,7 @@ from covctl_cli.solver.validation.check import VAGUEST, Look, Standard, judge
 
 # The least that a pass rests on. More meet rarer failures, which no interval can foresee.
 USUAL_PATHS = 2**17  # enough to meet a failure that one path in thirty thousand has
-USUAL_WORK = 3e8  # a costly plant gets only what this affords
+USUAL_WORK = 6e8  # a costly plant gets only what this affords, but no less than the next
 FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
 STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
 
@@ -37,7 +38,7 @@ HURRIED_WORK = 5e7  # of the check after an interrupt
 
 def usual_paths(sampler: Sampler) -> int:
     plant, grid = sampler.plant, sampler.grid
-    return min(USUAL_PATHS, affordable_paths(plant, grid, USUAL_WORK), most_paths(plant, grid))
+    return min(USUAL_PATHS, max(affordable_paths(plant, grid, USUAL_WORK), FEW_PATHS), most_paths(plant, grid))
 
 
 def fewest_paths(sampler: Sampler, stream: int) -> int:
@@ -84,7 +85,7 @@ def look_until_clear(sampler: Sampler, stream: int, standard: Standard, fewest: 
         if _plainly_fails(look.check):
             return look
     if tails := _tails_for(look, first):
-        tails.extend(min(FIRST_TILTED, most))
+        tails.extend(min(FIRST_TILTED, tails.most_paths))
         look = judge(assess(sampler, accumulator, tails), first)
     while not _plainly_fails(look.check):
         plain, tilted = _growths(look, most)
@@ -92,7 +93,7 @@ def look_until_clear(sampler: Sampler, stream: int, standard: Standard, fewest: 
             break
         sampler.extend(accumulator, _grown(accumulator.paths, plain, most))
         if tails:
-            tails.extend(_grown(tails.paths, tilted, most))
+            tails.extend(_grown(tails.paths, tilted, tails.most_paths))
         look = judge(assess(sampler, accumulator, tails), next(standards))
     return look
 
@@ -128,26 +129,27 @@ def _tails_for(look: Look, standard: Standard) -> Tails | None:
 
 def _growths(look: Look, most: int) -> tuple[float, float]:
     """Times the plain and the tilted paths so far, that seem to be needed."""
-    check, rates, evaluation = look.check, look.rates, look.evaluation
-    errors = check.mean_error, check.covariance_error
-    plain = max(_error_growth(error, check.tolerance, most / check.samples) for error in errors)
-    if evaluation.moments.error <= check.tolerance and check.samples < most:  # only its vagueness may bar a pass
-        plain = max(plain, (evaluation.moments.sampling_error / (VAGUEST * check.tolerance)) ** 2)
-    tilted = 0.0
+    check, rates, moments, tails = look.check, look.rates, look.evaluation.moments, look.evaluation.tails
+    affordable, tilted = most / check.samples, 0.0
+    plain = max(_error_growth(e, check.tolerance, affordable) for e in (check.mean_error, check.covariance_error))
+    if moments.error <= check.tolerance and affordable > 1:  # only its vagueness may bar a pass
+        plain = max(plain, (moments.sampling_error / (VAGUEST * check.tolerance)) ** 2)
     for i, risk in enumerate(check.risks):
+        allowed = ALLOWED * risk.risk
         if np.nanmax(rates.lower[:, i]) > PLAIN_EXCESS * risk.risk:
             continue
-        for k in np.flatnonzero(rates.upper[:, i] > ALLOWED * risk.risk):
-            paths = _paths_behind(evaluation, bool(rates.tilted[k, i]))
-            growth = _rate_growth(rates.value[k, i], rates.upper[k, i], ALLOWED * risk.risk, most / paths)
-            plain, tilted = (plain, max(tilted, growth)) if rates.tilted[k, i] else (max(plain, growth), tilted)
-            if (tails := evaluation.tails) and tails.cells[k, i] and not rates.tilted[k, i] and not growth:
-                tilted = max(tilted, UNSETTLED_SHARE * most / tails.paths)  # too few have come near this step
+        rate, upper, unsure = rates.value[:, i], rates.upper[:, i], rates.upper[:, i] > allowed
+        counted = unsure & ~tails.cells[:, i] if tails else unsure
+        plain = max(plain, _rate_growth(rate[counted], upper[counted], allowed, affordable))
+        if tails and (steps := unsure & ~counted).any():
+            more = tails.most_paths / tails.paths
+            if not rates.tilted[steps, i].all() and more * UNSETTLED_SHARE > 1:  # its paths are still too few
+                tilted = max(tilted, more * UNSETTLED_SHARE)
+            elif rates.tilted[steps, i].any():
+                tilted = max(tilted, _rate_growth(rate[steps], upper[steps], allowed, more))
+            else:  # the tilt has proved to be of no use
+                plain = max(plain, _rate_growth(rate[steps], upper[steps], allowed, affordable))
     return plain, tilted
-
-
-def _paths_behind(evaluation: Evaluation, tilted: bool) -> int:
-    return evaluation.tails.paths if tilted and evaluation.tails else evaluation.accumulator.paths
 
 
 def _error_growth(error: Estimate, tolerance: float, affordable: float) -> float:
@@ -161,13 +163,14 @@ def _error_growth(error: Estimate, tolerance: float, affordable: float) -> float
     return to_show if to_show <= OUT_OF_REACH * affordable else to_settle
 
 
-def _rate_growth(rate: float, upper: float, allowed: float, affordable: float) -> float:
-    if affordable <= 1:
+def _rate_growth(rate: Array, upper: Array, allowed: float, affordable: float) -> float:
+    """For the steps of one row whose bounds are too high. If one is out of reach, the others do not matter."""
+    if affordable <= 1 or not len(rate):
         return 0.0
-    if not rate:  # the bound then falls as the paths do, and not as their root
-        return upper / allowed if upper / allowed <= affordable else 0.0
-    to_settle = min(((upper - rate) / (SETTLED_RATE * rate)) ** 2, UNSETTLED_SHARE * affordable)
-    if rate >= allowed:
-        return to_settle
-    to_show = ((upper - rate) / (allowed - rate)) ** 2
-    return to_show if to_show <= affordable else to_settle
+    # Where nothing was seen, the bound falls as the paths do, and not as their root.
+    to_show = np.where(rate > 0, ((upper - rate) / np.maximum(allowed - rate, 0.0)) ** 2, upper / allowed).max()
+    if to_show <= affordable:
+        return float(to_show)
+    worst = rate.argmax()
+    to_settle = ((upper[worst] - rate[worst]) / (SETTLED_RATE * rate[worst])) ** 2 if rate[worst] else 0.0
+    return min(float(to_settle), UNSETTLED_SHARE * affordable)
