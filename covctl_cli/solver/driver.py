@@ -12,6 +12,7 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.poles import pole_guards
 from covctl_cli.solver.refinement.result import RefinementResult
 from covctl_cli.solver.refinement.stage import refine, refine_again
+from covctl_cli.solver.saturations import saturation_guards
 from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.steering.stage import steer
 from covctl_cli.solver.validation.stage import Validation, validate
@@ -33,7 +34,8 @@ class Attempt:
 def run_stages(plant: Plant, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Attempt:
     nominal = find_nominal(plant, ledger, warm_start)
     best = nominal.optima[0].trajectory
-    if guards := _new_guards(plant, pole_guards(plant.problem, best.z[best.grid.first])):
+    z = best.z[best.grid.first]
+    if guards := _new_guards(plant, pole_guards(plant.problem, z) or saturation_guards(plant, z)):
         return Attempt(nominal=nominal, guards=guards)
 
     solutions: list[SubproblemSolution] = []

@@ -109,7 +109,9 @@ def test_a_constraint_that_only_the_spread_breaks_is_named_without_the_innocent_
 
 def test_a_height_out_of_reach_blames_neither_the_floor_nor_the_noise():
     run = solve(FAULTS / "too_high.yaml")
-    assert_fails(run, "not_converged", "mean of h", "search did not converge", innocent=["h >= 50", "noise", "satisfies"])
+    assert_fails(
+        run, "not_converged", "mean of h", "search did not converge", innocent=["h >= 50", "noise", "satisfies"]
+    )
     assert 15_000 < run.solution.check.mean[0] < 19_000
 
 

@@ -52,7 +52,13 @@ WALLED = {
 
 def dosing_figures(law):
     """The exact expected cost, terminal mean and whitened covariance: each control is Gaussian."""
-    A, B, mean, covariance, cost = np.array([[1, 0.5], [0, 0.9]]), np.array([0, 0.5]), np.zeros(2), np.diag([0.09, 0.01]), 0
+    A, B, mean, covariance, cost = (
+        np.array([[1, 0.5], [0, 0.9]]),
+        np.array([0, 0.5]),
+        np.zeros(2),
+        np.diag([0.09, 0.01]),
+        0,
+    )
     for u, *K in law.reshape(6, 3):
         std = (K @ covariance @ K + 1e-12) ** 0.5
         cost += std * (2 / np.pi) ** 0.5 * np.exp(-0.5 * (u / std) ** 2) + abs(u) * foldnorm.cdf(abs(u) / std, 0)
@@ -67,7 +73,16 @@ def test_a_policy_on_an_abs_cost_is_as_cheap_as_the_optimum_of_its_closed_form()
         {"type": "ineq", "fun": lambda law: 1 - np.linalg.eigvalsh(dosing_figures(law)[2])},
     ]
     starts = np.random.default_rng(0).normal(-0.3, 0.2, (3, 18))
-    found = [minimize(lambda law: dosing_figures(law)[0], start, method="SLSQP", constraints=constraints, options={"maxiter": 200, "ftol": 1e-6}) for start in starts]
+    found = [
+        minimize(
+            lambda law: dosing_figures(law)[0],
+            start,
+            method="SLSQP",
+            constraints=constraints,
+            options={"maxiter": 200, "ftol": 1e-6},
+        )
+        for start in starts
+    ]
     optimum = min(each.fun for each in found if each.success)
 
     run = solve(DOSING)
@@ -76,7 +91,9 @@ def test_a_policy_on_an_abs_cost_is_as_cheap_as_the_optimum_of_its_closed_form()
     means = [np.zeros(2)]
     for k in range(6):
         means.append(np.array([[1, 0.5], [0, 0.9]]) @ means[-1] + [0, 0.5 * run.policy(k, means[-1])[0]])
-    cost, mean, covariance = dosing_figures(np.array([[*run.policy(k, means[k]), *run.policy.K[k, 0]] for k in range(6)]))
+    cost, mean, covariance = dosing_figures(
+        np.array([[*run.policy(k, means[k]), *run.policy.K[k, 0]] for k in range(6)])
+    )
     assert np.abs((mean - [0.5, 0]) / [0.12, 0.1]).max() < 0.02
     assert np.linalg.eigvalsh(covariance)[-1] < 1.02
     assert cost == pytest.approx(optimum, rel=0.01)
@@ -131,14 +148,22 @@ def test_a_smoothed_kink_has_the_derivatives_of_its_values():
     points = np.vstack([rng.uniform(0, 1, (3, 9)), rng.uniform(0.1, 0.5, (kinks, 9)), np.zeros((kinks, 9))])
     first, second = (outputs_at(model, DYNAMICS + order, points) for order in (FIRST, SECOND))
     for a, move in enumerate(1e-6 * np.eye(len(points))[:2, :, None]):
-        slopes = (outputs_at(model, DYNAMICS + FIRST, points + move) - outputs_at(model, DYNAMICS + FIRST, points - move)) / 2e-6
+        slopes = (
+            outputs_at(model, DYNAMICS + FIRST, points + move) - outputs_at(model, DYNAMICS + FIRST, points - move)
+        ) / 2e-6
         np.testing.assert_allclose(first[2 + a], slopes[0], atol=1e-6)
         np.testing.assert_allclose(second[a], slopes[2], atol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("formula", "kinks"),
-    [("sqrt(2*u^2 + x^2 + 1)", 1), ("abs(u) + abs(u)*x", 1), ("sqrt(x^2 + 1)", 0), ("sqrt(1 - u^2)", 0), ("abs(t - 1)", 0)],
+    [
+        ("sqrt(2*u^2 + x^2 + 1)", 1),
+        ("abs(u) + abs(u)*x", 1),
+        ("sqrt(x^2 + 1)", 0),
+        ("sqrt(1 - u^2)", 0),
+        ("abs(t - 1)", 0),
+    ],
 )
 def test_only_what_can_be_a_kink_is_smoothed(formula, kinks):
     assert len(compile_model(problem_with({"x": formula})).priced_kinks) == kinks

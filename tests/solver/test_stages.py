@@ -83,7 +83,12 @@ def test_one_budget_bounds_the_whole_solve(monkeypatch):
 
 def test_the_weight_against_a_concave_cost_is_rebuilt_as_it_was_added():
     """The cost rewards the spread of x, in which the dynamics do not bend, and the limits keep the mean in hand."""
-    concave = {"cost.running": "u^2 - 30*x^2", "dynamics.x": "u + 0.01*u^2", "limits": {"u": [-3, 3]}, "target.match": "at_most"}
+    concave = {
+        "cost.running": "u^2 - 30*x^2",
+        "dynamics.x": "u + 0.01*u^2",
+        "limits": {"u": [-3, 3]},
+        "target.match": "at_most",
+    }
     problem = load_problem(LINE, concave)
     run = solve(problem, {"solver.moments": "analytic"})
     assert "convexification" in fallbacks(run)

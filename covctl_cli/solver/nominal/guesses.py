@@ -24,6 +24,7 @@ UNTARGETED = 1e-4  # of that, on a state that has no target
 PUSH_LENGTHS = (1.0, 0.3, 0.1, 0.02)  # the longest that stays within reach is taken
 RANDOM_SHAPES, HARMONICS = 48, 4  # more shapes find a narrower way, and each costs a rollout
 RANDOM_LENGTHS, DECADES = (1.0, 0.7, 0.5, 0.35), (-0.5, 1.2)  # of each shape; and the range of its amplitude
+OF_THE_RANGE = 0.15  # the largest amplitude of a limited control; larger ones are all clipped to the same few shapes
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -139,13 +140,16 @@ def nearest_of_many(
     harmonics = np.arange(HARMONICS)
     waves = np.cos(np.pi * np.outer((np.arange(workspace.steps) + 0.5) / workspace.steps, harmonics)) / (1 + harmonics)
     controls = workspace.reference(start).u
+    amplitude = np.minimum(amplitude, OF_THE_RANGE * (problem.upper - problem.lower))
     ends: list[Trajectory] = []
     for _ in range(RANDOM_SHAPES if _regulate(workspace, start) else 0):
         change = waves @ random.standard_normal((HARMONICS, workspace.m)) * amplitude * 10 ** random.uniform(*DECADES)
         workspace.path.k[:, : workspace.m] = (controls + change).clip(problem.lower, problem.upper) - controls
         workspace.roll_out(RANDOM_LENGTHS)
         finite = [each for each in map(workspace.rollout, range(len(RANDOM_LENGTHS))) if each.finite]
-        ends = sorted([*ends, *sorted(finite, key=_distance(target))[:1]], key=_distance(target))[:count]
+        nearest = sorted(finite, key=_distance(target))[:1]
+        new = [each for each in nearest if not any(np.array_equal(each.z, known.z) for known in ends)]  # clipped alike
+        ends = sorted([*ends, *new], key=_distance(target))[:count]
     first = (batch - 1) * count + 1
     return [
         InitialGuess(name=f"random start {first + i}", reference=workspace.reference(each))

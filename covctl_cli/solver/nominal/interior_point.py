@@ -5,7 +5,7 @@ times are unknowns, so a start need not obey the dynamics, and the substeps can 
 c + s = 0 with s > 0, and the barrier falls together with the widths of the kinks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from covctl_cli.solver.nominal.exploration import EXPLORATION
 from covctl_cli.solver.nominal.filter import Filter, Point
 from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
-from covctl_cli.solver.nominal.sizes import sizes_of
+from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
 from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
 
 
@@ -33,6 +33,7 @@ class InteriorPointOptions:
     step_overhead: float = 3e5  # work, in Python
     first_barrier: float = 0.1  # over all rows. More smooths the way, and takes longer to remove.
     warm_barrier: float = 0.01  # the same near an optimum, as a share of its cost
+    outgrown: float = 3.0  # the cost's size is renewed when it has grown by this
     barrier_fall: float = 0.2
     settled: float = 1e-4  # of the cost: the last barrier, and what may be left to gain
     closed: float = 0.02  # scales, in the sum of the gaps and in the miss
@@ -47,6 +48,8 @@ class InteriorPointOptions:
     good_step: float = 0.1
     long_step: float = 0.5
     longest_step: float = 1.0  # of any variable; the linearisation says nothing beyond it
+    far_reach: float = 10.0  # a whole step that is longer, though the target is slack, is damped
+    restraint: float = 1.0  # by this much, which holds the cost's pull to about one size
     least_damping: float = 1e-7
     most_newton_damping: float = 30.0  # more inflates the multipliers and so the curvature, which is left out instead
     most_damping: float = 1e12
@@ -84,7 +87,7 @@ class InteriorPoint:
         self.plant, self.guess, self.ledger = workspace.plant, guess, ledger
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
-        self.terminal_stiffness = INTERIOR.stiffest
+        self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
         self.filter: Filter | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.target))
 
@@ -210,6 +213,9 @@ class InteriorPoint:
 
     def _adapt_stiffness(self, length: float) -> None:
         if length < INTERIOR.good_step:
+            if self.terminal_stiffness == INTERIOR.softest and self.reach > INTERIOR.far_reach:
+                # Then it is the cost that pulls the step so far, and the gaps would never close.
+                self.damping = max(self.damping, INTERIOR.damping_fall * INTERIOR.restraint)
             self.terminal_stiffness = max(self.terminal_stiffness / INTERIOR.softening, INTERIOR.softest)
             most = self.terminal_stiffness * self.sizes.cost / self.sizes.miss
             self.lam = self.lam.clip(-most, most)
@@ -238,10 +244,12 @@ class InteriorPoint:
 
     def _newton_step(self) -> float:
         """Leaves the step in the path pass and in `moments`. Returns its decrement; infinite if no model is convex."""
-        workspace, target, sizes = self.workspace, self.plant.target, self.sizes
+        workspace, target = self.workspace, self.plant.target
         E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
         workspace.adjoints.nu[self.active] = self.nu
         workspace.expand(noisy=False)
+        self._follow_cost_size()
+        sizes = self.sizes
         penalties.stiffness[self.active] = stiffness = self.nu / self.slack
         penalties.slope[self.active] = self.barrier / self.slack + stiffness * (self._rows(E.c) + self.slack)
         self.stiffness = self.terminal_stiffness * sizes.cost / sizes.miss**2
@@ -274,7 +282,7 @@ class InteriorPoint:
             np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - self.barrier * (slack_step / self.slack).sum()
         ) / self.sizes.cost
         self.filter = self.filter or Filter(now)
-        reach = (np.abs(shift).max(axis=0) / self.sizes.z).max()
+        self.reach = reach = (np.abs(shift).max(axis=0) / self.sizes.z).max()
         longest = min(_longest_length(self.slack, slack_step), INTERIOR.longest_step / max(reach, 1e-300))
         for lengths in longest * 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK):
             trials = [self._first_accepted(lengths, now, slope, slack_step, nonlinear=False)]
@@ -323,6 +331,12 @@ class InteriorPoint:
         E.z[:], E.c[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.gap
         self.cost, self.slack = trial.trajectory.cost, slack
         self.sizes = self.sizes.grown_to(E.z)
+
+    def _follow_cost_size(self) -> None:
+        """A guess that is nearly at rest understates the cost, which would then outweigh the target and the barrier."""
+        if (size := cost_size(self.workspace, self.sizes.z)) > INTERIOR.outgrown * self.sizes.cost:
+            self.barrier *= size / self.sizes.cost
+            self.sizes, self.filter = replace(self.sizes, cost=size), None
 
     def _result(self, stop: NominalStop) -> NominalTrajectory:
         """The gaps are closed by following the last feedback."""

@@ -19,6 +19,9 @@ class NominalOptions:
     ample_work: float = 1.5e9  # once a search has arrived, this much is spent on rivals, and as much on polishing
     rivals: int = 3  # pushed-aside starts in a batch; more find better optima, in proportionally more time
     most_batches: int = 2  # of those, and then of random starts, while none arrives
+    rugged: int = 3  # different optima, from which on random starts look for a better one; fewer slows easy problems
+    rugged_work: float = 3e9  # spent on that
+    most_rugged_batches: int = 12
     reliable: float = 0.02  # of the cost; if polishing gains more, the quick searches are not to be trusted
     push: float = 1.5  # times the scatter of the best optimum's controls
     unmoved: float = 1e-3  # of a control's scale: a search that moves it less has not left its start

@@ -24,6 +24,14 @@ class Sizes:
         return replace(self, z=np.maximum(self.z, ranges)) if (ranges > self.z).any() else self
 
 
+def cost_size(workspace: Workspace, z: Array) -> float:
+    """How much the cost last expanded changes when the variables change by `z`."""
+    E = workspace.E
+    slopes = np.nan_to_num(np.abs(E.l_z[:, : len(z)]), posinf=0.0).sum(axis=0)
+    curvatures = np.nan_to_num(np.abs(E.l_zz.diagonal(axis1=1, axis2=2)[:, : len(z)]), posinf=0.0).sum(axis=0)
+    return float(slopes @ z + 0.5 * curvatures @ z**2)
+
+
 def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:
     """For the trajectory last expanded, with its gaps."""
     E, n, problem, target = workspace.E, workspace.n, workspace.problem, workspace.plant.target
@@ -36,12 +44,10 @@ def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:
     z = np.where(ranges > AT_REST * scales.z, np.maximum(ranges, np.minimum(scales.z, ranges / AT_REST)), suggested)
     z[list(problem.target.states)] = np.maximum(z, scales.z)[list(problem.target.states)]
     z[n:] = np.where(np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower, z[n:])
-    slopes = np.nan_to_num(np.abs(E.l_z[:, :nz]), posinf=0.0).sum(axis=0)
-    curvatures = np.nan_to_num(np.abs(E.l_zz.diagonal(axis1=1, axis2=2)[:, :nz]), posinf=0.0).sum(axis=0)
     c = np.sqrt((np.nan_to_num(E.c_z[:, :, :nz] * z) ** 2).sum(axis=2).max(axis=0))
     return Sizes(
         z=z,
         c=np.where(c > 0, c, scales.c),
         miss=np.linalg.norm(target.W * z[:n], axis=1),
-        cost=float(slopes @ z + 0.5 * curvatures @ z**2) or scales.unit_cost,
+        cost=cost_size(workspace, z) or scales.unit_cost,
     )

@@ -88,6 +88,8 @@ class Starts:
                 self._next_thorough_start()
         if persevere and start.finite:
             self._persevere(start)
+        if self.loop.trajectory is not None and self.loop.trajectory.finite:
+            self._search_widely(self.workspace.follow(self.loop.reference))
         return distinct(self.found)
 
     def _accurate_open_loop(self, guess: InitialGuess) -> InitialGuess:
@@ -169,9 +171,26 @@ class Starts:
 
     def _persevere(self, start: Trajectory) -> None:
         for batch in range(1, OPTIONS.most_batches + 1):
-            if (best := distinct(self.found)[0]).arrives or self.ledger.budget.spent:
+            if distinct(self.found)[0].arrives or self.ledger.budget.spent:
                 return
             self.ledger.fallback("nominal", Fallback.FURTHER_STARTS, "no search has arrived yet")
-            amplitude = best.scales.z[self.lean.n :] * self._far(start)
-            for guess in nearest_of_many(self.workspace, start, amplitude, batch, OPTIONS.rivals):
-                self.found.append(thorough_search(self.workspace, guess, self.ledger))
+            self._from_random_starts(start, batch)
+
+    def _is_rugged(self) -> bool:
+        """Whether the searches keep ending in new optima, and only one has met the best. Then a better one is likely."""
+        costs = np.sort([each.lagrangian for each in self.found if each.converged])
+        apart = np.diff(costs) > OPTIONS.distinct * np.abs(costs[:-1])
+        return apart.sum() + 1 >= OPTIONS.rugged and bool(apart[0])
+
+    def _search_widely(self, start: Trajectory) -> None:
+        with self.ledger.budget.at_most(OPTIONS.rugged_work):
+            for batch in range(OPTIONS.most_batches + 1, OPTIONS.most_rugged_batches):
+                if not self._is_rugged() or self.ledger.budget.spent:
+                    return
+                self.ledger.fallback("nominal", Fallback.FURTHER_STARTS, "each search ends in an optimum of its own")
+                self._from_random_starts(start, batch)
+
+    def _from_random_starts(self, start: Trajectory, batch: int) -> None:
+        amplitude = distinct(self.found)[0].scales.z[self.lean.n :] * self._far(start)
+        for guess in nearest_of_many(self.workspace, start, amplitude, batch, OPTIONS.rivals):
+            self.found.append(thorough_search(self.workspace, guess, self.ledger))
