@@ -120,7 +120,7 @@ def _tails_for(look: Look, standard: Standard) -> Tails | None:
     unsure = (upper > ALLOWED * risks) & np.isfinite(look.rates.value)
     unsure &= ~(look.rates.lower > PLAIN_EXCESS * risks).any(axis=0)
     spread = row_moments(sampler, accumulator)
-    near = unsure & near_cells(sampler, accumulator, spread)
+    near = unsure.any(axis=0) & near_cells(sampler, accumulator, spread)  # a later look may reopen any of them
     if near.any():
         evaluation = with_tails(evaluation, int(ROUGH_TILTED * min(FEWEST_PATHS, accumulator.paths)))
     wanted = near | (unsure & nearest_cells(sampler.plant, spread, evaluation.quantiles))
