@@ -19,6 +19,7 @@ from covctl_cli.solver.montecarlo.confidence import DOUBT
 from covctl_cli.solver.solution import Check, Estimate
 
 FALSE_ALARM = 0.01  # the chance that bounds which are all sound fail this command
+ROUNDING = 1e-12  # a linear problem's figures are exact, and differ only by this
 COLUMNS = ("seeds", "solved", "certified", "bounds", "exceeded", "shown")
 
 
@@ -57,7 +58,7 @@ def _try_seed(problem: covctl_cli.Problem, seed: int, times: int) -> Counter[str
     if run.solved:
         paths = times * max([stated.samples, *(risk.tilted_paths for risk in stated.risks)])
         for excess, noise in _excesses(stated, covctl_cli.verify(run, samples=paths).check):
-            counts.update(bounds=1, exceeded=int(excess > 0), shown=int(excess > noise))
+            counts.update(bounds=1, exceeded=int(excess > ROUNDING), shown=int(excess > noise + ROUNDING))
     return counts
 
 
