@@ -70,7 +70,9 @@ def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -
             label not in branch.enforced for label in obstacles.labels
         ]
         if not entered.any():
-            clear += filter(_arrives, [thorough_search(workspace, resumed(workspace, branch.found), ledger)])
+            whole = branch.enforced == labels  # else the lifted rows have no values yet
+            found = branch.found if whole else thorough_search(workspace, resumed(workspace, branch.found), ledger)
+            clear += filter(_arrives, [found])
             continue
         obstacle = int(entered[entered.any(axis=1).argmax()].argmax())
         enforced, label = branch.enforced | {obstacles.labels[obstacle]}, obstacles.labels[obstacle]

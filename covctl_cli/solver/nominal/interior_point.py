@@ -23,6 +23,7 @@ from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
 from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
+from covctl_cli.solver.rows import Kind
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,20 @@ class _Trial:
     point: Point
 
 
+@dataclass(frozen=True, eq=False)
+class _Waypoint:
+    """The optimum under some barrier and widths. If narrower ones cannot be followed, it is still a good trajectory."""
+
+    grid: Grid
+    reference: Reference
+    costate: Array
+    widths: Array
+    barrier: float
+    lam: Array
+    nu: Array
+    slack: Array
+
+
 def _longest_length(values: Array, changes: Array) -> float:
     """That keeps positive values positive."""
     return min(1.0, INTERIOR.to_boundary / max(float((-changes / values).max(initial=0.0)), 1e-300))
@@ -88,12 +103,43 @@ class InteriorPoint:
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
         self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
+        self.walls = self.plant.rows.of(Kind.PASSAGE)[
+            : None if len(self.plant.model.priced_kinks) else 0
+        ]  # with corners
         self.filter: Filter | None = None
+        self.waypoint: _Waypoint | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.target))
 
     def run(self) -> NominalTrajectory:
         stop = self._iterate() if self._begin() else NominalStop.NOT_FINITE
+        if stop is not NominalStop.ARRIVED and self.waypoint and self._infeasibility() > INTERIOR.closed:
+            self._return_to(self.waypoint)
         return self._result(stop)
+
+    def _here(self) -> _Waypoint:
+        workspace = self.workspace
+        return _Waypoint(
+            grid=workspace.grid,
+            reference=workspace.reference_in_hand(),
+            costate=workspace.adjoints.v.copy(),
+            widths=self.widths,
+            barrier=self.barrier,
+            lam=self.lam,
+            nu=self.nu,
+            slack=self.slack,
+        )
+
+    def _return_to(self, point: _Waypoint) -> None:
+        self.widths, self.barrier, self.lam, self.nu, self.slack = (
+            point.widths,
+            point.barrier,
+            point.lam,
+            point.nu,
+            point.slack,
+        )
+        self.damping, self.terminal_stiffness = 0.0, INTERIOR.stiffest
+        self._connect(point.grid, point.reference, point.costate)
+        self._newton_step()  # for its feedback
 
     def _begin(self) -> bool:
         """False if the guess is not finite."""
@@ -193,6 +239,8 @@ class InteriorPoint:
                 if grid := finer_grid(self.workspace, self.scales, allowed):
                     self._reconnect(grid)
                     continue
+            if solved and infeasibility < INTERIOR.closed:
+                self.waypoint = self._here()
             if solved and not self._tighten(wanted) and decrement < wanted and infeasibility < INTERIOR.closed:
                 return NominalStop.ARRIVED
             if (
@@ -307,6 +355,8 @@ class InteriorPoint:
         workspace.E.shooting.nonlinear = False
         for lane, length in enumerate(lengths.tolist()):
             trajectory, gap = workspace.rollout(lane), workspace.rollouts.gap[lane].copy()
+            if ((trajectory.c[:, self.walls] > 0) & (workspace.E.c[:, self.walls] < 0)).any():
+                continue  # inside a thin wall, no slope points to its end
             # A row that holds is no reason to refuse the step, whatever its linearisation said.
             room, linear = -self._rows(trajectory.c), self.slack + length * slack_step
             slack = (

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
@@ -22,6 +23,8 @@ WORKERS = 4  # shares of the blocks; fixed, so that the sums do not depend on th
 ADJOINT_WORK = 2.5  # forward passes
 # A few paths have louder noise and little weight. They stand for the tails, which a policy would else neglect.
 LOUD_SHARE, LOUD_SCALE = 1 / 8, 1.6
+# A path has run away if its cost or its squared miss is this many times that at a typical quantile.
+RUNAWAY, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +126,11 @@ class Ensemble:
         )
 
     def first_flight(self) -> Flight:
-        """Drops any pair of paths that the policy loses already."""
+        """Drops any pair of paths that the policy loses already. Their gradients would drown all the others'."""
         flight, paths = self.fly(), self.paths
         lost = ~((np.abs(paths.z[:, -1]).max(axis=1) < ESCAPED) & (np.abs(paths.cost) < ESCAPED))
+        if not lost.all():
+            lost |= _far_out((flight.ends**2).sum(axis=1), lost) | _far_out(paths.cost, lost)
         if lost.any():
             pairs = lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
             both = np.tile(pairs, 2)
@@ -159,6 +164,10 @@ class Ensemble:
             return np.ones(controller.u_ref.shape)
         free = (u > controller.lower[:, None]) & (u < controller.upper[:, None])
         return np.einsum("bkil,bl->ki", free, self.paths.weight)
+
+
+def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return np.abs(figures) > RUNAWAY * np.quantile(np.abs(figures[~lost]), TYPICAL)
 
 
 def _draw(plant: Plant, grid: Grid, blocks: int, tail_weight: float) -> tuple[Array, Array, Array]:

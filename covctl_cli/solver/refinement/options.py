@@ -17,9 +17,7 @@ class RefinementOptions:
     tail_weights: tuple[float, ...] = (0.03, 0.2)
     kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
     # Whether to descend
-    worth_descent: float = (
-        2.5e-3  # what the first gradient must promise. Less gains a little, in several times as long.
-    )
+    worth_descent: float = 2.5e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths
@@ -63,6 +61,8 @@ class RefinementOptions:
     hopeless_miss: float = 30.0  # in deviations and variances
     wild_noise: float = 0.12  # the sampling error of a rough evaluation
     wild_cost: float = 2.0  # the real cost above the predicted one
+    noisy_miss: float = 0.5  # a start that misses by less is worth a try, however heavy its tails
+    worth_taming: float = 0.03  # before more than this is paid to lighten them
     first_charge: float = 2e-3  # for the spread on the way. More tames it in fewer tries, and leaves more to undo.
     weight_factor: float = 3.0
     narrowing: float = 0.7  # of the spread's variance, between two tries; twice over after a hopeless miss

@@ -83,9 +83,15 @@ def _from_a_tame_start(solution: SubproblemSolution, ledger: Ledger, incumbent: 
     """The cheapest linearised gains are weak until late, so the spread can outgrow the linearisation on the way."""
     tamest: _Start | None = None
     failed: RefinementResult | None = None
+    noisy: _Start | None = None  # the first whose only fault is heavy tails
     idle = 0
     for _ in range(REFINEMENT.most_weights):
+        if noisy and solution.cost > noisy.dearest_cure:
+            if (result := noisy.rounds.run(noisy.evaluation)).promising:
+                return result
+            tamest, noisy = None, replace(noisy, dearest_cure=np.inf)
         start = _tried(solution, ledger, incumbent)
+        noisy = noisy or (start if start.wildness > 1 and start.dearest_cure < np.inf else None)
         # While the paths are still far off, a narrower linearised spread is progress enough.
         tamer = tamest is None or start.wildness < REFINEMENT.progress * tamest.wildness
         idle = 0 if tamer else idle + (start.evaluation.miss < REFINEMENT.wild_miss)
@@ -109,6 +115,7 @@ class _Start:
     rounds: Rounds
     evaluation: Evaluation
     wildness: float
+    dearest_cure: float  # the predicted cost past which taming its tails is not worth it; infinite if it is far off
 
 
 def _tried(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> _Start:
@@ -116,7 +123,14 @@ def _tried(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -
     evaluation = rounds.evaluated()
     if evaluation.accumulator.diverged and rounds.on_finer_grid():
         evaluation = rounds.evaluated()
-    return _Start(rounds=rounds, evaluation=evaluation, wildness=_wildness(solution, evaluation))
+    scale, cost = max(abs(solution.cost), solution.iterate.cost_scale), evaluation.moments.cost.value
+    near = evaluation.miss < REFINEMENT.noisy_miss and cost < solution.cost + REFINEMENT.wild_cost * scale
+    return _Start(
+        rounds=rounds,
+        evaluation=evaluation,
+        wildness=_wildness(solution, evaluation),
+        dearest_cure=max(cost, solution.cost) + REFINEMENT.worth_taming * scale if near else np.inf,
+    )
 
 
 def _needs_a_guard(evaluation: Evaluation) -> bool:

@@ -10,6 +10,7 @@ from covctl_cli.solver.plant import whitened
 from covctl_cli.solver.solution import Check
 
 MOST_NAMED = 4
+PLAIN_EXCESS = 2.0  # times the risk
 NOTABLE = 0.35  # of the largest share: a state with less is not named
 RUNAWAY = 1e4  # target deviations; the figures of paths that end farther off mean nothing
 
@@ -72,9 +73,11 @@ def describe_misses(problem: Problem, check: Check, moments: SampledMoments) -> 
         misses.append(describe_spread(problem, moments.covariance))
     if levels[0] < 1 - check.tolerance and target.match == "equal":
         misses.append(describe_spread(problem, moments.covariance, narrowest=True))
+    # A policy that is far from its target was never corrected, so a slight excess of a rate says nothing.
+    far_off = check.mean_error.value > 1
     return misses + [
         f"{risk.constraint} is broken at a rate of {risk.worst.value:.3g} at t = {risk.time:.4g}, "
         f"against a risk of {risk.risk:g}"
         for risk in check.risks
-        if not risk.holds
+        if not risk.holds and (not far_off or risk.worst.value > PLAIN_EXCESS * risk.risk)
     ]
