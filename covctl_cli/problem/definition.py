@@ -20,7 +20,7 @@ class Settings:
     """The `solver` section."""
 
     method: Literal["newton", "gradient"] = "newton"
-    kappa: int | None = None  # None tries 1 as well as 0 where that looks cheaper
+    kappa: int | None = None  # None is 0, but for the curvature in a control whose cost is flat
     moments: Literal["sampled", "analytic"] = "sampled"
     tolerance: float = 0.02  # 0.1 by default under `gradient`
     seed: int = 0

@@ -49,7 +49,7 @@ _HELP = {
     "guess": "Controls and states to start the search from, as formulas in t and the parameters.",
     "solver": "The options of covctl solve.",
     "solver.method": "How the multipliers are found.",
-    "solver.kappa": "1 uses the second derivatives of the dynamics in the gains. Default: whichever is cheaper.",
+    "solver.kappa": "1 uses the second derivatives of the dynamics in the gains. Default: the solver picks.",
     "solver.moments": "Where the solver gets the terminal moments from.",
     "solver.tolerance": "The largest mean and covariance error of a solved run. Default: 0.02, or 0.1 for gradient.",
     "solver.seed": "The seed of all random numbers.",

@@ -12,7 +12,7 @@ from covctl_cli.solver.solution import LogEntry, Progress, ProgressCallback, Upd
 
 Stage = Literal["nominal", "steering", "refinement", "validation"]
 
-# A unit of work takes a core about a nanosecond. It is counted and never timed, so that a seed fixes the result.
+# A unit of work takes a core one or two nanoseconds. It is counted and never timed, so that a seed fixes the result.
 # More lets a hard problem search for longer, and makes a hopeless one slower to fail.
 LEAST_BUDGET = 6e10
 PASSES_IN_BUDGET = 4000  # backward passes; this is what a large problem gets

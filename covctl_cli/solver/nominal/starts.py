@@ -177,7 +177,7 @@ class Starts:
             self._from_random_starts(start, batch)
 
     def _is_rugged(self) -> bool:
-        """Whether the searches keep ending in new optima, and only one has met the best. Then a better one is likely."""
+        """Whether searches keep ending in new optima, and only one has met the best. Then a better one is likely."""
         costs = np.sort([each.lagrangian for each in self.found if each.converged])
         apart = np.diff(costs) > OPTIONS.distinct * np.abs(costs[:-1])
         return apart.sum() + 1 >= OPTIONS.rugged and bool(apart[0])
