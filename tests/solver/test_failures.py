@@ -103,7 +103,7 @@ def test_diverging_paths_are_counted_and_their_state_is_named():
 
 
 def test_a_constraint_that_only_the_spread_breaks_is_named_without_the_innocent_ones():
-    run = solve(FENCED_CART, {"wall": 1.01})
+    run = solve(FENCED_CART, {"wall": 1.002})
     assert_fails(run, "not_converged", "satisfies position <= wall and the target", "spread", innocent=["speed <= top"])
 
 

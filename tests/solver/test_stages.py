@@ -82,9 +82,9 @@ def test_one_budget_bounds_the_whole_solve(monkeypatch):
 
 
 def test_the_weight_against_a_concave_cost_is_rebuilt_as_it_was_added():
-    """The cost rewards the spread of x, in which the dynamics do not bend, and the limits keep the mean in hand."""
+    """The cost rewards the spread of u. The dynamics do not bend in x, which the weight must cover all the same."""
     concave = {
-        "cost.running": "u^2 - 30*x^2",
+        "cost.running": "x^2 - 0.1*u^2",
         "dynamics.x": "u + 0.01*u^2",
         "limits": {"u": [-3, 3]},
         "target.match": "at_most",

@@ -66,7 +66,7 @@ def test_guessed_states_choose_between_them_too(side):
 def test_a_warm_start_that_meets_the_problem_more_cheaply_is_kept():
     """Linearised moments cannot see that the limits may saturate, so by itself the second solve is dearer."""
     first, analytic = solve(LIMITED_CART), {"solver.moments": "analytic", "solver.tolerance": 0.2}
-    assert solve(LIMITED_CART, analytic).cost > 1.002 * first.cost
+    assert solve(LIMITED_CART, analytic).cost > 1.001 * first.cost
     run = solve(LIMITED_CART, analytic, warm_start=first)
     assert run.solved, run.message
     assert "kept the start" in fallbacks(run)

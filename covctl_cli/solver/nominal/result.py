@@ -29,6 +29,7 @@ class NominalOptions:
     same: float = 1e-3  # of the cost: optima this close are one, and the first found stands for it
     distinct: float = 5e-3  # and of optima this close only the cheapest is kept
     kept: int = 3  # optima that are handed on, in case the spread makes the best one dear
+    kept_in_reserve: int = 12  # of those that are finished anyway, in case no feedback can hold the first few
     coarse_steps: int = 40  # a coarse grid has this many, and serves if the real one has three times more
     most_detours: int = 40  # searches round obstacles
     dear_miss: float = 2.0  # costs for each deviation. If the target mean's multiplier is more, a miss is allowed.

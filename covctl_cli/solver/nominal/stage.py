@@ -55,7 +55,7 @@ def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> Nominal
     ledger.fallback("nominal", Fallback.DETOUR, "the best trajectory passes through an obstacle")
     walled = Workspace(with_passages(plant), workspace.grid)
     ways = detours(walled, [resumed(walled, found[0]), along_line(plant, controls)], ledger)
-    clear = [each for each in found if each.arrives and not _crosses(plant, each)]
+    clear = [each for each in found[: OPTIONS.kept] if each.arrives and not _crosses(plant, each)]
     ways += [thorough_search(walled, resumed(walled, each), ledger) for each in clear or found[: not ways]]
     return NominalResult(plant=walled.plant, optima=tuple(distinct(ways)))
 
@@ -137,7 +137,11 @@ def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledg
     starts = Starts(Workspace(coarse, grid_of(coarse.problem)), resampled(controls, steps, held=True), ledger)
     if starts.workspace.grid.first[-1] > workspace.grid.first[-1]:  # the plant needs that many substeps anyway
         return []
-    found = [_carried_on(workspace, resumed(workspace, each), ledger) for each in starts.optima() if each.arrives]
+    found = [
+        _carried_on(workspace, resumed(workspace, each), ledger)
+        for each in starts.optima()[: OPTIONS.kept]
+        if each.arrives
+    ]
     if found and found[0].arrives:
         return distinct(found)
     ledger.fallback("nominal", Fallback.FULL_GRID, f"no optimum on {steps} steps carries over")

@@ -12,6 +12,7 @@ from covctl_cli.solver.nominal.guesses import along_line, nearest_of_many, open_
 from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.searches import quick_search, resumed, thorough_search
+from covctl_cli.solver.poles import pole_guards
 
 EXACT_PENALTY = 1e6  # unit costs: with linear dynamics and no rows, one step under it reaches the target
 MOST_REFINEMENTS = 4  # of the open loop's substeps
@@ -21,7 +22,7 @@ SPURIOUS_ERROR = 30.0  # scales; a rough optimum that is integrated worse is no 
 HARDER = 3.0  # each pair of pushes than the last, when no optimum says how hard to push
 
 
-def distinct(found: list[NominalTrajectory]) -> list[NominalTrajectory]:
+def distinct(found: list[NominalTrajectory], most: int = OPTIONS.kept) -> list[NominalTrajectory]:
     """The optima that arrive, best first; or else the nearest. The first that was found stands for its equals."""
     kept: list[NominalTrajectory] = []
     for each in (each for each in found if each.arrives):
@@ -33,8 +34,7 @@ def distinct(found: list[NominalTrajectory]) -> list[NominalTrajectory]:
         if all(each.lagrangian < twin.lagrangian - OPTIONS.same * abs(twin.lagrangian) for twin in twins):
             kept = [*(other for other in kept if other not in twins), each]
     return (
-        sorted(kept, key=lambda each: each.lagrangian)[: OPTIONS.kept]
-        or sorted(found, key=lambda each: each.infeasibility)[:1]
+        sorted(kept, key=lambda each: each.lagrangian)[:most] or sorted(found, key=lambda each: each.infeasibility)[:1]
     )
 
 
@@ -86,11 +86,11 @@ class Starts:
             reliable = self._polish(distinct(quick))
             while self._untried and not reliable and not self.ledger.budget.spent:
                 self._next_thorough_start()
-        if persevere and start.finite:
+        if persevere and start.finite and not self._lacks_a_guard():
             self._persevere(start)
         if self.loop.trajectory is not None and self.loop.trajectory.finite:
             self._search_widely(self.workspace.follow(self.loop.reference))
-        return distinct(self.found)
+        return distinct(self.found, OPTIONS.kept_in_reserve)
 
     def _accurate_open_loop(self, guess: InitialGuess) -> InitialGuess:
         """The first trajectory of a sensitive plant says nothing until it has enough substeps."""
@@ -168,6 +168,11 @@ class Starts:
             for a, b in zip(optima, final, strict=True)
         )
         return len(distinct(final)) == 1 and final[0].converged and not any(moved)
+
+    def _lacks_a_guard(self) -> bool:
+        """Whether the nearest search has jumped a pole. Further starts would only stumble on it too."""
+        nearest = distinct(self.found)[0].trajectory
+        return any(g not in self.plant.guards for g in pole_guards(self.plant.problem, nearest.z[nearest.grid.first]))
 
     def _persevere(self, start: Trajectory) -> None:
         for batch in range(1, OPTIONS.most_batches + 1):

@@ -24,7 +24,7 @@ ADJOINT_WORK = 2.5  # forward passes
 # A few paths have louder noise and little weight. They stand for the tails, which a policy would else neglect.
 LOUD_SHARE, LOUD_SCALE = 1 / 8, 1.6
 # A path has run away if its cost or its squared miss is this many times that at a typical quantile.
-RUNAWAY, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
+FAR_OUT, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +167,7 @@ class Ensemble:
 
 
 def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    return np.abs(figures) > RUNAWAY * np.quantile(np.abs(figures[~lost]), TYPICAL)
+    return np.abs(figures) > FAR_OUT * np.quantile(np.abs(figures[~lost]), TYPICAL)
 
 
 def _draw(plant: Plant, grid: Grid, blocks: int, tail_weight: float) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ import numpy as np
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.nominal.result import NominalResult
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.validation.misses import has_run_away, listed, main_places, targeted_name
+from covctl_cli.solver.validation.misses import listed, main_places, targeted_name
 from covctl_cli.solver.validation.stage import Validation
 
 NO_HOLD = 1e-5  # of the controls' hold on a typical targeted direction
@@ -38,7 +38,7 @@ def beyond_control(plant: Plant, validation: Validation) -> str | None:
 def conserved_combination(nominal: NominalResult, validation: Validation) -> str | None:
     """A combination of the targeted states that the dynamics tie together, as a quaternion's norm, and that misses."""
     plant, best, moments = nominal.plant, nominal.optima[0], validation.evaluation.moments
-    if plant.model.linear or len(plant.target) < 2 or has_run_away(moments):
+    if plant.model.linear or len(plant.target) < 2 or validation.check.has_run_away:
         return None
     workspace, n, r = Workspace(plant, best.trajectory.grid), plant.model.n, len(plant.target)
     workspace.expand(best.trajectory)

@@ -7,12 +7,11 @@ import numpy as np
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.montecarlo.estimates import SampledMoments
 from covctl_cli.solver.plant import whitened
-from covctl_cli.solver.solution import Check
+from covctl_cli.solver.solution import RUNAWAY, Check
 
 MOST_NAMED = 4
 PLAIN_EXCESS = 2.0  # times the risk
 NOTABLE = 0.35  # of the largest share: a state with less is not named
-RUNAWAY = 1e4  # target deviations; the figures of paths that end farther off mean nothing
 
 
 def listed(names: Iterable[str]) -> str:
@@ -47,15 +46,11 @@ def describe_spread(problem: Problem, covariance: Array, narrowest: bool = False
     return f"along a combination of {listed(names)} the spread is {ratio:.3g} times the target's (deviations: {each})"
 
 
-def has_run_away(moments: SampledMoments) -> bool:
-    return not max(moments.mean_error.value, moments.covariance_error.value**0.5) < RUNAWAY
-
-
 def describe_misses(problem: Problem, check: Check, moments: SampledMoments) -> list[str]:
     target, misses = problem.target, []
     if not np.isfinite(moments.error):
         return []
-    if has_run_away(moments):
+    if check.has_run_away:
         off = np.abs(check.mean - target.mean) + np.sqrt(np.abs(check.covariance.diagonal()))
         names = [targeted_name(problem, i) for i in main_places(off / np.sqrt(target.covariance.diagonal()))]
         return [f"the paths end more than {RUNAWAY:,.0f} target deviations away in {listed(names)}"]

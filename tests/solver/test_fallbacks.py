@@ -1,0 +1,70 @@
+"""Problems that need a fallback: it fires, and the answer is right."""
+
+import json
+
+import numpy as np
+import pytest
+
+from covctl_cli import solve
+from tests.solver.plants import CART, SHIPPED, benchmark
+from tests.solver.reference import assert_confirmed, assert_exactly_on_target
+from tests.solver.stages import fallbacks, nominal_of
+
+IPOPT = json.loads((SHIPPED.parent / "benchmarks" / "literature" / "nominal_costs.json").read_text(encoding="utf-8"))
+
+# The cheapest noiseless push is two spikes with a = 0 between them, where feedback has no hold.
+CUBED_PUSH = {
+    "states": ["x", "v"],
+    "controls": ["a"],
+    "dynamics": {"x": "v", "v": "a^3"},
+    "diffusion": {"v": [0.05]},
+    "cost": {"running": "a^2"},
+    "time": {"horizon": 2, "steps": 20},
+    "initial": {"mean": [0, 0], "std": [0.05, 0.05]},
+    "target": {"mean": [1, 0], "std": [0.05, 0.05], "match": "at_most"},
+}
+
+
+def test_a_control_with_no_hold_at_zero_is_solved():
+    run = solve(CUBED_PUSH)
+    assert_confirmed(run)
+
+
+def test_a_target_on_the_edge_of_what_can_be_reached_is_left_to_the_noise():
+    run = solve(benchmark("qubit"))
+    assert run.solved, run.message
+    assert "further starts" in fallbacks(run)
+    assert "elastic target" in fallbacks(run)
+
+
+def test_controls_that_rest_on_their_limits_get_less_room():
+    run = solve(benchmark("lotka_volterra"))
+    assert "smaller back-off" in fallbacks(run)
+    assert_confirmed(run, paths=5000)
+
+
+def test_an_unstable_plant_keeps_its_actuator_off_the_stops():
+    run = solve(benchmark("rate_limit"))
+    assert "domain guard" in fallbacks(run)
+    assert run.solved, run.message
+    assert np.abs(12 * (run.policy.u_ref[:, 0] - run.policy.x_ref[:-1, 3])).max() < 0.7
+    assert run.cost < 1.15 * IPOPT["rate_limit"]
+
+
+def test_a_search_that_jumps_a_pole_starts_again_clear_of_it():
+    run = solve(benchmark("fed_batch"), {"solver.moments": "analytic", "solver.samples": 128})
+    assert "domain guard" in fallbacks(run)
+    assert run.policy.x_ref[:, 1].min() > -0.001
+
+
+@pytest.mark.parametrize("name", ["goddard", "pendubot"], ids=["a first guess at rest", "many local optima"])
+def test_a_hard_nominal_is_as_cheap_as_ipopt_finds_it(name):
+    best = nominal_of(benchmark(name)).optima[0]
+    assert best.arrives
+    assert best.lagrangian < IPOPT[name] + 0.01 * abs(IPOPT[name])
+
+
+def test_widening_a_singular_spread_fiftyfold_follows_a_barrier():
+    run = solve(CART, {"target.match": "equal", "target.std": [5, 5], "initial.std": [0.1, 0]})
+    assert "barrier" in fallbacks(run)
+    assert_exactly_on_target(run)
