@@ -73,9 +73,7 @@ class _Smoother:
         if not ((is_root or node.operator in _KINKED) and self._names_any(node, self._varying)):
             return plain
         if node not in copies:
-            # Where fuel is priced, a coast also sits on the tip of a limit on the thrust.
-            coasts = role == "dynamics" or any(kink.priced for kink in self.kinks)
-            priced = role == "cost" or (coasts and self._names_any(node, self._controlled))
+            priced = role == "cost" or (role == "dynamics" and self._names_any(node, self._controlled))
             copies[node] = self._smooth_form(node, operands, priced) or plain
         return copies[node] if copies[node] != node else node
 

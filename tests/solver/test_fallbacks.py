@@ -68,3 +68,9 @@ def test_widening_a_singular_spread_fiftyfold_follows_a_barrier():
     run = solve(CART, {"target.match": "equal", "target.std": [5, 5], "initial.std": [0.1, 0]})
     assert "barrier" in fallbacks(run)
     assert_exactly_on_target(run)
+
+
+def test_a_failed_check_calibrates_one_more_correction():
+    run = solve(benchmark("gaps"))
+    assert "correction after a check" in fallbacks(run)
+    assert run.solved, run.message

@@ -77,7 +77,9 @@ class Tails:
             known, depth = depths[cell, usable], wanted[cell]
             beyond = depth - min(max(depth, known[0]), known[-1])  # past the last rung, the tail is taken as normal
             values[cell] = np.interp(depth, known, self._levels[cell, usable]) + beyond * self._units[cell]
-            support[cell] = np.interp(depth, known, hits[cell, usable])
+            # Only the hits that would reach so far support it, for the row may be bounded short of there.
+            reaching = np.exp(min(known[-1] ** 2 - depth**2, 0.0) / 2)
+            support[cell] = np.interp(depth, known, hits[cell, usable]) * reaching
         return values, support
 
 

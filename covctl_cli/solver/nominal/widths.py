@@ -1,6 +1,7 @@
 """Continuation for kinks: one that the optimum may sit on starts as a square over the whole move, and then narrows."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.scales import Scales
@@ -14,8 +15,16 @@ NARROWING = 3.0  # at a time; faster loses the trajectory
 INCIDENTAL, LEAST = 0.2, 1e-3
 
 
-def _narrowest(kinks: Kinks, scales: Scales) -> Array:
-    return np.maximum(kinks.least_widths(), np.where(kinks.priced, LEAST, INCIDENTAL) * kinks.change_by(scales.z))
+def _continued(plant: Plant) -> NDArray[np.bool_]:
+    """The priced kinks and, with them, those on a control: a coast also sits on the tip of a limit on the thrust."""
+    model = plant.model
+    continued, slopes = model.priced_kinks > 0, model.kink_arguments.first
+    continued[model.kink_of[slopes[slopes[:, 1] >= model.n, 0]]] = continued.any()
+    return continued
+
+
+def _narrowest(plant: Plant, kinks: Kinks, scales: Scales) -> Array:
+    return np.maximum(kinks.least_widths(), np.where(_continued(plant), LEAST, INCIDENTAL) * kinks.change_by(scales.z))
 
 
 def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: bool) -> Array:
@@ -25,7 +34,7 @@ def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: boo
     kinks = Kinks(plant, z[trajectory.grid.first])
     move = scales.z * max(1.0, plant.target.distance(z[0]), plant.target.distance(z[-1]))
     move[n:] = np.minimum(move[n:], (plant.problem.upper - plant.problem.lower) / 2)
-    return np.maximum(_narrowest(kinks, scales), kinks.change_by(move) * kinks.priced * wide)
+    return np.maximum(_narrowest(plant, kinks, scales), kinks.change_by(move) * _continued(plant) * wide)
 
 
 def narrower_widths(plant: Plant, z: Array, scales: Scales, widths: Array) -> Array:
@@ -33,15 +42,15 @@ def narrower_widths(plant: Plant, z: Array, scales: Scales, widths: Array) -> Ar
     if not plant.model.priced_kinks.any():
         return widths
     kinks = Kinks(plant, z)
-    least = _narrowest(kinks, scales)
-    wide = kinks.priced & (widths > NARROWING**0.5 * least)
+    least = _narrowest(plant, kinks, scales)
+    wide = _continued(plant) & (widths > NARROWING**0.5 * least)
     narrower = np.maximum(np.minimum(widths / NARROWING, kinks.distance.max(axis=0)), least)
     return np.where(wide, narrower, widths) if wide.any() else widths
 
 
 def smoothing_for(plant: Plant, widths: Array) -> Array | float:
     """A priced kink is dropped, so that a wide fuel flow is still zero with the engine off."""
-    return smoothing_of(widths, plant.problem.steps, dropped=plant.model.priced_kinks > 0) if len(widths) else 0.0
+    return smoothing_of(widths, plant.problem.steps, dropped=_continued(plant)) if len(widths) else 0.0
 
 
 def sharp_cost(workspace: Workspace, trajectory: Trajectory, K: Array) -> float:

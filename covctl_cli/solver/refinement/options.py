@@ -18,6 +18,7 @@ class RefinementOptions:
     kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
     # Whether to descend
     worth_descent: float = 2.5e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
+    worth_another_descent: float = 0.02  # after one whose policy has failed its check
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths
@@ -47,7 +48,7 @@ class RefinementOptions:
     worth_leg: float = 1e-3  # the real gain of the last one, for another to follow
     held_out: int = 2  # fresh paths for each fixed one, that a leg is judged on
     noise_growth: float = 1.5  # of the sampling error, past which a leg has neglected the tails
-    overfit: float = 2.5e-3  # saved on the fixed paths alone; past it they are too few
+    overfit: float = 4e-3  # saved on the fixed paths alone; past it they are too few
     enlargement: int = 4
     most_enlargement: int = 16
     passes_in_leg: float = 120.0  # forward passes' work, which the budget must still have for the larger set

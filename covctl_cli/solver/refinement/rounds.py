@@ -85,12 +85,12 @@ class Rounds:
         self.incumbent.offer(self.candidate, Evidence.PREDICTED, 0.0)
         return True
 
-    def run(self, evaluation: Evaluation) -> RefinementResult:
-        """`evaluation` is a rough one of the candidate."""
+    def run(self, evaluation: Evaluation, content: float) -> RefinementResult:
+        """`evaluation` is a rough one of the candidate, which is only corrected if it costs less than `content`."""
         problem = self._problem(evaluation)
         if not problem.usable:
             return self.result(RefinementStop.DIVERGED, evaluation)
-        if self._is_worth_descent(problem, evaluation):
+        if evaluation.moments.cost.value > content and self._is_worth_descent(problem, evaluation):
             with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
                 evaluation = self._descend(evaluation)
         if self.on_finer_grid():
@@ -160,6 +160,7 @@ class Rounds:
         """In legs, each judged on fresh paths, which show if it has neglected the tails or fitted itself to chance."""
         tail_weights, size = list(REFINEMENT.tail_weights), 1
         self._ensemble = self._descent_ensemble(size, tail_weights[0])
+        last_tame, mending = (self.candidate, self.duals, evaluation), None
         for _ in range(REFINEMENT.most_legs):
             candidate, duals, problem = self.candidate, self.duals, self._problem(evaluation)
             if not problem.usable or self.ledger.budget.spent:
@@ -170,7 +171,7 @@ class Rounds:
             )
             if not _is_as_tame(after, evaluation):
                 if after.miss < REFINEMENT.small_correction and len(tail_weights) > 1:
-                    evaluation = after  # the next leg can mend that
+                    evaluation, mending = after, self.candidate  # the next leg can mend that
                 else:
                     self.candidate, self.duals = candidate, duals
                 if not (tail_weights := tail_weights[1:]):
@@ -179,6 +180,7 @@ class Rounds:
                 self.ledger.fallback("refinement", Fallback.HEAVIER_TAILS, detail)
                 self._ensemble = self._descent_ensemble(size, tail_weights[0])
                 continue
+            last_tame = self.candidate, self.duals, after
             gain, overfit = problem.real_gain(sample, evaluation, after)
             if overfit > REFINEMENT.overfit and size < REFINEMENT.most_enlargement and self._affords_more():
                 size *= REFINEMENT.enlargement
@@ -193,6 +195,8 @@ class Rounds:
             evaluation, surprise = after, after.miss - after.moments.sampling_error
             if (self._settled or gain < REFINEMENT.worth_leg) and surprise < REFINEMENT.recalibration * self.tolerance:
                 break
+        if self.candidate is mending:  # no later leg did
+            self.candidate, self.duals, evaluation = last_tame
         return evaluation
 
     def _affords_more(self) -> bool:

@@ -54,7 +54,10 @@ def refine_again(
         return _logged(rounds.settle(failed, REFINEMENT.caution * 3.0 ** (failures - 1)), ledger)
     # More samples met rare paths that the linearisation does not describe.
     firmer = _regularised(solution, failed, ledger)
-    return _logged(_from_a_tame_start(firmer, ledger, incumbent), ledger) if firmer else None
+    # A descent is what fattens the tails, so it is risked again only for a large gain.
+    scale = max(abs(solution.cost), solution.iterate.cost_scale)
+    content = failed.moments.cost.value + REFINEMENT.worth_another_descent * scale
+    return _logged(_from_a_tame_start(firmer, ledger, incumbent, content), ledger) if firmer else None
 
 
 def _logged(result: RefinementResult, ledger: Ledger) -> RefinementResult:
@@ -79,15 +82,20 @@ def _wildness(solution: SubproblemSolution, evaluation: Evaluation) -> float:
     )
 
 
-def _from_a_tame_start(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> RefinementResult:
-    """The cheapest linearised gains are weak until late, so the spread can outgrow the linearisation on the way."""
+def _from_a_tame_start(
+    solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent, content: float = -np.inf
+) -> RefinementResult:
+    """The cheapest linearised gains are weak until late, so the spread can outgrow the linearisation on the way.
+
+    A start that costs less than `content` is only corrected.
+    """
     tamest: _Start | None = None
     failed: RefinementResult | None = None
     noisy: _Start | None = None  # the first whose only fault is heavy tails
     idle = 0
     for _ in range(REFINEMENT.most_weights):
         if noisy and solution.cost > noisy.dearest_cure:
-            if (result := noisy.rounds.run(noisy.evaluation)).promising:
+            if (result := noisy.rounds.run(noisy.evaluation, content)).promising:
                 return result
             tamest, noisy = None, replace(noisy, dearest_cure=np.inf)
         start = _tried(solution, ledger, incumbent)
@@ -97,7 +105,7 @@ def _from_a_tame_start(solution: SubproblemSolution, ledger: Ledger, incumbent: 
         idle = 0 if tamer else idle + (start.evaluation.miss < REFINEMENT.wild_miss)
         tamest = start if tamest is None or start.wildness < tamest.wildness else tamest
         if start.wildness <= 1 and (failed is None or tamer):
-            if (failed := start.rounds.run(start.evaluation)).promising:
+            if (failed := start.rounds.run(start.evaluation, content)).promising:
                 return failed
         elif failed or idle >= REFINEMENT.patience or _needs_a_guard(start.evaluation):
             break
@@ -107,7 +115,7 @@ def _from_a_tame_start(solution: SubproblemSolution, ledger: Ledger, incumbent: 
     assert tamest is not None
     if failed or _needs_a_guard(tamest.evaluation):
         return failed or tamest.rounds.result(RefinementStop.DIVERGED, tamest.evaluation)
-    return tamest.rounds.run(tamest.evaluation)
+    return tamest.rounds.run(tamest.evaluation, content)
 
 
 @dataclass(frozen=True, eq=False)

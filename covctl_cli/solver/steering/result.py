@@ -50,6 +50,7 @@ class SteeringOptions:
     always_damp_after: int = 60
     cycle_damping: float = 20.0
     least_cycle_damping: float = 0.01
+    flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
     # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
     least_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
     most_lag_rounds: int = 25

@@ -125,6 +125,8 @@ class Rounds:
         self.flat = flat_controls(workspace, start.scales)
         gains.penalties.diagonal[: len(start.scales.z)] = diagonal_weights(self.subproblem, start, self.flat)
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
+        if self.flat.any() and workspace.plant.rows:
+            self.descent.damping = self.options.flat_damping
         free_choice = workspace.problem.settings.kappa is None
         self.prices_drift, self.prices_rows = free_choice and self.flat.any(), free_choice and bends_a_row(workspace)
         self.fixed_margins, gains.penalties.control[:] = self.dual.margins.copy(), 0.0
