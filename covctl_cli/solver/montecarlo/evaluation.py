@@ -14,6 +14,7 @@ from covctl_cli.solver.montecarlo.margins import TRUSTED, plain_quantiles, row_m
 from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, most_paths, path_work
 from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, near_cells, small_risks
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, stream_of
+from covctl_cli.solver.montecarlo.simulation import BROKEN
 from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.rows import Kind, quantile
@@ -24,6 +25,7 @@ EXPLAINED = 0.7  # of its sampling error: nor does a miss this small
 ROW_MISS = 0.2  # what a row that is broken by one deviation counts as, beside the target's errors
 ROW_NOISE = 2.5  # standard errors of a sampled quantile, which a row may be broken by
 ROW_CLOSE = 0.01  # or this relative excess of its rate
+PLAINLY_FEWER = 0.25  # of the violations that a binding row would have
 NEARLY_BINDING = 0.25  # deviations; a row with more room needs no more paths
 SHARP = 0.6  # of the tolerance: the sampling error that the last correction needs
 SHARP_HITS = 1500.0  # violations that it needs of a binding row. These give its rate to 2.6%.
@@ -68,7 +70,9 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
     hits = np.zeros(quantiles.shape) + rates * accumulator.paths
     if tails is not None:
         tilted, support = tails.quantiles(rates)
-        better = np.isfinite(tilted) & (support > hits[tails.cells])
+        # The rungs are spaced for a normal tail, and misjudge a row that is bounded. The plain count overrules them.
+        roomy = (hits > TRUSTED) & (accumulator.excess[:, :, BROKEN] < PLAINLY_FEWER * hits)
+        better = np.isfinite(tilted) & (support > hits[tails.cells]) & ~roomy[tails.cells]
         quantiles[tails.cells] = np.where(better, tilted, quantiles[tails.cells])
         hits[tails.cells] = np.where(better, support, hits[tails.cells])
 
