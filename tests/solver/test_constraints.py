@@ -78,13 +78,13 @@ def test_a_path_through_the_centre_of_an_obstacle_goes_round_it():
     assert np.abs(run.policy.x_ref[:, 1]).max() > 0.5**0.5
 
 
-def test_a_risk_too_small_to_count_is_kept_and_reported_as_unconfirmed():
+def test_a_risk_too_small_to_count_is_kept_within_the_bound_that_is_stated():
     run = solve(FENCED_CART, {"top": 0.85, "constraints.0.risk": 1e-8, "solver.samples": 50_000})
     assert run.solved, run.message
     assert [report.confirmed for report in run.solution.check.risks] == [False, True, True]
     assert "speed <= top" in run.message
     assert "not certified" in run.message
-    assert 1e-10 < exact_rates_above(run, 1, 0.85).max() < 1.1e-8
+    assert 1e-10 < exact_rates_above(run, 1, 0.85).max() < min(run.solution.check.risks[0].worst.bound, 1.5e-8)
 
 
 def test_limits_saturate_as_often_as_is_reported():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from covctl_cli import solve
-from tests.solver.plants import CART, SHIPPED, benchmark
+from tests.solver.plants import CART, LINE, SHIPPED, benchmark
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
 from tests.solver.stages import fallbacks, nominal_of
 
@@ -35,6 +35,7 @@ def test_a_target_on_the_edge_of_what_can_be_reached_is_left_to_the_noise():
     assert run.solved, run.message
     assert "further starts" in fallbacks(run)
     assert "elastic target" in fallbacks(run)
+    assert "heavier tails" in fallbacks(run)
 
 
 def test_controls_that_rest_on_their_limits_get_less_room():
@@ -74,3 +75,35 @@ def test_a_failed_check_calibrates_one_more_correction():
     run = solve(benchmark("gaps"))
     assert "correction after a check" in fallbacks(run)
     assert run.solved, run.message
+
+
+def test_a_descent_that_fits_itself_to_chance_gets_more_paths():
+    run = solve(benchmark("portfolio"))
+    assert "more fixed paths" in fallbacks(run)
+    assert run.solved, run.message
+
+
+def test_a_control_that_a_coarse_grid_averages_away_is_found_on_the_full_one():
+    ripple = {"dynamics.x": "u*sin(80*pi*t) + 0.01*x^2", "time.steps": 160, "limits": {"u": [-9, 9]}}
+    run = solve(LINE, ripple | {"target.match": "at_most"})
+    assert "search on the full grid" in fallbacks(run)
+    assert_confirmed(run, paths=5000, substeps=4)
+
+
+def test_a_cheap_way_whose_noise_the_linearisation_cannot_see_gives_way_to_a_dearer_one():
+    """x gains by going up. But there a product of two noises, zero to first order, shakes the height."""
+    run = solve(
+        {
+            "states": ["x", "height", "a", "b"],
+            "controls": ["u"],
+            "dynamics": {"x": "x + 0.1*u", "height": "height + 0.1*x^2 + a*b*(1 + tanh(9*x - 5))", "a": 0, "b": 0},
+            "diffusion": {"x": [0.003, 0, 0], "a": [0, 0.3, 0], "b": [0, 0, 0.3]},
+            "cost": {"running": "0.1*u^2", "terminal": "-0.1*x"},
+            "time": {"steps": 10, "scheme": "discrete"},
+            "initial": {"mean": [0, 0, 0, 0], "std": [0.003, 0.003, 0, 0]},
+            "target": {"states": ["height"], "mean": [0.4], "std": [0.05], "match": "at_most"},
+        }
+    )
+    assert "next nominal trajectory" in fallbacks(run)
+    assert_confirmed(run)
+    assert run.policy.x_ref[-1, 0] < 0

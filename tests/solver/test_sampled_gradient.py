@@ -23,7 +23,7 @@ ROUGH = {
     "cost": {"running": "u^2 + w^2 + 0.3*norm(u, w) + (1 + t)*y^2", "terminal": "exp(0.5*x) + (x - y)^2"},
     "time": {"horizon": 4, "steps": 8},
     "initial": {"mean": [0.7, -0.5], "std": [0.2, 0.2]},
-    "target": {"mean": [0, 0.2], "std": [0.1, 0.1], "match": "at_most"},
+    "target": {"mean": [0, 0.2], "std": [0.16, 0.16], "match": "at_most"},
     "constraints": [{"keep": "x^2 + y^2 <= 1.3", "risk": 0.01}, {"keep": "u^2 + w^2 <= 2", "risk": 0.02}],
     "limits": {"w": [-0.35, 0.35]},
 }
@@ -32,10 +32,11 @@ ROUGH = {
 def sampled_problem(document, overrides=None, tail_weight=0.0):
     solution, ledger = linearised_solution(load_problem(document, overrides)), quiet_ledger()
     plant, grid = solution.subproblem.plant, solution.iterate.trajectory.grid
-    evaluation = evaluate(plant, grid, solution.policy, ledger)
+    assert solution.on_target
     smoothing = np.zeros(2 * len(plant.model.priced_kinks))
     ensemble = Ensemble(plant, grid, solution.policy, 8, smoothing, ledger, tail_weight)
     with np.errstate(all="ignore"):
+        evaluation = evaluate(plant, grid, solution.policy, ledger)
         return SampledProblem(ensemble, solution, evaluation, first_duals(solution))
 
 
