@@ -96,10 +96,10 @@ def test_a_cheap_way_whose_noise_the_linearisation_cannot_see_gives_way_to_a_dea
         {
             "states": ["x", "height", "a", "b"],
             "controls": ["u"],
-            "dynamics": {"x": "x + 0.1*u", "height": "height + 0.1*x^2 + a*b*(1 + tanh(9*x - 5))", "a": 0, "b": 0},
-            "diffusion": {"x": [0.003, 0, 0], "a": [0, 0.3, 0], "b": [0, 0, 0.3]},
-            "cost": {"running": "0.1*u^2", "terminal": "-0.1*x"},
-            "time": {"steps": 10, "scheme": "discrete"},
+            "dynamics": {"x": "u", "height": "x^2 + 10*a*b*(1 + tanh(9*x - 5))", "a": "-10*a", "b": "-10*b"},
+            "diffusion": {"x": [0.01, 0, 0], "a": [0, 1, 0], "b": [0, 0, 1]},
+            "cost": {"running": "u^2*(1 - 0.1*tanh(x))"},
+            "time": {"horizon": 1, "steps": 10, "scheme": "euler"},
             "initial": {"mean": [0, 0, 0, 0], "std": [0.003, 0.003, 0, 0]},
             "target": {"states": ["height"], "mean": [0.4], "std": [0.05], "match": "at_most"},
         }

@@ -351,7 +351,7 @@ class InteriorPoint:
         workspace = self.workspace
         assert self.filter is not None
         workspace.E.shooting.nonlinear = nonlinear
-        workspace.roll_out(lengths)
+        workspace.roll_out(lengths.tolist())
         workspace.E.shooting.nonlinear = False
         for lane, length in enumerate(lengths.tolist()):
             trajectory, gap = workspace.rollout(lane), workspace.rollouts.gap[lane].copy()

@@ -18,7 +18,7 @@ class RefinementOptions:
     kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
     # Whether to descend
     worth_descent: float = 2.5e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
-    worth_another_descent: float = 0.02  # after one whose policy has failed its check
+    worth_heavy_tails: float = 0.02  # the gain for which a policy is risked that may well fail its check
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths

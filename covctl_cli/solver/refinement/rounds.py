@@ -195,7 +195,8 @@ class Rounds:
             evaluation, surprise = after, after.miss - after.moments.sampling_error
             if (self._settled or gain < REFINEMENT.worth_leg) and surprise < REFINEMENT.recalibration * self.tolerance:
                 break
-        if self.candidate is mending:  # no later leg did
+        gained = last_tame[2].moments.cost.value - evaluation.moments.cost.value
+        if self.candidate is mending and gained < REFINEMENT.worth_heavy_tails * problem.cost_scale:  # no later leg did
             self.candidate, self.duals, evaluation = last_tame
         return evaluation
 

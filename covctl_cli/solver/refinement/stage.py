@@ -56,7 +56,7 @@ def refine_again(
     firmer = _regularised(solution, failed, ledger)
     # A descent is what fattens the tails, so it is risked again only for a large gain.
     scale = max(abs(solution.cost), solution.iterate.cost_scale)
-    content = failed.moments.cost.value + REFINEMENT.worth_another_descent * scale
+    content = failed.moments.cost.value + REFINEMENT.worth_heavy_tails * scale
     return _logged(_from_a_tame_start(firmer, ledger, incumbent, content), ledger) if firmer else None
 
 
