@@ -6,7 +6,7 @@ import pytest
 
 
 def pytest_configure(config):
-    """Compile once for all tests and later sessions, and leave the user's own cache alone."""
+    """Compile once for all tests and later runs, and leave the user's own cache alone."""
     os.environ.setdefault("COVCTL_CACHE_DIR", str(config.rootpath / ".pytest_cache" / "compiled"))
 
 

@@ -20,53 +20,11 @@ from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.exploration import EXPLORATION
 from covctl_cli.solver.nominal.filter import Filter, Point
 from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
+from covctl_cli.solver.nominal.interior_options import INTERIOR
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
 from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
 from covctl_cli.solver.rows import Kind
-
-
-@dataclass(frozen=True)
-class InteriorPointOptions:
-    """Lengths are in the variables' sizes, and costs in the cost's size; see `sizes.py`."""
-
-    most_steps: int = 500
-    step_overhead: float = 3e5  # work, in Python
-    first_barrier: float = 0.1  # over all rows. More smooths the way, and takes longer to remove.
-    warm_barrier: float = 0.01  # the same near an optimum, as a share of its cost
-    outgrown: float = 3.0  # the cost's size is renewed when it has grown by this
-    barrier_fall: float = 0.2
-    settled: float = 1e-4  # of the cost: the last barrier, and what may be left to gain
-    closed: float = 0.02  # scales, in the sum of the gaps and in the miss
-    inside: float = 0.01  # how far inside each row a slack starts
-    to_boundary: float = 0.99  # of the way that a slack or a multiplier may go in one step
-    central: float = 1e6  # a multiplier stays within this factor of barrier / slack
-    # The target is held by a penalty. It is slackened while steps are short, as when the linearisation cannot meet it.
-    stiffest: float = 1e7  # more meets it in fewer steps, and loses more digits
-    softest: float = 3.0
-    softening: float = 30.0
-    stiffening: float = 10.0
-    good_step: float = 0.1
-    long_step: float = 0.5
-    longest_step: float = 1.0  # of any variable; the linearisation says nothing beyond it
-    far_reach: float = 10.0  # a whole step that is longer, though the target is slack, is damped
-    restraint: float = 1.0  # by this much, which holds the cost's pull to about one size
-    least_damping: float = 1e-7
-    most_newton_damping: float = 30.0  # more inflates the multipliers and so the curvature, which is left out instead
-    most_damping: float = 1e12
-    damping_rise: float = 6.0  # while the model is concave
-    damping_fall: float = 4.0
-    backtracks: int = 4  # rounds, each of four halvings
-    short_step: float = 0.01
-    most_short_steps: int = 8  # in a row, after which the multipliers start afresh
-    most_resets: int = 4
-    patience: int = 60  # steps in which an infeasible trajectory gets no nearer
-    progress: float = 0.9
-    steps_between_tests: int = 5  # of the integration
-    error_in_gaps: float = 0.1  # while the gaps are large, the integration may be wrong by this share of them
-
-
-INTERIOR = InteriorPointOptions()
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,7 +88,7 @@ class Starts:
                 self._next_thorough_start()
         if persevere and start.finite and not self._lacks_a_guard():
             self._persevere(start)
-        if self.loop.trajectory is not None and self.loop.trajectory.finite:
+        if self._is_rugged() and self.loop.trajectory is not None and self.loop.trajectory.finite:
             self._search_widely(self.workspace.follow(self.loop.reference))
         return distinct(self.found, OPTIONS.kept_in_reserve)
 
