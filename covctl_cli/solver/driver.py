@@ -56,6 +56,8 @@ def run_stages(plant: Plant, warm_start: Reference | None, ledger: Ledger, incum
             refined = (
                 refine_again(refined, last.evaluation, failures, ledger, incumbent) if failures < MOST_CHECKS else None
             )
+        if plant.problem.settings.moments == "analytic":  # with no refinement, a miss says nothing of the trajectory
+            break
     return Attempt(nominal=nominal, solution=solutions[0], validations=tuple(validations))
 
 

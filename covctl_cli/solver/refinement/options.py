@@ -17,7 +17,7 @@ class RefinementOptions:
     tail_weights: tuple[float, ...] = (0.03, 0.2)
     kink_width: float = 0.25  # of the planner's least; a kink that no path straddles would else stop a line search
     # Whether to descend
-    worth_descent: float = 2.5e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
+    worth_descent: float = 4e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
     worth_heavy_tails: float = 0.02  # the gain for which a policy is risked that may well fail its check
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
