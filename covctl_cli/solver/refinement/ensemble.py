@@ -50,11 +50,12 @@ class Ensemble:
         smoothing: Array,
         ledger: Ledger,
         tail_weight: float = 0.0,
+        purpose: str = "refinement",
     ) -> None:
-        """`tail_weight` is the loud paths' share of the whole."""
+        """`tail_weight` is the loud paths' share of the whole. Another `purpose` gets other noise."""
         self.plant, self.grid, self.ledger = plant, grid, ledger
         model, problem, points = plant.model, plant.problem, grid.steps + 1
-        start, noise, weight = _draw(plant, grid, blocks, tail_weight)
+        start, noise, weight = _draw(plant, grid, blocks, tail_weight, purpose)
         blocks, rows = len(weight), len(plant.rows.sampled)
         self.paths = Paths(
             model=model,
@@ -170,10 +171,10 @@ def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.abs(figures) > FAR_OUT * np.quantile(np.abs(figures[~lost]), TYPICAL)
 
 
-def _draw(plant: Plant, grid: Grid, blocks: int, tail_weight: float) -> tuple[Array, Array, Array]:
+def _draw(plant: Plant, grid: Grid, blocks: int, tail_weight: float, purpose: str) -> tuple[Array, Array, Array]:
     """Standard normals for the start and for the increments, in the kernels' layout, and each path's weight."""
     model, half = plant.model, BLOCK // 2
-    random = np.random.default_rng(stream_of(plant.problem.settings.seed, "refinement") % 2**63)
+    random = np.random.default_rng(stream_of(plant.problem.settings.seed, purpose) % 2**63)
     sets = [(blocks, ((1 - tail_weight * LOUD_SCALE**2) / (1 - tail_weight)) ** 0.5, 1 - tail_weight)]
     sets += [(max(int(LOUD_SHARE * blocks), 1), LOUD_SCALE, tail_weight)] * bool(tail_weight)
     total, J = sum(count for count, _, _ in sets), int(grid.first[-1])

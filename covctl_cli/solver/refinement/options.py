@@ -19,6 +19,7 @@ class RefinementOptions:
     # Whether to descend
     worth_descent: float = 4e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
     worth_heavy_tails: float = 0.02  # the gain for which a policy is risked that may well fail its check
+    beyond_chance: float = 0.1  # a smaller promise on few paths is confirmed on others first
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths

@@ -104,7 +104,23 @@ class Rounds:
         back_off = (iterate.nu * iterate.deviation * self.solution.subproblem.quantiles)[:, limits].sum()
         tails = max(cost.value - cost.sampling_error - problem.origin.flight.cost, 0.0)  # what only rare paths cost
         unseen = REFINEMENT.unseen_gain * (back_off + tails) / problem.cost_scale
-        promise = promised_gain(problem) / problem.cost_scale + unseen
+        promise, blocks = promised_gain(problem) / problem.cost_scale + unseen, len(problem.ensemble.paths.cost)
+        if (
+            unseen < REFINEMENT.worth_descent < promise < REFINEMENT.beyond_chance
+            and blocks < REFINEMENT.correction_blocks
+        ):
+            with self.ledger.timing("sample"):  # a costly plant has so few paths that this may be chance alone
+                other = Ensemble(
+                    self.plant,
+                    self.candidate.grid,
+                    self.candidate.policy,
+                    blocks,
+                    self._smoothing(),
+                    self.ledger,
+                    purpose="second opinion",
+                )
+            twin = SampledProblem(other, self.solution, evaluation, self.duals)
+            promise = promised_gain(problem, twin) / problem.cost_scale + unseen
         self.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
         if promise <= REFINEMENT.worth_descent or unseen > REFINEMENT.worth_descent:
             return bool(promise > REFINEMENT.worth_descent)

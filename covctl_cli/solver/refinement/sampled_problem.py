@@ -156,7 +156,13 @@ class SampledProblem:
 
     def gradient(self, sample: Sample, y: Array) -> Array:
         """Of the Lagrangian. `sample` must be the last that was flown."""
-        paths, duals = self.ensemble.paths, Duals.from_vector(y, len(self.bias), self.working)
+        return self.coordinates.gradient(
+            self.policy_gradient(sample, Duals.from_vector(y, len(self.bias), self.working))
+        )
+
+    def policy_gradient(self, sample: Sample, duals: Duals) -> Array:
+        """The same in the policy's own entries."""
+        paths = self.ensemble.paths
         ends = self.distortion @ sample.flight.ends + self.bias[:, None]
         paths.end_slope[:] = (self.distortion @ self.plant.target.W).T @ (duals.lam[:, None] + 2 * duals.gamma @ ends)
         # A row is its mean, plus σ (q + bend(μ₃ / σ³)). A path moves those moments by 1, 2 δ and 3 (δ² - σ²).
@@ -169,7 +175,7 @@ class SampledProblem:
         paths.row_slope[:, :, 1], paths.row_slope[:, :, 2] = linear - 2 * square * offset, square
         slopes = self.coordinates.workspace.E.c_z[:, self.passages, : paths.z_slope.shape[1]]
         paths.z_slope[:] = (duals.nu[:, self.passages, None] * slopes).sum(axis=1)
-        return self.coordinates.gradient(self.ensemble.gradient())
+        return self.ensemble.gradient()
 
     def real_gain(self, sample: Sample, before: Evaluation, after: Evaluation) -> tuple[float, float]:
         """How far the real Lagrangian fell from the origin to `sample`, and how much further it did on the fixed paths.

@@ -5,17 +5,26 @@ from collections import deque
 import numpy as np
 
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.refinement.multipliers import Duals
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
 
 
-def promised_gain(problem: SampledProblem) -> float:
-    """What a full step along the sampled gradient would save, in the directions that the constraints leave free."""
+def promised_gain(problem: SampledProblem, twin: SampledProblem | None = None) -> float:
+    """What a full step along the sampled gradient would save, in the directions that the constraints leave free.
+
+    The gradient's own noise adds to that, unless it is multiplied by that of a `twin` on other paths.
+    """
     y = problem.duals.as_vector(problem.working)
-    gradient = problem.gradient(problem.origin, y)
-    best = problem.metric.updated(y, -problem.jacobian.times(gradient))
-    free = gradient + problem.jacobian.transposed_times(best - y)
-    return 0.5 * float(np.vdot(free, free))
+
+    def free_gradient(of: SampledProblem) -> Array:
+        duals = Duals.from_vector(y, len(problem.bias), problem.working)
+        gradient = problem.coordinates.gradient(of.policy_gradient(of.origin, duals))
+        best = problem.metric.updated(y, -problem.jacobian.times(gradient))
+        return gradient + problem.jacobian.transposed_times(best - y)
+
+    free = free_gradient(problem)
+    return 0.5 * float(np.vdot(free, free_gradient(twin) if twin and twin.usable else free))
 
 
 def _tolerance(problem: SampledProblem) -> float:
