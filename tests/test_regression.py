@@ -95,5 +95,6 @@ def test_bad_usage_is_refused_before_solving(here, capsys, costs, arguments, mes
     assert message in printed.err and printed.out == ""
 
 
-def test_every_shipped_problem_has_a_recorded_cost():
-    assert read_costs(RECORDED).keys() == {file.stem for file in (ROOT / "problems").glob("*.yaml")}
+def test_every_shipped_and_benchmark_problem_has_a_recorded_cost():
+    files = [*ROOT.glob("problems/*.yaml"), *ROOT.glob("benchmarks/*/*.yaml")]
+    assert sorted(read_costs(RECORDED)) == sorted(file.stem for file in files)

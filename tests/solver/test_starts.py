@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from covctl_cli import SolverInputError, load_problem, solve, solver
-from tests.solver.plants import CART, CUBIC, LIMITED_CART, LINE, SWING, shipped
+from tests.solver.plants import CART, CUBIC, LINE, SWING, shipped
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
 from tests.solver.stages import fallbacks
 
@@ -64,10 +64,10 @@ def test_guessed_states_choose_between_them_too(side):
 
 
 def test_a_warm_start_that_meets_the_problem_more_cheaply_is_kept():
-    """Linearised moments cannot see that the limits may saturate, so by itself the second solve is dearer."""
-    first, analytic = solve(LIMITED_CART), {"solver.moments": "analytic", "solver.tolerance": 0.2}
-    assert solve(LIMITED_CART, analytic).cost > 1.001 * first.cost
-    run = solve(LIMITED_CART, analytic, warm_start=first)
+    """It was solved for a wider target, but is within the tolerance of this one."""
+    first, loose = solve(CART, {"target.std": [0.052, 0.083]}), {"solver.tolerance": 0.2}
+    assert solve(CART, loose).cost > 1.001 * first.cost
+    run = solve(CART, loose, warm_start=first)
     assert run.solved, run.message
     assert "kept the start" in fallbacks(run)
     np.testing.assert_array_equal(run.policy.K, first.policy.K)
