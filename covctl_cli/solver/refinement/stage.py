@@ -55,8 +55,7 @@ def refine_again(
     # More samples met rare paths that the linearisation does not describe.
     firmer = _regularised(solution, failed, ledger)
     # A descent is what fattens the tails, so it is risked again only for a large gain.
-    scale = max(abs(solution.cost), solution.iterate.cost_scale)
-    content = failed.moments.cost.value + REFINEMENT.worth_heavy_tails * scale
+    content = failed.moments.cost.value + REFINEMENT.worth_heavy_tails * _cost_size(solution)
     return _logged(_from_a_tame_start(firmer, ledger, incumbent, content), ledger) if firmer else None
 
 
@@ -70,11 +69,16 @@ def _rounds(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) 
     return Rounds(solution, solution.candidate, first_duals(solution), ledger, incumbent)
 
 
+def _cost_size(solution: SubproblemSolution) -> float:
+    """What this stage's shares of the cost are shares of."""
+    return max(abs(solution.cost), solution.iterate.cost_scale)
+
+
 def _wildness(solution: SubproblemSolution, evaluation: Evaluation) -> float:
     """Above 1, the paths stray too far for a gradient to help. If feedback hauls them back, only the cost shows it."""
     if not np.isfinite(evaluation.miss):
         return 1e100 * (1 + evaluation.accumulator.diverged)
-    dearer = (evaluation.moments.cost.value - solution.cost) / max(abs(solution.cost), solution.iterate.cost_scale)
+    dearer = (evaluation.moments.cost.value - solution.cost) / _cost_size(solution)
     return max(
         evaluation.moments.error / REFINEMENT.wild_miss,
         rough_error(evaluation) / REFINEMENT.wild_noise,
@@ -131,7 +135,7 @@ def _tried(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -
     evaluation = rounds.evaluated()
     if evaluation.accumulator.diverged and rounds.on_finer_grid():
         evaluation = rounds.evaluated()
-    scale, cost = max(abs(solution.cost), solution.iterate.cost_scale), evaluation.moments.cost.value
+    scale, cost = _cost_size(solution), evaluation.moments.cost.value
     near = evaluation.miss < REFINEMENT.noisy_miss and cost < solution.cost + REFINEMENT.wild_cost * scale
     return _Start(
         rounds=rounds,
@@ -148,7 +152,7 @@ def _needs_a_guard(evaluation: Evaluation) -> bool:
 
 def _regularised(solution: SubproblemSolution, evaluation: Evaluation, ledger: Ledger) -> SubproblemSolution | None:
     """The same subproblem with its spread on the way well narrower; None if no weight on it does that."""
-    steerer, cost = Steerer(solution.subproblem.plant, ledger), max(solution.iterate.cost_scale, abs(solution.cost))
+    steerer, cost = Steerer(solution.subproblem.plant, ledger), _cost_size(solution)
     narrowing = REFINEMENT.narrowing ** (1 if evaluation.miss < REFINEMENT.hopeless_miss else 2)
     before, firmer = spread_on_the_way(solution), solution
     while not ledger.budget.spent and (spread := spread_on_the_way(firmer)) > narrowing * before:
