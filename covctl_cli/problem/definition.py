@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -29,20 +29,71 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    states: tuple[int, ...]  # indices into the problem's states
-    mean: Array
-    covariance: Array
+    """The moments that some outputs must have at one grid time: the target itself, or a waypoint."""
+
+    states: tuple[int, ...]  # indices into the problem's `outputs`, which begin with its states
+    mean: Array | None  # None leaves it free; a target has this, or the next, or both
+    covariance: Array | None
     match: Literal["equal", "at_most"]
+    step: int  # within 1..N
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """P(excess > 0) <= risk at each of `steps`."""
+    """P(excess > 0) <= risk at each of `steps`; or, `over` the path, P(excess > 0 at any of them) <= risk."""
 
-    text: str  # the inequality as the user wrote it
-    excess: Expression
+    text: str  # the inequality as the user wrote it; several are joined by " and "
+    excess: Expression  # of several inequalities, the `max` of their excesses
     risk: float
     steps: range  # never empty; within 1..N, or within 0..N-1 if `excess` names a control
+    over: Literal["step", "path"] = "step"
+    parts: tuple[Expression, ...] = ()  # the excess of each inequality, if there are several
+
+    @property
+    def faces(self) -> tuple[Expression, ...]:
+        return self.parts or (self.excess,)
+
+    @property
+    def joint(self) -> bool:
+        """Whether its risk is shared between faces or between steps."""
+        return len(self.faces) > 1 or (self.over == "path" and len(self.steps) > 1)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """Its reading is `measures` plus Gaussian noise. Neither expression names a control."""
+
+    name: str
+    measures: Expression
+    std: Expression
+    steps: range  # at which it is read; within 0..N-1
+
+
+@dataclass(frozen=True)
+class NormLimit:
+    """After any clipping, these controls are scaled back together until their norm is at most `most`."""
+
+    label: str
+    controls: tuple[int, ...]  # no control is in two such limits
+    most: float
+
+
+@dataclass(frozen=True)
+class Impulses:
+    """At each of `steps`, before the plant runs on, the state gains jump + diffusion ξ, and the cost gains `cost`."""
+
+    steps: tuple[int, ...]  # rising; within 0..N-1
+    jump: tuple[Expression, ...]  # (n,)
+    diffusion: tuple[tuple[Expression, ...], ...]  # (n, any number of standard normals)
+    cost: Expression
+
+
+@dataclass(frozen=True)
+class FreeParameter:
+    """The solver chooses it. Its value in hand, at first the guess, is among the problem's `parameters`."""
+
+    least: float
+    most: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +102,7 @@ class Problem:
 
     name: str
     description: str
-    states: tuple[str, ...]
+    states: tuple[str, ...]  # those declared, and then the uncertain parameters, which are states that never move
     controls: tuple[str, ...]
     parameters: Mapping[str, float]
     definitions: Mapping[str, Expression]  # each uses only those before it
@@ -64,7 +115,7 @@ class Problem:
     steps: int
     initial_mean: Array
     initial_covariance: Array
-    target: Target
+    target: Target | None
     constraints: tuple[Constraint, ...]
     lower: Array  # (m,) actuator limits, -inf where there is none
     upper: Array
@@ -72,13 +123,36 @@ class Problem:
     state_guess: Array | None  # (N + 1, n) first states at the grid times; NaN in the columns that are not guessed
     settings: Settings
     document: Mapping[str, Any]  # the problem as plain YAML data, overrides applied; reading it gives this problem
+    uncertain: tuple[str, ...] = ()  # the last of `states`
+    sensors: tuple[Sensor, ...] = ()  # none if the state is known; exact ones if only parameters are uncertain
+    error_covariance: Array | None = None  # (n, n) of the first estimate; None is the start's own, about its mean
+    waypoints: tuple[Target, ...] = ()
+    targeted_definitions: tuple[str, ...] = ()  # that the target or a waypoint names
+    norm_limits: tuple[NormLimit, ...] = ()
+    grid: Array | None = None  # (N + 1,) the times, if they were listed
+    impulses: Impulses | None = None
+    cost_quantile: float | None = None  # that is minimised; None is the mean
+    free: Mapping[str, FreeParameter] = field(default_factory=dict)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """All that a target can name."""
+        return self.states + self.targeted_definitions
+
+    @property
+    def targets(self) -> tuple[Target, ...]:
+        """The waypoints, and then the target if there is one."""
+        return self.waypoints if self.target is None else (*self.waypoints, self.target)
 
     @property
     def dt(self) -> float:
+        """The length of a step; on an uneven grid, their mean."""
         return self.horizon / self.steps
 
     @property
     def times(self) -> Array:
+        if self.grid is not None:
+            return self.grid.copy()
         times = np.arange(self.steps + 1, dtype=np.float64) * self.dt
         times[-1] = self.horizon
         return times

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from covctl_cli.problem.definition import Array
+from covctl_cli.problem.definition import Array, NormLimit
 
 Status = Literal["solved", "infeasible", "not_converged", "diverged", "interrupted"]
 
 RUNAWAY = 1e4  # target deviations
+LOST_TRACK = 3.0  # times the error that the filter believes it has
 
 
 class SolverInputError(ValueError):
@@ -22,8 +23,17 @@ class SolverInputError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
+class Filter:
+    """At step k the estimate e gains L[k] (readings - measures(e)), and after the control it takes the model's step."""
+
+    L: Array  # (N, n, sensors); zero for a sensor that is not read
+    P: Array  # (N + 1, n, n) the covariance that it believes its error to have, after each update and at the end
+    substeps: NDArray[np.int64]  # (N,) Runge–Kutta steps in the model's step, after any impulse; 1 unless under `sde`
+
+
+@dataclass(frozen=True, eq=False)
 class Policy:
-    """u = clip(u_ref[k] + K[k] (x - x_ref[k]), lower, upper), held from t[k] to t[k + 1]."""
+    """u = saturate(u_ref[k] + K[k] (x - x_ref[k])), held from t[k] to t[k + 1]. With sensors, x is the estimate."""
 
     t: Array  # (N + 1,)
     x_ref: Array  # (N + 1, n)
@@ -31,6 +41,21 @@ class Policy:
     K: Array  # (N, m, n)
     lower: Array  # (m,)
     upper: Array  # (m,)
+    norm_limits: tuple[NormLimit, ...] = ()
+    filter: Filter | None = None
+
+    @property
+    def L(self) -> Array | None:
+        return None if self.filter is None else self.filter.L
+
+    def saturate(self, u: Array) -> Array:
+        """Clips the controls (..., m), and then scales back those whose norm is limited."""
+        u = np.clip(u, self.lower, self.upper)
+        for limit in self.norm_limits:
+            members = u[..., limit.controls]
+            size = np.linalg.norm(members, axis=-1, keepdims=True)
+            u[..., limit.controls] = members * (limit.most / np.maximum(size, limit.most))
+        return u
 
     def __call__(self, step: int, x: ArrayLike) -> Array:
         """The control at `step` for one state (n,) or for a batch (..., n)."""
@@ -39,7 +64,7 @@ class Policy:
             raise IndexError(f"step {step} is outside 0..{len(self.u_ref) - 1}")
         if state.shape[-1:] != self.x_ref.shape[1:]:
             raise ValueError(f"x has shape {state.shape}, but the policy has {self.x_ref.shape[1]} states")
-        return np.clip(self.u_ref[step] + (state - self.x_ref[step]) @ self.K[step].T, self.lower, self.upper)
+        return self.saturate(self.u_ref[step] + (state - self.x_ref[step]) @ self.K[step].T)
 
 
 @dataclass(frozen=True)
@@ -70,15 +95,43 @@ class RiskReport:
 
 
 @dataclass(frozen=True, eq=False)
+class Reached:
+    """The moments of one target's outputs. What the target leaves free has an error of zero."""
+
+    mean: Array
+    covariance: Array
+    mean_error: Estimate
+    covariance_error: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """How well the filter knew the state."""
+
+    error: Array  # (n,) the root mean square of the state less its estimate, at the end
+    believed: Array  # (n,) what the filter takes that to be
+    worst_ratio: float  # of the two, over all states and times
+    worst_state: int
+    worst_time: float
+
+    @property
+    def is_lost(self) -> bool:
+        return not self.worst_ratio <= LOST_TRACK
+
+
+@dataclass(frozen=True, eq=False)
 class Check:
-    """The verdict of a simulation of the real plant. If paths diverged, the figures are those of the others."""
+    """The verdict of a simulation of the real plant. If paths diverged, the figures are those of the others.
+
+    The two errors are the worst over the target and the waypoints, and zero if there are none.
+    """
 
     holds: bool
     tolerance: float
     samples: int
     seed: int
     diverged: int
-    mean: Array  # (r,) reached by the targeted states
+    mean: Array  # (r,) reached by the target's outputs; empty if there is no target
     covariance: Array  # (r, r)
     mean_error: Estimate
     covariance_error: Estimate
@@ -86,6 +139,9 @@ class Check:
     risks: tuple[RiskReport, ...]
     saturation: Array  # (m,) the share of all steps and paths at which each control was clipped
     certified: bool = False  # it holds, and so does the bound of each error and each violation rate
+    reached: tuple[Reached, ...] = ()  # for each of the problem's `targets`
+    cost_quantiles: Mapping[float, Estimate] = field(default_factory=dict)  # 0.5, 0.9, 0.99 and the problem's own
+    tracking: Tracking | None = None
 
     @property
     def has_run_away(self) -> bool:
@@ -102,8 +158,14 @@ class Samples:
     paths: Array  # (a few dozen, N + 1, n)
     controls: Array  # (the same paths, N, m), after clipping
     terminal: Array  # (up to a few thousand, n)
-    violation: Array  # (constraints, N + 1) rates; NaN where a constraint does not apply
+    violation: Array  # (constraints, N + 1) rates; NaN where one does not apply. Over the path: up to then.
     saturation: Array  # (N, m) rates
+    costs: Array | None = None  # (the paths of `terminal`,)
+    outputs: Array | None = None  # (the same paths, the outputs of each of the problem's `targets` in turn)
+    # With sensors, the state less its estimate, after each update and at the end:
+    error_mean: Array | None = None  # (N + 1, n)
+    error_covariance: Array | None = None  # (N + 1, n, n)
+    errors: Array | None = None  # (the paths of `paths`, N + 1, n)
 
 
 @dataclass(frozen=True)
@@ -121,7 +183,10 @@ class Update:
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """With e = L⁻¹(x_N - μ_T) and L Lᵀ = Σ_T, the Lagrangian adds E[meanᵀ e + eᵀ covariance e] to the cost."""
+    """With e = L⁻¹(x_N - μ_T) and L Lᵀ = Σ_T, the Lagrangian adds E[meanᵀ e + eᵀ covariance e] to the cost.
+
+    With waypoints, e holds the outputs of each of the problem's `targets` in turn, and γ is block diagonal.
+    """
 
     mean: Array  # λ (r,)
     covariance: Array  # γ (r, r)
@@ -162,6 +227,7 @@ class Solution:
     counts: Mapping[str, int]  # path_steps, dual_steps, corrections, paths, substeps, and the kappa in use
     seconds: Seconds
     log: tuple[LogEntry, ...] = ()
+    free: Mapping[str, float] = field(default_factory=dict)  # the value chosen for each free parameter
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def read_initial(field: Field, declared: Declarations, document: dict[str, Any])
     return _Reader(declared.states, declared.scope, is_target=False).gaussian(field, section, document["initial"])
 
 
-def read_target(field: Field, declared: Declarations, document: dict[str, Any]) -> Target | None:
+def read_target(field: Field, declared: Declarations, step: int, document: dict[str, Any]) -> Target | None:
     section = field.section("target") if field.require("{mean: [...], std: [...]}") else None
     if section is None:
         return None
@@ -45,7 +45,7 @@ def read_target(field: Field, declared: Declarations, document: dict[str, Any]) 
         written["states"] = list(states)
     gaussian = _Reader(states, declared.scope, is_target=True).gaussian(field, section, written) if states else None
     written["match"] = match
-    return gaussian and Target(tuple(map(declared.states.index, states)), *gaussian, match)
+    return gaussian and Target(tuple(map(declared.states.index, states)), *gaussian, match, step)
 
 
 def _subset(field: Field, declared: Declarations) -> tuple[str, ...]:

@@ -43,7 +43,7 @@ def read_problem(root: Table, default_name: str, added: Mapping[str, Place], fau
     running_cost, terminal_cost = read_costs(top["cost"], declared, document)
     grid = read_grid(top["time"], declared, document)
     initial = read_initial(top["initial"], declared, document)
-    target = read_target(top["target"], declared, document)
+    target = read_target(top["target"], declared, grid.steps if grid else 0, document)
     constraints = read_constraints(top["constraints"], scope, grid, document)
     lower, upper = read_limits(top["limits"], declared, document)
     guess = read_guess(top["guess"], declared, grid, document)

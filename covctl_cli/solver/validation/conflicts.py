@@ -67,6 +67,7 @@ def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
         mean=problem.target.mean,
         covariance=widening * problem.target.covariance,
         match="at_most",
+        step=problem.steps,
     )
     return replace(relaxed, target=whitened(loose, plant.model.n))
 
