@@ -10,8 +10,8 @@ import numpy as np
 from covctl_cli.cli.tables import figure, show_table
 from covctl_cli.cli.terminal import say, text
 from covctl_cli.problem import Problem, format_expression
-from covctl_cli.problem.definition import Array
-from covctl_cli.problem.errors import counted
+from covctl_cli.problem.definition import Array, Target
+from covctl_cli.problem.errors import counted, listed
 from covctl_cli.problem.formulas.expression import ZERO, Expression, Operation
 
 PLANTS = {
@@ -20,6 +20,7 @@ PLANTS = {
     "discrete": "a discrete-time map, with each w standard normal",
 }
 DIGITS = 8
+MOST_TIMES = 30  # in a list
 
 
 def explain(problem: Problem) -> None:
@@ -28,20 +29,28 @@ def explain(problem: Problem) -> None:
         say(problem.description.strip())
     say()
     _section("Sizes", _sizes(problem))
-    _section("Parameters", (f"{name} = {figure(value, DIGITS)}" for name, value in problem.parameters.items()))
-    _section("Definitions", (f"{name} = {format_expression(value)}" for name, value in problem.definitions.items()))
+    _section("Parameters", _parameters(problem))
+    written = problem.document.get("definitions", {})
+    _section("Definitions", (f"{name} = {format_expression(problem.definitions[name])}" for name in written))
     _section("Dynamics", _equations(problem))
+    _section("Impulses", _impulses(problem))
+    _section("Sensors", _sensors(problem))
     _section("Cost", _costs(problem))
-    _gaussian("Start", problem.states, problem.initial_mean, problem.initial_covariance, "std")
-    target = problem.target
-    targeted = [problem.states[i] for i in target.states]
-    _gaussian("Target", targeted, target.mean, target.covariance, "std" if target.match == "equal" else "std at most")
-    _section("Left free at the end", filter(None, [", ".join(s for s in problem.states if s not in targeted)]))
+    states = _declared_states(problem)
+    _gaussian("Start", states, problem.initial_mean, problem.initial_covariance, "std")
+    if problem.error_covariance is not None:
+        _gaussian("First estimate's error", states, None, problem.error_covariance, "std")
+    for waypoint in problem.waypoints:
+        _target(f"Waypoint at t = {_time(problem, waypoint.step)}", problem, waypoint)
+    if target := problem.target:
+        _target("Target", problem, target)
+    left_free = [state for i, state in enumerate(states) if not target or i not in target.states]
+    _section("Left free at the end", filter(None, [", ".join(left_free)]))
     _section("Constraints", _constraints(problem))
     _section("Limits", _limits(problem))
     _section("First guess", _guess(problem))
     settings = (f"{name} {value}" for name, value in asdict(problem.settings).items() if value is not None)
-    _section("Solver", [", ".join([*settings, f"match {target.match}"])])
+    _section("Solver", [", ".join([*settings, *([f"match {target.match}"] if target else [])])])
 
 
 def _section(title: str, lines: Iterable[str]) -> None:
@@ -49,12 +58,49 @@ def _section(title: str, lines: Iterable[str]) -> None:
         say(text(title, "bold"), "\n", body)
 
 
+def _declared_states(problem: Problem) -> tuple[str, ...]:
+    return problem.states[: len(problem.states) - len(problem.uncertain)]
+
+
+def _time(problem: Problem, step: int) -> str:
+    return figure(problem.times[step], DIGITS)
+
+
+def _span(problem: Problem, steps: Sequence[int]) -> str:
+    return f"from t = {_time(problem, steps[0])} to {_time(problem, steps[-1])}"
+
+
+def _times(problem: Problem, steps: Sequence[int]) -> str:
+    return "t = " + listed((_time(problem, step) for step in steps), MOST_TIMES)
+
+
 def _sizes(problem: Problem) -> Iterator[str]:
-    yield f"{counted(len(problem.states), 'state')}: {', '.join(problem.states)}"
+    states = _declared_states(problem)
+    yield f"{counted(len(states), 'state')}: {', '.join(states)}"
     yield f"{counted(len(problem.controls), 'control')}: {', '.join(problem.controls)}"
     yield counted(len(problem.diffusion[0]), "noise source")
-    yield f"{counted(problem.steps, 'step')} of {figure(problem.dt, DIGITS)}, to t = {figure(problem.horizon, DIGITS)}"
+    steps, horizon = counted(problem.steps, "step"), figure(problem.horizon, DIGITS)
+    if problem.grid is None:
+        yield f"{steps} of {figure(problem.dt, DIGITS)}, to t = {horizon}"
+    else:
+        yield f"{steps} to t = {horizon}, between {_times(problem, range(problem.steps + 1))}"
     yield f"scheme {problem.scheme}: {PLANTS[problem.scheme]}"
+
+
+def _parameters(problem: Problem) -> Iterator[str]:
+    for name in problem.document.get("parameters", ()):
+        if name in problem.uncertain:
+            i = problem.states.index(name)
+            mean, std = problem.initial_mean[i], np.sqrt(problem.initial_covariance[i, i])
+            yield f"{name} is uncertain, with mean {figure(mean, DIGITS)} and std {figure(std, DIGITS)}"
+        elif name in problem.free:
+            bounds = problem.free[name]
+            least, most, value = (figure(x, DIGITS) for x in (bounds.least, bounds.most, problem.parameters[name]))
+            yield f"{name} is free from {least} to {most}; the figures here are for {name} = {value}"
+        elif name in problem.definitions:
+            yield f"{name} = {format_expression(problem.definitions[name])}, which makes it uncertain"
+        else:
+            yield f"{name} = {figure(problem.parameters[name], DIGITS)}"
 
 
 def _factor(expression: Expression) -> str:
@@ -65,39 +111,90 @@ def _factor(expression: Expression) -> str:
 
 def _equations(problem: Problem) -> Iterator[str]:
     discrete = problem.scheme == "discrete"
-    for state, drift, row in zip(problem.states, problem.drift, problem.diffusion, strict=True):
+    for state, drift, row in zip(_declared_states(problem), problem.drift, problem.diffusion, strict=False):
         opening = f"{state}[k+1] = {format_expression(drift)}" if discrete else f"d {state} = {_factor(drift)} dt"
-        noises = (f"{_factor(entry)} {'w' if discrete else 'dW'}{j}" for j, entry in enumerate(row, 1) if entry != ZERO)
-        yield " + ".join([opening, *noises])
+        yield " + ".join([opening, *_noises(row, "w" if discrete else "dW")])
+
+
+def _noises(row: Sequence[Expression], letter: str) -> list[str]:
+    return [f"{_factor(entry)} {letter}{j}" for j, entry in enumerate(row, 1) if entry != ZERO]
+
+
+def _impulses(problem: Problem) -> Iterator[str]:
+    if (impulses := problem.impulses) is None:
+        return
+    when = "every step" if len(impulses.steps) == problem.steps else _times(problem, impulses.steps)
+    yield f"at {when}" + ", with each z standard normal" * bool(impulses.diffusion[0])
+    for state, jump, row in zip(problem.states, impulses.jump, impulses.diffusion, strict=True):
+        if terms := [format_expression(jump)] * (jump != ZERO) + _noises(row, "z"):
+            yield f"{state} jumps by {' + '.join(terms)}"
+
+
+def _sensors(problem: Problem) -> Iterator[str]:
+    if problem.sensors and "sensors" not in problem.document:
+        yield "every state is read exactly, and the uncertain parameters are estimated from that"
+        return
+    for sensor in problem.sensors:
+        noise = "exactly" if sensor.std == ZERO else f"with std {format_expression(sensor.std)}"
+        pace = "at each step" if sensor.steps.step == 1 else f"every {sensor.steps.step} steps"
+        when = (
+            f"{pace} {_span(problem, sensor.steps)}" if len(sensor.steps) > 1 else f"at {_times(problem, sensor.steps)}"
+        )
+        yield f"{sensor.name} reads {format_expression(sensor.measures)} {noise}, {when}"
 
 
 def _costs(problem: Problem) -> Iterator[str]:
     yield f"running: {format_expression(problem.running_cost)}"
     yield f"terminal: {format_expression(problem.terminal_cost)}"
+    if problem.impulses:
+        yield f"each impulse: {format_expression(problem.impulses.cost)}"
+    if problem.cost_quantile is not None:
+        yield f"the {problem.cost_quantile:.{DIGITS}g} quantile of their sum is minimised"
 
 
-def _gaussian(title: str, states: Sequence[str], mean: Array, covariance: Array, spread: str) -> None:
+def _target(title: str, problem: Problem, target: Target) -> None:
+    names = [problem.outputs[i] for i in target.states]
+    _gaussian(title, names, target.mean, target.covariance, "std" if target.match == "equal" else "std at most")
+
+
+def _gaussian(title: str, names: Sequence[str], mean: Array | None, covariance: Array | None, spread: str) -> None:
+    columns = {title: [f"  {name}" for name in names]}
+    if mean is not None:
+        columns["mean"] = [figure(value, DIGITS) for value in mean]
+    if covariance is not None:
+        columns[spread] = [figure(value, DIGITS) for value in np.sqrt(np.diag(covariance))]
+        if any(correlations := _correlations(names, covariance)):
+            columns["correlation"] = correlations
+    words = [i for i, heading in enumerate(columns) if heading in (title, "correlation")]
+    show_table(list(columns), zip(*columns.values(), strict=False), words=words)
+
+
+def _correlations(names: Sequence[str], covariance: Array) -> list[str]:
     std = np.sqrt(np.diag(covariance))
-
-    def correlations(i: int) -> str:
-        others = [j for j in range(len(states)) if j != i and covariance[i, j] and std[i] and std[j]]
-        return ", ".join(f"{figure(covariance[i, j] / std[i] / std[j])} with {states[j]}" for j in others)
-
-    rows = [[f"  {s}", figure(mean[i], DIGITS), figure(std[i], DIGITS), correlations(i)] for i, s in enumerate(states)]
-    show_table([title, "mean", spread, "correlation" if any(row[-1] for row in rows) else ""], rows, words=(0, 3))
+    return [
+        ", ".join(
+            f"{figure(covariance[i, j] / std[i] / std[j])} with {name}"
+            for j, name in enumerate(names)
+            if j != i and covariance[i, j] and std[i] and std[j]
+        )
+        for i in range(len(names))
+    ]
 
 
 def _constraints(problem: Problem) -> Iterator[str]:
     for constraint in problem.constraints:
-        first, last = (figure(problem.times[constraint.steps[end]], DIGITS) for end in (0, -1))
-        yield f"{constraint.text}, with a risk of {constraint.risk:g} at each step from t = {first} to {last}"
-        yield f"  broken where {format_expression(constraint.excess)} > 0"
+        over = "at each step" if constraint.over == "step" else "over the whole path"
+        yield f"{constraint.text}, with a risk of {constraint.risk:g} {over} {_span(problem, constraint.steps)}"
+        yield "  broken where " + " or ".join(f"{format_expression(face)} > 0" for face in constraint.faces)
 
 
 def _limits(problem: Problem) -> Iterator[str]:
     for control, lower, upper in zip(problem.controls, problem.lower, problem.upper, strict=True):
         if np.isfinite([lower, upper]).any():
             yield f"{lower:.{DIGITS}g} <= {control} <= {upper:.{DIGITS}g}"
+    for limit in problem.norm_limits:
+        controls = ", ".join(problem.controls[i] for i in limit.controls)
+        yield f"{limit.label}: norm({controls}) <= {limit.most:.{DIGITS}g}"
 
 
 def _guess(problem: Problem) -> Iterator[str]:

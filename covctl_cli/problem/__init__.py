@@ -6,7 +6,7 @@ from covctl_cli.problem.dumping import dump_problem
 from covctl_cli.problem.errors import ProblemError, printable
 from covctl_cli.problem.formulas.evaluation import evaluate, names_in
 from covctl_cli.problem.formulas.formatting import format_expression
-from covctl_cli.problem.loading import load_problem, with_overrides
+from covctl_cli.problem.loading import load_problem, with_free_values, with_overrides
 from covctl_cli.problem.schema import problem_schema
 from covctl_cli.problem.unused import unused_names
 
@@ -23,5 +23,6 @@ __all__ = [
     "printable",
     "problem_schema",
     "unused_names",
+    "with_free_values",
     "with_overrides",
 ]

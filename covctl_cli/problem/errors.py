@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -101,8 +101,11 @@ def refusal(*faults: Fault) -> ProblemError:
 class Faults:
     """Collects faults, so that one reading reports them all."""
 
-    def __init__(self) -> None:
-        self._found: list[Fault] = []
+    def __init__(self, found: Iterable[Fault] = ()) -> None:
+        self._found = list(found)
+
+    def __iter__(self) -> Iterator[Fault]:
+        return iter(self._found)
 
     def __len__(self) -> int:
         return len(self._found)

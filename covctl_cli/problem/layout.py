@@ -7,20 +7,32 @@ import re
 KEYS: dict[str, tuple[str, ...]] = {
     "": (
         *("name", "description", "states", "controls", "parameters", "definitions", "dynamics", "diffusion"),
-        *("cost", "time", "initial", "target", "constraints", "limits", "guess", "solver"),
+        *("impulses", "sensors", "cost", "time", "initial", "waypoints", "target", "constraints", "limits"),
+        *("guess", "solver"),
     ),
-    "cost": ("running", "terminal"),
-    "time": ("horizon", "dt", "steps", "scheme"),
-    "initial": ("mean", "std", "covariance"),
+    "parameters": ("mean", "std", "min", "max", "guess"),
+    "impulses": ("at", "jump", "diffusion", "cost"),
+    "sensors": ("measures", "std", "during", "every"),
+    "cost": ("running", "terminal", "quantile"),
+    "time": ("horizon", "dt", "steps", "grid", "scheme"),
+    "initial": ("mean", "std", "covariance", "error_std", "error_covariance"),
+    "waypoints": ("at", "states", "mean", "std", "covariance", "match"),
     "target": ("states", "mean", "std", "covariance", "match"),
-    "constraints": ("keep", "risk", "during"),
+    "constraints": ("keep", "risk", "during", "over"),
+    "limits": ("norm", "max"),
     "solver": ("method", "kappa", "moments", "tolerance", "seed", "samples"),
 }
+
+# Sections whose keys stand in each of their entries, which are numbered or named.
+LISTS = ("constraints", "waypoints")
+LABELLED = ("parameters", "sensors", "limits")
+UNCERTAIN_KEYS, FREE_KEYS = ("mean", "std"), ("min", "max", "guess")
 
 # The first is the default.
 CHOICES: dict[str, tuple[str, ...]] = {
     "scheme": ("sde", "euler", "discrete"),
     "match": ("equal", "at_most"),
+    "over": ("step", "path"),
     "method": ("newton", "gradient"),
     "moments": ("sampled", "analytic"),
 }
@@ -34,12 +46,26 @@ USUAL_MEANINGS: dict[str, str] = {
     **dict.fromkeys(("cov", "var", "variance"), "covariance"),
     **dict.fromkeys(("sigma", "sd", "stdev", "stddev"), "std"),
     **dict.fromkeys(("duration", "tf"), "horizon"),
+    **dict.fromkeys(("measurements", "observations", "outputs"), "sensors"),
+    **dict.fromkeys(("burns", "maneuvers", "manoeuvres", "jumps"), "impulses"),
+    **dict.fromkeys(("lower", "low", "minimum"), "min"),
+    **dict.fromkeys(("upper", "high", "maximum"), "max"),
+    "percentile": "quantile",
     "noise": "diffusion",
     "start": "initial",
     "objective": "cost",
     "bounds": "limits",
     "options": "solver",
     "tol": "tolerance",
+}
+# The same, for words that mean something else in other sections.
+LOCAL_MEANINGS: dict[str, dict[str, str]] = {
+    "sensors": {"noise": "std", "h": "measures", "reads": "measures", "period": "every"},
+    "waypoints": {"time": "at", "t": "at"},
+    "impulses": {"time": "at", "times": "at", "t": "at"},
+    "time": {"times": "grid"},
+    "parameters": {"value": "mean", "nominal": "mean", "initial": "guess", "start": "guess"},
+    "limits": {"controls": "norm"},
 }
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,11 @@ from covctl_cli.problem.document.nodes import Table, is_null, summary
 from covctl_cli.problem.document.overrides import Overrides, apply_overrides
 from covctl_cli.problem.document.python_data import from_data
 from covctl_cli.problem.document.yaml_text import parse_yaml
-from covctl_cli.problem.errors import Fault, Faults, Place, excerpt, refusal
+from covctl_cli.problem.errors import Fault, Faults, Place, ProblemError, choose_from, excerpt, quoted, refusal
+from covctl_cli.problem.sections.free_values import Choices
 from covctl_cli.problem.sections.reader import read_problem
+
+_ATTEMPTS_TO_TELL = 3  # a fault that reads the same at this many other values does not come from them
 
 
 def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: Overrides = None) -> Problem:
@@ -24,7 +29,7 @@ def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: 
     Raises ProblemError, whose text gives every fault.
     """
     if isinstance(source, Mapping):
-        return _load(source, "<dict>", overrides)
+        return _read(_nodes(source, "<dict>"), "problem", overrides, Choices())
     if not isinstance(source, str | os.PathLike):
         cause = f"a problem cannot be read from a value of type {type(source).__name__}"
         raise refusal(Fault(Place("load_problem"), "", cause, "give the path of a file, or a dict"))
@@ -33,19 +38,63 @@ def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: 
     if not isinstance(root, Table):
         cause = "the file is empty" if is_null(root) else "the file is not a mapping of sections such as 'states:'"
         raise refusal(Fault(root.place, "", cause, "write a file to start from with 'covctl init'", summary(root)))
-    faults = Faults()
-    root, added = apply_overrides(root, overrides, faults)
-    return read_problem(root, path.stem, added, faults)
+    return _read(root, path.stem, overrides, Choices())
 
 
 def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
-    """`problem` with some values changed, and all that depends on them worked out again."""
-    return _load(problem.document, f"problem '{excerpt(problem.name)}'", overrides)
+    """`problem` with some values changed, and all that depends on them worked out again.
+
+    A free parameter that the overrides leave alone keeps its value in hand.
+    """
+    return _read(_nodes(problem.document, _source(problem)), "problem", overrides, _in_hand(problem, {}))
 
 
-def _load(data: Mapping[str, Any], source: str, overrides: Overrides) -> Problem:
-    faults = Faults()
+def with_free_values(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """The same problem with other values in hand for some free parameters, and all that depends on them.
+
+    Raises ProblemError for a value that is outside its bounds, or that makes the problem invalid.
+    """
+    place = Place(_source(problem))
+    for name, value in values.items():
+        if name not in problem.free:
+            fix = choose_from(name, problem.free) if problem.free else "give it 'min' and 'max' under 'parameters'"
+            raise refusal(Fault(place, "", f"{quoted(name)} is not a free parameter", fix))
+        if not (bounds := problem.free[name]).least <= value <= bounds.most:
+            fix = f"give a value from {bounds.least:g} to {bounds.most:g}"
+            raise refusal(Fault(place, f"parameters.{name}", f"{float(value)!r} is outside its bounds", fix))
+    moved = read_problem(_nodes(problem.document, place.source), "problem", {}, Faults(), _in_hand(problem, values))
+    return replace(moved, document=problem.document, settings=problem.settings)
+
+
+def _source(problem: Problem) -> str:
+    return f"problem '{excerpt(problem.name)}'"
+
+
+def _in_hand(problem: Problem, changed: Mapping[str, float]) -> Choices:
+    written = problem.document.get("parameters", {})
+    return Choices({name: (written[name], float(changed.get(name, problem.parameters[name]))) for name in problem.free})
+
+
+def _nodes(data: Mapping[str, Any], source: str) -> Table:
     root = from_data(data, Place(source))
     assert isinstance(root, Table)
-    root, added = apply_overrides(root, overrides, faults)
-    return read_problem(root, "problem", added, faults)
+    return root
+
+
+def _read(root: Table, name: str, overrides: Overrides, choices: Choices) -> Problem:
+    """Where the middle of a free parameter's range makes the problem invalid, other values are tried."""
+    known = Faults()
+    root, added = apply_overrides(root, overrides, known)
+    faults = Faults(known)
+    try:
+        return read_problem(root, name, added, faults, choices)
+    except ProblemError:
+        lasting = set(faults)
+        for other in choices.alternatives():
+            faults = Faults(known)
+            with suppress(ProblemError):
+                return read_problem(root, name, added, faults, other)
+            lasting &= set(faults)
+            if other.attempt >= _ATTEMPTS_TO_TELL and lasting:
+                break
+        raise

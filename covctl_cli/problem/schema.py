@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from covctl_cli.problem import bounds
-from covctl_cli.problem.layout import CHOICES, KEYS
+from covctl_cli.problem.layout import CHOICES, FREE_KEYS, KEYS, UNCERTAIN_KEYS
 from covctl_cli.problem.sections.settings import WHOLE_RANGES
 
 Schema = dict[str, Any]
@@ -19,33 +19,57 @@ _HELP = {
     "description": "Free text.",
     "states": "The names of the states, in order.",
     "controls": "The names of the controls, in order.",
-    "parameters": "Named constants. Each may use the others.",
+    "parameters": "Named constants, which may use each other. {mean, std} is uncertain, and {min, max} is free.",
+    "parameters.mean": "The mean of a Gaussian parameter, drawn once for each path and hidden from the controller.",
+    "parameters.std": "Its standard deviation. Zero is allowed.",
+    "parameters.min": "The least value of a parameter that the solver chooses.",
+    "parameters.max": "Its largest value.",
+    "parameters.guess": "The value to start from. Default: the middle.",
     "definitions": "Named formulas in the states, controls, parameters and t.",
     "dynamics": "The drift f, one formula for each state.",
     "diffusion": "F: a row for each state, a column for each Brownian motion. A row left out is zero.",
-    "cost": "What the policy minimises in expectation.",
+    "impulses": "Jumps of the state at grid times, such as burns.",
+    "impulses.at": "Grid times before the last. Default: all of them.",
+    "impulses.jump": "What is added to each state. A state left out does not jump.",
+    "impulses.diffusion": "The execution error: a row for each state, a column for each standard normal.",
+    "impulses.cost": "What each impulse adds to the cost.",
+    "sensors": "What the controller reads, by name. Default: it knows the state exactly.",
+    "sensors.measures": "A formula in the states, parameters and t.",
+    "sensors.std": "The standard deviation of the reading's noise, as a formula in the same.",
+    "sensors.during": "[start, end]. Default: always.",
+    "sensors.every": "It is read at every this many steps of its window, from the first. Default: 1.",
+    "cost": "What the policy minimises: its mean, or a quantile.",
+    "cost.quantile": "Minimise this quantile of a path's whole cost, such as 0.99. Default: the mean.",
     "cost.running": "A formula in the states, controls and t.",
     "cost.terminal": "A formula in the final states.",
-    "time": "Any two of horizon, dt and steps. With scheme discrete, steps alone is enough.",
+    "time": "Any two of horizon, dt and steps, or a grid. With scheme discrete, steps alone is enough.",
     "time.horizon": "The final time.",
     "time.dt": "How long each control is held. It divides the horizon.",
     "time.steps": "The number of control steps.",
+    "time.grid": "Every time, rising from 0 to the horizon, in place of horizon, dt and steps.",
     "time.scheme": "sde: the continuous plant. euler: one Euler-Maruyama step per control step. discrete: a map.",
     "initial": "The Gaussian start: a mean, and std or covariance.",
     "initial.mean": "A value for each state.",
     "initial.std": "A standard deviation for each state. Zero is allowed.",
     "initial.covariance": "A positive semidefinite matrix, or a list for its diagonal.",
-    "target": "The moments to reach at the final time: a mean, and std or covariance.",
-    "target.states": "The states that have a target. Default: all.",
+    "initial.error_std": "The part of the spread that the first estimate does not know. Default: all of it.",
+    "initial.error_covariance": "In place of error_std: a matrix, or a list for its diagonal.",
+    "waypoints": "Targets at grid times on the way.",
+    "waypoints.at": "A grid time after the start.",
+    "target": "The moments to reach at the final time: a mean, std or covariance, or both.",
+    "target.states": "The states and definitions that have a target. Default: all states.",
     "target.mean": "A value for each targeted state.",
     "target.std": "A positive standard deviation for each targeted state.",
     "target.covariance": "A positive definite matrix, or a list for its diagonal.",
     "target.match": "equal: reach this covariance. at_most: stay within it in every direction.",
     "constraints": "Inequalities that may be broken only with a small probability.",
-    "constraints.keep": "An inequality in the states, controls and t, such as x <= 1.",
-    "constraints.risk": "The largest probability of breaking it at any one grid time.",
+    "constraints.keep": "An inequality in the states, controls and t, such as x <= 1, or a list that must all hold.",
+    "constraints.risk": "The largest probability of breaking it.",
+    "constraints.over": "step: the risk is that at each grid time. path: that of ever breaking it.",
     "constraints.during": "[start, end]. Default: always.",
-    "limits": "[lowest, highest] for each control that saturates. null leaves an end open.",
+    "limits": "[lowest, highest] for each control that saturates. null leaves an end open. Or {norm, max}.",
+    "limits.norm": "The controls that are scaled back together, after any clipping.",
+    "limits.max": "The largest norm that they may have.",
     "guess": "Controls and states to start the search from, as formulas in t and the parameters.",
     "solver": "The options of covctl solve.",
     "solver.method": "How the multipliers are found.",
@@ -55,39 +79,62 @@ _HELP = {
     "solver.seed": "The seed of all random numbers.",
     "solver.samples": "The most paths in one simulation. Default: chosen by the solver.",
 }
+_HELP |= {f"waypoints.{key}": _HELP[f"target.{key}"] for key in KEYS["target"]}
 
 
 def problem_schema() -> Schema:
     """Describes the shape of a file whose keys are in lower case. Only the reader checks formulas and lengths."""
     vector = _any(_FORMULA, _list(_FORMULA), _by_name(_FORMULA))
-    gaussian = {"mean": vector, "std": vector, "covariance": _any(_FORMULA, _list(vector), _by_name(vector))}
-    one_spread = [{"required": ["std"]}, {"required": ["covariance"]}]
+    matrix = _any(_FORMULA, _list(vector), _by_name(vector))
+    gaussian = {"mean": vector, "std": vector, "covariance": matrix}
+    initial = _section("initial", ["mean"], **gaussian, error_std=vector, error_covariance=matrix)
+    initial |= {"oneOf": _each_of("std", "covariance"), "not": {"required": ["error_std", "error_covariance"]}}
+    moments = {"states": _names(bounds.MAX_STATES), **gaussian}
+    some_moment = {"anyOf": _each_of(*gaussian), "not": {"required": ["std", "covariance"]}}
+    waypoint = _section("waypoints", ["at"], at=_number(exclusiveMinimum=0), **moments) | some_moment
     row = _any(_NULL, _FORMULA, _list(_FORMULA, 0, bounds.MAX_NOISES))
+    rows = _any(row, _list(row), _by_name(row))
     interval = _list(_any(_FORMULA, _NULL), 2, 2)
-    positive = _number(exclusiveMinimum=0)
-    named_values = _any(_NULL, _by_name(_FORMULA) | {"maxProperties": bounds.MAX_NAMED_VALUES})
+    positive, not_negative = _number(exclusiveMinimum=0), _number(minimum=0)
+    parameter = _section("parameters", [], mean=_FORMULA, std=not_negative, min=_FORMULA, max=_FORMULA, guess=_FORMULA)
+    parameter["oneOf"] = [
+        {"required": list(keys[:2]), "propertyNames": {"enum": list(keys)}} for keys in (UNCERTAIN_KEYS, FREE_KEYS)
+    ]
+    times = _any(not_negative, _list(not_negative, 1, bounds.MAX_STEPS))
+    impulses = _section("impulses", [], at=times, jump=vector, diffusion=rows, cost=_FORMULA)
+    every = _whole(1, bounds.MAX_STEPS)
+    sensor = _section("sensors", ["measures", "std"], measures=_FORMULA, std=not_negative, during=interval, every=every)
+    quantile = _number(minimum=bounds.MIN_QUANTILE, exclusiveMaximum=1)
     risk = _number(minimum=bounds.MIN_RISK, maximum=bounds.MAX_RISK)
-    keep = {"type": "string", "pattern": "[<>≤≥⩽⩾≦≧]"}
+    inequality = {"type": "string", "pattern": "[<>≤≥⩽⩾≦≧]"}
+    keep = _any(inequality, _list(inequality, 1, bounds.MAX_CONSTRAINTS))
     constraint = _section("constraints", ["keep", "risk"], keep=keep, risk=risk, during=interval)
+    norm_limit = _section("limits", ["norm", "max"], norm=_names(bounds.MAX_CONTROLS), max=positive)
+    grid = _list(not_negative, 2, bounds.MAX_STEPS + 1)
+    time = _section("time", [], horizon=positive, dt=positive, steps=_whole(1, bounds.MAX_STEPS), grid=grid)
+    time["not"] = {"required": ["grid"], "anyOf": _each_of("horizon", "dt", "steps")}
     grids: list[Schema] = [{"required": pair} for pair in (["horizon", "dt"], ["horizon", "steps"], ["dt", "steps"])]
     grids.append({"required": ["steps", "scheme"], "properties": {"scheme": {"const": "discrete"}}})
     problem = _section(
         "",
-        ["states", "controls", "dynamics", "cost", "time", "initial", "target"],
+        ["states", "controls", "dynamics", "time", "initial"],
         name={"type": ["string", "number"], "maxLength": bounds.MAX_TITLE_LENGTH},
         description={"type": ["string", "number", "null"]},
         states=_names(bounds.MAX_STATES),
         controls=_names(bounds.MAX_CONTROLS),
-        parameters=named_values,
-        definitions=named_values,
+        parameters=_named_values(_any(_FORMULA, parameter)),
+        definitions=_named_values(_FORMULA),
         dynamics=vector,
-        diffusion=_any(row, _list(row), _by_name(row)),
-        cost=_any(_FORMULA, _section("cost", [], running=_FORMULA, terminal=_FORMULA) | {"minProperties": 1}),
-        time=_section("time", [], horizon=positive, dt=positive, steps=_whole(1, bounds.MAX_STEPS)) | {"anyOf": grids},
-        initial=_section("initial", ["mean"], **gaussian) | {"oneOf": one_spread},
-        target=_section("target", ["mean"], states=_names(bounds.MAX_STATES), **gaussian) | {"oneOf": one_spread},
+        diffusion=rows,
+        impulses=_any(_NULL, impulses | {"anyOf": _each_of("jump", "diffusion", "cost")}),
+        sensors=_any(_NULL, _labelled(sensor) | {"maxProperties": bounds.MAX_SENSORS}),
+        cost=_any(_FORMULA, _section("cost", [], running=_FORMULA, terminal=_FORMULA, quantile=quantile)),
+        time=time | {"anyOf": [*grids, {"required": ["grid"]}]},
+        initial=initial,
+        waypoints=_any(_NULL, waypoint, _list(waypoint, 0, bounds.MAX_WAYPOINTS)),
+        target=_any(_NULL, _section("target", [], **moments) | some_moment),
         constraints=_any(_NULL, constraint, _list(constraint, 0, bounds.MAX_CONSTRAINTS)),
-        limits=_any(_NULL, interval, _list(_any(interval, _NULL), 0), _by_name(_any(interval, _NULL))),
+        limits=_any(_NULL, interval, _list(_any(interval, _NULL), 0), _labelled(_any(interval, norm_limit, _NULL))),
         guess=_any(_NULL, vector),
         solver=_section(
             "solver",
@@ -99,6 +146,10 @@ def problem_schema() -> Schema:
         )
         | {"type": ["object", "null"]},
     )
+    problem["anyOf"] = [  # some cost
+        {"required": ["cost"], "properties": {"cost": {"anyOf": _each_of("running", "terminal")}}},
+        {"required": ["impulses"], "properties": {"impulses": {"type": "object", "required": ["cost"]}}},
+    ]
     # A name has no ASCII but letters, digits and underscores. The reader judges other scripts.
     name = r"^[^\x00-\x40\x5b-\x5e\x60\x7b-\x7f][^\x00-\x2f\x3a-\x40\x5b-\x5e\x60\x7b-\x7f]*$"
     return {
@@ -134,6 +185,18 @@ def _list(item: Schema, least: int = 1, most: int = bounds.MAX_STATES) -> Schema
 
 def _by_name(value: Schema) -> Schema:
     return {"type": "object", "propertyNames": dict(_NAME), "additionalProperties": dict(value)}
+
+
+def _labelled(value: Schema) -> Schema:
+    return _by_name(value) | {"propertyNames": {"minLength": 1, "maxLength": bounds.MAX_NAME_LENGTH}}
+
+
+def _named_values(value: Schema) -> Schema:
+    return _any(_NULL, _by_name(value) | {"maxProperties": bounds.MAX_NAMED_VALUES})
+
+
+def _each_of(*keys: str) -> list[Schema]:
+    return [{"required": [key]} for key in keys]
 
 
 def _names(most: int) -> Schema:

@@ -13,25 +13,46 @@ from covctl_cli.problem.formulas.tokens import tokenize
 from covctl_cli.problem.layout import CHOICES
 
 _WITHOUT_EFFECT = {"name", "description", "states", "controls", "parameters", "definitions", *CHOICES}
+_BY_NAME = ("dynamics", "diffusion", "jump", "sensors", "limits", "guess")
 
 
 def unused_names(problem: Problem) -> list[str]:
-    """A warning for each parameter and definition that nothing depends on, and each control that moves nothing."""
+    """A warning for each name that has no effect, or not the one that it seems to have."""
     document = problem.document
-    named = {**document.get("parameters", {}), **document.get("definitions", {})}
-    used: set[str] = set()
-    pending = list(_formulas(document))
-    while pending:
-        for name in _names(pending.pop()) - used:
-            used.add(name)
-            pending.extend(_formulas(named.get(name)))
-    plant = Operation("add", (*problem.drift, *(entry for row in problem.diffusion for entry in row)))
-    acting = names_in(plant, problem.definitions)
+    used = _reached(problem, [*_formulas(document), *problem.targeted_definitions])
+    plant = [problem.drift, *problem.diffusion]
+    if problem.impulses:
+        plant += [problem.impulses.jump, *problem.impulses.diffusion]
+    acting = names_in(Operation("add", tuple(entry for row in plant for entry in row)), problem.definitions)
     return [
-        *(f"the parameter '{name}' is never used" for name in problem.parameters if name not in used),
-        *(f"the definition '{name}' is never used" for name in problem.definitions if name not in used),
+        *(f"the parameter '{name}' is never used" for name in document.get("parameters", ()) if name not in used),
+        *(f"the definition '{name}' is never used" for name in document.get("definitions", ()) if name not in used),
         *(f"the control '{name}' does not appear in the dynamics" for name in problem.controls if name not in acting),
+        *(
+            f"the sensor '{sensor.name}' measures nothing that depends on a state"
+            for sensor in problem.sensors
+            if names_in(sensor.measures, problem.definitions).isdisjoint(problem.states)
+        ),
+        *_taken_at_the_mean(problem),
     ]
+
+
+def _taken_at_the_mean(problem: Problem) -> Iterator[str]:
+    for section in ("initial", "waypoints", "target"):
+        used = _reached(problem, list(_formulas(problem.document.get(section))))
+        for name in problem.uncertain:
+            if name in used:
+                yield f"under '{section}', the uncertain parameter '{name}' stands for its mean, not its true value"
+
+
+def _reached(problem: Problem, formulas: list[str]) -> set[str]:
+    named = {**problem.document.get("parameters", {}), **problem.document.get("definitions", {})}
+    used: set[str] = set()
+    while formulas:
+        for name in _names(formulas.pop()) - used:
+            used.add(name)
+            formulas.extend(_formulas(named.get(name)))
+    return used
 
 
 def _names(formula: str) -> set[str]:
@@ -47,4 +68,4 @@ def _formulas(data: Any, keys_are_names: bool = False) -> Iterator[str]:
     elif isinstance(data, Mapping):
         for key, value in data.items():
             if keys_are_names or key not in _WITHOUT_EFFECT:
-                yield from _formulas(value, key in ("dynamics", "diffusion", "limits", "guess"))
+                yield from _formulas(value, not keys_are_names and key in _BY_NAME)

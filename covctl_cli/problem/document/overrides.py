@@ -8,18 +8,17 @@ from typing import Any, NamedTuple
 
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.document.python_data import from_data
+from covctl_cli.problem.document.superseded import without_superseded
 from covctl_cli.problem.document.yaml_text import NULL_SPELLINGS, parse_yaml
 from covctl_cli.problem.errors import Fault, Faults, Place, ProblemError, choose_from, counted, excerpt, nearest, quoted
 from covctl_cli.problem.formulas.tokens import bare_name, lookalike
-from covctl_cli.problem.layout import KEYS, keyword
+from covctl_cli.problem.layout import KEYS, LABELLED, LISTS, UNCERTAIN_KEYS, keyword
 from covctl_cli.problem.sections.fields import match_name
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
 
 _NAMED_VALUES = ("parameters", "definitions")
-_GRID_KEYS = ("steps", "dt", "horizon")  # in the order in which they give way
-_OTHER_SPREAD = {"std": "covariance", "covariance": "std"}
-_MAX_PATH = 4  # as in target.covariance.0.1
+_MAX_PATH = 5  # as in waypoints.0.covariance.0.1
 
 
 class _Change(NamedTuple):
@@ -48,9 +47,9 @@ def apply_overrides(root: Table, overrides: Overrides, faults: Faults) -> tuple[
         name: key.place
         for section in _NAMED_VALUES
         for name, key in _keys(_get(changed, section)).items()
-        if [section, name] in paths and name not in _keys(_get(root, section))
+        if any(path[:2] == [section, name] for path in paths) and name not in _keys(_get(root, section))
     }
-    return _without_superseded(changed, paths), added
+    return without_superseded(changed, paths), added
 
 
 def _changes(overrides: Overrides, faults: Faults) -> Iterator[_Change]:
@@ -92,29 +91,41 @@ def _path(key: str, root: Node) -> list[str]:
     if not all(parts) or len(parts) > _MAX_PATH:
         raise _BadPath(f"{quoted(key)} is not a valid key", "give a parameter's name, or a path such as time.horizon")
     names = {name: section for section in reversed(_NAMED_VALUES) for name in _keys(_get(root, section))}
-    if len(parts) == 1 and (name := _same_name(parts[0], names)):
-        return [names[name], name]
+    if (name := _same_name(parts[0], names)) and not _starts_with_section(parts):
+        parts = [names[name], name, *parts[1:]]
     section = keyword(parts[0])
     if section not in KEYS[""]:
         raise _BadPath(f"unknown parameter or key {quoted(key)}", _suggest(parts, names, root))
     parts[0] = section
-    position = 2 if section == "constraints" else 1
-    if section in KEYS and position < len(parts):
+    position = 2 if section in (*LISTS, *LABELLED) else 1
+    if section in KEYS and position < len(parts) and not (section in LABELLED and parts[position].isdigit()):
         if keyword(parts[position]) not in KEYS[section]:
             raise _BadPath(f"unknown key {quoted(parts[position])}", choose_from(parts[position], KEYS[section]))
         parts[position] = keyword(parts[position])
     return parts
 
 
+def _starts_with_section(parts: list[str]) -> bool:
+    """A parameter may have the name of a section. Alone it is the parameter, as it is in `cost.std`."""
+    section, *rest = map(keyword, parts)
+    if section not in KEYS[""] or not rest:
+        return False
+    return section in ("initial", "target") or len(rest) > 1 or rest[0] not in UNCERTAIN_KEYS
+
+
 def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
     word = parts[0]
+    for section in ("sensors", "limits"):
+        if word in _keys(_get(root, section)) and word not in _names(root, "states") + _names(root, "controls"):
+            return f"did you mean '{'.'.join([section, *parts])}'?"
     if len(parts) > 1:
-        return choose_from(word, KEYS[""])
+        return choose_from(word, [*KEYS[""], *names])
     if word in _names(root, "states"):
         return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
     if word in _names(root, "controls"):
         return f"'{word}' is a control: set limits.{word} or guess.{word}"
-    paths = {key: f"{'constraints.0' if home == 'constraints' else home}.{key}" for home in KEYS for key in KEYS[home]}
+    homes = [home for home in KEYS if home not in LABELLED]
+    paths = {key: f"{home}{'.0' * (home in LISTS)}.{key}" for home in homes for key in KEYS[home]}
     paths |= {key: key for key in (*KEYS[""], *names)}
     if match := nearest(word, paths):
         return f"did you mean '{paths[match]}'?"
@@ -128,22 +139,30 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     labels = _labels(above, root)
     if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
         node = Table(node.place, [(Scalar(node.place, "running"), node)])
+    if above[:1] == ["parameters"] and depth == 2 and isinstance(node, Scalar) and part in KEYS["parameters"]:
+        keeps_mean = part in UNCERTAIN_KEYS and not node.is_null
+        node = Table(node.place, [(Scalar(node.place, "mean"), node)] if keeps_mean else [])
+    if above == ["limits"] and not match_name(part, labels) and _is_norm_limit(node, path, change):
+        node, labels = _limits_by_name(node, labels), []
     is_position = part.isascii() and part.isdigit()
     if above == ["guess"]:  # positions count the controls, and a state can only be given by name
         controls, labels = labels, [*labels, *_names(root, "states")]
         if is_position:
             part = controls[_index(part, controls, len(controls), above)]
         node = _guess_by_name(node, controls)
-    if above == ["constraints"] or (not labels and is_position and not isinstance(node, Table)):
+    is_list = depth == 1 and above[0] in LISTS
+    if is_list or (not labels and is_position and not isinstance(node, Table)):
         node = node if isinstance(node, Items) else Items(node.place, [] if is_null(node) else [node])
     elif labels and not isinstance(node, Table) and not is_null(node):
-        is_row_alone = len(labels) == 1 and above[0] in ("limits", "diffusion") and _is_flat(node)
+        is_row_alone = len(labels) == 1 and above[-1] in ("limits", "diffusion") and _is_flat(node)
         node = node if isinstance(node, Items) and not is_row_alone else Items(node.place, [node])
 
     if isinstance(node, Items):
         index = _index(part, labels, len(node.items), above)
         items = [*node.items, Scalar(change.place, "", is_null=True)][: max(len(node.items), index + 1)]
         items[index] = _with_value(items[index], path, depth + 1, change, root)
+        if is_list and is_null(items[index]):
+            del items[index]
         return Items(node.place, items)
     if isinstance(node, Scalar) and not node.is_null:
         raise _BadPath(f"{'.'.join(above)} is a single value, with no {quoted(part)}", f"set {'.'.join(above)} itself")
@@ -155,6 +174,13 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
         keys = [match_name(key, labels) or key for key in keys]
     elif depth == 1 and above[0] in _NAMED_VALUES:
         part = _same_name(part, keys) or part
+    elif above in (["sensors"], ["limits"]):
+        part = match_name(part, keys) or part
+        if part not in keys and (len(path) > 2 or is_null(change.value)):
+            fix = choose_from(part, keys) if keys else f"set the whole of {above[0]}.{part}"
+            raise _BadPath(f"{above[0]} has no entry {quoted(part)}", fix)
+        if len(path) == 2 and is_null(change.value):
+            return Table(node.place, [entry for key, entry in zip(keys, entries, strict=True) if key != part])
     else:
         keys = [keyword(key) for key in keys]
     if part not in keys:
@@ -164,6 +190,22 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     value = _with_value(value, path, depth + 1, change, root)
     entries[keys.index(part)] = (Scalar(change.place, key.text) if value is change.value else key, value)
     return Table(node.place, entries)
+
+
+def _is_norm_limit(limits: Node, path: list[str], change: _Change) -> bool:
+    if path[1].isdigit():
+        return False
+    return bool(match_name(path[1], list(_keys(limits)))) or len(path) > 2 or isinstance(change.value, Table)
+
+
+def _limits_by_name(node: Node, controls: list[str]) -> Node:
+    if not isinstance(node, Items):
+        return node
+    rows = [node] if len(controls) == 1 and _is_flat(node) and node.items else node.items
+    if rows and len(rows) != len(controls):
+        cause = f"limits has {counted(len(rows), 'entry', 'entries')} for {counted(len(controls), 'control')}"
+        raise _BadPath(cause, "write the limits as a mapping by name, or set the whole of limits")
+    return Table(node.place, [(Scalar(row.place, name), row) for name, row in zip(controls, rows, strict=False)])
 
 
 def _guess_by_name(node: Node, controls: list[str]) -> Node:
@@ -181,7 +223,7 @@ def _guess_by_name(node: Node, controls: list[str]) -> Node:
 def _index(part: str, labels: list[str], length: int, above: list[str]) -> int:
     name = match_name(part, labels)
     index = labels.index(name) if name else int(part) if re.fullmatch("[0-9]{1,9}", part) else None
-    if index is not None and index < length + (above == ["constraints"]):  # one past the end adds a constraint
+    if index is not None and index < length + _can_grow(above):
         return index
     cause = f"{'.'.join(above)} has {counted(length, 'entry', 'entries')}, and none is {quoted(part)}"
     if labels and index is None:
@@ -189,34 +231,27 @@ def _index(part: str, labels: list[str], length: int, above: list[str]) -> int:
     raise _BadPath(cause, f"give a position counted from 0, or set the whole of {'.'.join(above)}")
 
 
+def _can_grow(path: list[str]) -> bool:
+    """Whether the position after the last adds an entry."""
+    return ".".join(path) in (*LISTS, "impulses.at", "time.grid") or path[::2] == ["constraints", "keep"]
+
+
 def _labels(path: list[str], root: Node) -> list[str]:
     """The names of the entries of the list at `path`, if they have names."""
     match path:
-        case ["dynamics" | "diffusion"] | ["initial", "mean" | "std" | "covariance"] | ["initial", "covariance", _]:
+        case ["dynamics" | "diffusion"] | ["impulses", "jump" | "diffusion"]:
+            return _names(root, "states")
+        case ["initial", _] | ["initial", "covariance" | "error_covariance", _]:
             return _names(root, "states")
         case ["target", "mean" | "std" | "covariance"] | ["target", "covariance", _]:
             return _names(_get(root, "target"), "states") or _names(root, "states")
+        case ["waypoints", position, "mean" | "std" | "covariance"] | ["waypoints", position, "covariance", _]:
+            listing = _get(root, "waypoints")
+            waypoints = listing.items if isinstance(listing, Items) else [listing]
+            return _names(next(iter(waypoints[int(position) :]), None), "states") or _names(root, "states")
         case ["limits" | "guess"]:
             return _names(root, "controls")
     return []
-
-
-def _without_superseded(root: Table, paths: list[list[str]]) -> Table:
-    """Drops what the file says that an override now says in another way: `dt` for `steps`, `std` for `covariance`."""
-    entries = []
-    for key, node in root.entries:
-        section = keyword(bare_name(key.text))
-        if isinstance(node, Table):
-            given = {keyword(bare_name(name.text)) for name, value in node.entries if not is_null(value)}
-            changed = given & {path[1] for path in paths if len(path) == 2 and path[0] == section}
-            dropped: list[str] = []
-            if section == "time" and given >= set(_GRID_KEYS) and changed & set(_GRID_KEYS):
-                dropped = [name for name in _GRID_KEYS if name not in changed][:1]
-            elif section in ("initial", "target"):
-                dropped = [other for name, other in _OTHER_SPREAD.items() if name in changed and other not in changed]
-            node = Table(node.place, [entry for entry in node.entries if keyword(entry[0].text) not in dropped])
-        entries.append((key, node))
-    return Table(root.place, entries)
 
 
 def _is_flat(node: Node) -> bool:

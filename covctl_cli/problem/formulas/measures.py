@@ -15,13 +15,14 @@ from covctl_cli.problem.formulas.expression import Expression, Name, Number, Ope
 from covctl_cli.problem.formulas.formatting import format_expression, format_number
 from covctl_cli.problem.formulas.parser import TOO_DEEP, FormulaError
 
-Variable = Literal["state", "control", "time"]
+# What a formula can vary with. The last two are kinds of parameter.
+Variable = Literal["state", "control", "time", "uncertain", "free"]
 
 
 class Measure(NamedTuple):
     size: int = 1
     depth: int = 1
-    value: float | None = None  # None if it varies
+    value: float | None = None  # None if it varies; uncertain parameters count at their means
 
 
 def measure(expression: Expression, known: Mapping[str, Measure]) -> Measure:

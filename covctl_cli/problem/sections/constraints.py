@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from typing import Any
+from typing import Any, Literal, NamedTuple, cast
 
 from covctl_cli.problem.bounds import MAX_CONSTRAINT_STEPS, MAX_CONSTRAINTS, MAX_RISK, MIN_RISK
 from covctl_cli.problem.definition import Constraint
@@ -12,19 +11,31 @@ from covctl_cli.problem.document.nodes import Scalar
 from covctl_cli.problem.errors import excerpt
 from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Operation
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.scope import ANY_VARIABLE, Constant, Scope
+from covctl_cli.problem.sections.intervals import read_window
+from covctl_cli.problem.sections.scope import ANY_VARIABLE, Scope
 from covctl_cli.problem.sections.time_grid import Grid
 
 _EXAMPLE = "{keep: x <= 1, risk: 0.01}"
 
 
+class _Inequality(NamedTuple):
+    text: str
+    excess: Expression  # that must stay at or below zero
+    names_control: bool
+
+
 def read_constraints(field: Field, scope: Scope, grid: Grid | None, document: dict[str, Any]) -> tuple[Constraint, ...]:
     entries = field.items() if field.given else []
     most = min(MAX_CONSTRAINTS, MAX_CONSTRAINT_STEPS // (grid.steps if grid else 1))
-    if len(entries) > most:
-        cause = f"{len(entries):,} constraints are above the limit of {most:,}"
-        raise field.faults.stop(field.fault(cause, "use fewer constraints" + " or steps" * (most < MAX_CONSTRAINTS)))
+
+    def check_count(count: int, noun: str) -> None:
+        if count > most:
+            cause = f"{count:,} {noun} are above the limit of {most:,}"
+            raise field.faults.stop(field.fault(cause, f"use fewer {noun}" + " or steps" * (most < MAX_CONSTRAINTS)))
+
+    check_count(len(entries), "constraints")
     found = [each for entry in entries if (each := _constraint(entry, scope, grid))]
+    check_count(sum(len(constraint.faces) for constraint, _ in found), "inequalities")
     if found:
         document["constraints"] = [written for _, written in found]
     return tuple(constraint for constraint, _ in found)
@@ -37,50 +48,36 @@ def _constraint(field: Field, scope: Scope, grid: Grid | None) -> tuple[Constrai
     section = field.section("constraints")
     if section is None:
         return None
-    inequality = _inequality(section["keep"], scope) if section["keep"].require("x <= 1") else None
+    faces = _inequalities(section["keep"], scope) if section["keep"].require("x <= 1") else []
     risk = scope.number(section["risk"]) if section["risk"].require("0.01") else None
     if risk and not MIN_RISK <= risk.value <= MAX_RISK:
         fix = "give the probability of breaking the constraint, such as 0.01 for 1%; noise rules out a risk of 0"
         section["risk"].fail(f"{risk.value:g} is not between {MIN_RISK:g} and {MAX_RISK:g}", fix)
-    during = section["during"]
-    window = read_interval(during, scope, "[start, end]") if during.given else None
-    if window and window[0].value > window[1].value:
-        during.fail("the window ends before it starts", "write [start, end], with the earlier time first")
-        return None
-    if not (inequality and risk and grid) or (during.given and not window):
+    over = cast(Literal["step", "path"], section["over"].choice())
+    window = read_window(section["during"], scope)
+    if not (faces and risk and grid and window):
         return None
 
-    text, excess, names_control = inequality
-    written: dict[str, Any] = {"keep": text, "risk": risk.written}
-    steps = range(grid.steps) if names_control else range(1, grid.steps + 1)
-    if window:
-        written["during"] = [end.written for end in window]
-        first, last = steps[0] * grid.dt, steps[-1] * grid.dt
-        steps = _steps_inside(steps, window[0].value, window[1].value, grid.dt)
-        if not steps:
-            fix = f"widen it: this constraint can apply from t = {first:g} to {last:g}, every {grid.dt:g}"
-            during.fail("the window holds no time of the grid", fix)
-    return Constraint(text, excess, risk.value, steps), written
+    texts, excesses, names_control = zip(*faces, strict=True)
+    written: dict[str, Any] = {"keep": list(texts) if len(faces) > 1 else texts[0], "risk": risk.written}
+    steps = range(grid.steps) if any(names_control) else range(1, grid.steps + 1)
+    steps = window.steps(grid, steps, "this constraint can apply", written)
+    if over == "path":
+        written["over"] = over
+    if len(faces) == 1:
+        return Constraint(texts[0], excesses[0], risk.value, steps, over), written
+    return Constraint(" and ".join(texts), Operation("max", excesses), risk.value, steps, over, excesses), written
 
 
-def read_interval(field: Field, scope: Scope, form: str) -> tuple[Constant, Constant] | None:
-    ends = field.vector()
-    if len(ends) != 2:
-        if not field.fail_on_decimal_comma():
-            field.fail(f"expected 2 entries, but found {len(ends):,}", f"write {form}; null leaves an end open")
-        return None
-    low, high = scope.bound(ends[0], -math.inf), scope.bound(ends[1], math.inf)
-    return (low, high) if low and high else None
+def _inequalities(field: Field, scope: Scope) -> list[_Inequality]:
+    entries = field.items()
+    if not entries:
+        field.fail("the list is empty", "give an inequality, such as x <= 1, or a list of them")
+    found = [inequality for entry in entries if (inequality := _inequality(entry, scope))]
+    return found if len(found) == len(entries) else []
 
 
-def _steps_inside(steps: range, start: float, end: float, dt: float) -> range:
-    slack = min(max(1e-9 / dt, 1e-10), 1e-3)  # in steps: rounding must not drop a time at the window's edge
-    first, last = (min(max(time / dt, -1.0), steps.stop) for time in (start, end))
-    return range(max(steps.start, math.ceil(first - slack)), min(steps.stop, math.floor(last + slack) + 1))
-
-
-def _inequality(field: Field, scope: Scope) -> tuple[str, Expression, bool] | None:
-    """Its text, the excess that must stay at or below zero, and whether that depends on a control."""
+def _inequality(field: Field, scope: Scope) -> _Inequality | None:
     parsed = scope.parse(field, inequality=True)
     if parsed is None or not parsed.sides:
         return None
@@ -95,8 +92,9 @@ def _inequality(field: Field, scope: Scope) -> tuple[str, Expression, bool] | No
     texts = [scope.text_of(side.expression) for side in sides]
     halves = [f"{texts[i]} {relation} {texts[i + 1]}" for i, relation in enumerate(parsed.relations[:2])]
     if len(halves) > 1:
-        fix = f"write two constraints, each with its own risk: '{excerpt(halves[0])}' and '{excerpt(halves[1])}'"
-        field.fail("a constraint holds one comparison, not a chain", fix)
+        first, second = map(excerpt, halves)
+        fix = f"write 'keep: [{first}, {second}]' for one risk, or give '{first}' and '{second}' a constraint each"
+        field.fail("an inequality holds one comparison, not a chain", fix)
         return None
     variables = sides[0].variables
     if "state" not in variables and "control" not in variables:
@@ -107,7 +105,7 @@ def _inequality(field: Field, scope: Scope) -> tuple[str, Expression, bool] | No
     lesser, greater = sides if parsed.relations[0].startswith("<") else reversed(sides)
     excess = Operation("add", (lesser.expression, Operation("neg", (greater.expression,))))
     text = " ".join(field.name.split())
-    return text if _is_plainly_spelled(text) else halves[0], excess, "control" in variables
+    return _Inequality(text if _is_plainly_spelled(text) else halves[0], excess, "control" in variables)
 
 
 def _is_plainly_spelled(text: str) -> bool:

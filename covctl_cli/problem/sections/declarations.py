@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import graphlib
-import heapq
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,10 +9,11 @@ from typing import Any, NamedTuple
 from covctl_cli.problem.bounds import MAX_CONTROLS, MAX_NAME_LENGTH, MAX_NAMED_VALUES, MAX_STATES
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.errors import excerpt, listed, quoted
-from covctl_cli.problem.formulas.parser import Formula
 from covctl_cli.problem.formulas.tokens import is_name
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.scope import ANY_VARIABLE, Scope
+from covctl_cli.problem.sections.free_values import Choices
+from covctl_cli.problem.sections.named_values import read_definitions, read_parameters
+from covctl_cli.problem.sections.scope import Scope
 
 
 class Declarations(NamedTuple):
@@ -23,7 +22,7 @@ class Declarations(NamedTuple):
     scope: Scope
 
 
-def read_declarations(top: Mapping[str, Field], document: dict[str, Any]) -> Declarations:
+def read_declarations(top: Mapping[str, Field], choices: Choices, document: dict[str, Any]) -> Declarations:
     kinds: dict[str, str] = {}
     first_seen: dict[str, Field] = {}
 
@@ -43,7 +42,7 @@ def read_declarations(top: Mapping[str, Field], document: dict[str, Any]) -> Dec
         if isinstance(field.node, Table) or not (entries := field.vector()):
             field.fail(f"expected a list of one or more {kind} names", f"write '{field.path}: {example}'")
             return ()
-        _check_count(field, len(entries), most)
+        field.check_count(len(entries), most, field.path)
         sound = [entry.text("a name") is not None and declare(entry, kind) for entry in entries]
         # Other sections are checked against a list with a bad name, unless that name may stand for several.
         is_countable = all(ok or re.fullmatch(r"[^\s,;]+", e.name) for ok, e in zip(sound, entries, strict=True))
@@ -53,7 +52,7 @@ def read_declarations(top: Mapping[str, Field], document: dict[str, Any]) -> Dec
         entries = field.entries("name: 1.5") if field.items() else []
         if entries is None:
             return None
-        _check_count(field, len(entries), MAX_NAMED_VALUES)
+        field.check_count(len(entries), MAX_NAMED_VALUES, field.path)
         return {key.name: value for key, value in entries if declare(key, kind)}
 
     states = variables(top["states"], "state", MAX_STATES, "[x, v]")
@@ -62,15 +61,12 @@ def read_declarations(top: Mapping[str, Field], document: dict[str, Any]) -> Dec
     definitions = named_values(top["definitions"], "definition")
     scope = Scope(kinds, complete=bool(states and controls) and parameters is not None and definitions is not None)
     document.update(states=list(states), controls=list(controls))
-    for section, fields in (("parameters", parameters), ("definitions", definitions)):
-        if fields:
-            document[section] = _define(fields, scope, are_parameters=section == "parameters")
+    if parameters:
+        document["parameters"] = read_parameters(parameters, scope, choices)
+        top["parameters"].check_count(len(states) + len(scope.uncertain), MAX_STATES, "states and uncertain parameters")
+    if definitions:
+        document["definitions"] = read_definitions(definitions, scope)
     return Declarations(states, controls, scope)
-
-
-def _check_count(field: Field, count: int, most: int) -> None:
-    if count > most:
-        raise field.faults.stop(field.fault(f"{count:,} {field.path} are above the limit of {most:,}", "use fewer"))
 
 
 def _check_name(field: Field) -> bool:
@@ -88,47 +84,3 @@ def _check_name(field: Field) -> bool:
     else:
         return True
     return False
-
-
-def _define(fields: Mapping[str, Field], scope: Scope, *, are_parameters: bool) -> dict[str, Any]:
-    formulas = {name: formula for name, field in fields.items() if (formula := scope.parse(field))}
-    written = {}
-    for name in _dependency_order(formulas, fields):
-        field, formula = fields[name], formulas[name]
-        if are_parameters and (used := [each for each in formula.names if scope.kinds.get(each) == "definition"]):
-            fix = f"move '{used[0]}' to 'parameters' if it is constant, or else '{name}' to 'definitions'"
-            field.fail(f"a parameter cannot use the definition '{used[0]}'", fix)
-        elif reading := scope.check(field, formula, () if are_parameters else ANY_VARIABLE):
-            scope.define(name, reading)
-            written[name] = reading.written
-    return written
-
-
-def _dependency_order(formulas: Mapping[str, Formula], fields: Mapping[str, Field]) -> list[str]:
-    """The file's order, but with each name after those that it uses. Reports any circles, and leaves them out."""
-    names = list(formulas)
-    position = {name: index for index, name in enumerate(names)}
-    uses = {position[name]: [position[used] for used in formulas[name].names if used in position] for name in names}
-    order: list[int] = []
-    for _ in range(10):  # each search finds one circle, and may take long in a large file
-        sorter = graphlib.TopologicalSorter(uses)
-        try:
-            sorter.prepare()
-        except graphlib.CycleError as error:
-            circle = error.args[1][:0:-1]
-            start = circle.index(min(circle))
-            chain = [names[index] for index in (*circle[start:], *circle[: start + 1])]
-            shown = " -> ".join(chain if len(chain) < 12 else [*chain[:8], "...", chain[-1]])
-            fields[chain[0]].fail(f"defined in a circle: {shown}", "write one of these without the others")
-            for index in circle:
-                uses[index] = []
-                formulas[names[index]].sides.clear()
-            continue
-        ready: list[int] = []
-        while sorter.is_active():
-            for index in sorter.get_ready():
-                heapq.heappush(ready, index)
-            order.append(heapq.heappop(ready))
-            sorter.done(order[-1])
-        break
-    return [names[index] for index in order]

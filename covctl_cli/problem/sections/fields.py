@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from covctl_cli.problem.bounds import MAX_NAME_LENGTH
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null, summary
 from covctl_cli.problem.errors import (
     MAX_FAULTS,
@@ -22,7 +23,7 @@ from covctl_cli.problem.errors import (
 )
 from covctl_cli.problem.formulas.parser import decimal_comma
 from covctl_cli.problem.formulas.tokens import bare_name, lookalike, plain
-from covctl_cli.problem.layout import CHOICES, KEYS, USUAL_MEANINGS, keyword
+from covctl_cli.problem.layout import CHOICES, KEYS, LOCAL_MEANINGS, USUAL_MEANINGS, keyword
 
 _ENDS_IN_WHOLE_NUMBER = re.compile(r"(?<![\w.^])[0-9]+$")
 _STARTS_WITH_FRACTION = re.compile(r"[0-9]++(?!\.)")
@@ -109,7 +110,7 @@ class Field:
         for key, value in entries:
             word: str | None = keyword(key.name)
             if word not in keys:
-                word = self._report_unknown_key(key, keys)
+                word = self._report_unknown_key(key, name)
                 if word in written or word in found:
                     continue
             if word in found:
@@ -202,6 +203,17 @@ class Field:
         """The text of a key or of a declared name."""
         return bare_name(self.node.text) if isinstance(self.node, Scalar) else ""
 
+    def label(self) -> str | None:
+        """The text of a key that no formula uses, so that it need not be a name."""
+        if not self.name or not self.name.isprintable() or len(self.name) > MAX_NAME_LENGTH:
+            self.fail(f"{quoted(self.name)} is not a valid label", f"use 1 to {MAX_NAME_LENGTH} visible characters")
+            return None
+        return self.name
+
+    def check_count(self, count: int, most: int, noun: str) -> None:
+        if count > most:
+            raise self.faults.stop(self.fault(f"{count:,} {noun} are above the limit of {most:,}", "use fewer"))
+
     def absent(self, key: str) -> Field:
         return Field(Scalar(self.place, "", is_null=True), self._path_to(key), self.place, self.faults)
 
@@ -212,9 +224,12 @@ class Field:
     def _path_to(self, key: str) -> str:
         return f"{self.path}.{excerpt(key)}" if self.path else excerpt(key)
 
-    def _report_unknown_key(self, key: Field, keys: Sequence[str]) -> str | None:
+    def _report_unknown_key(self, key: Field, section: str) -> str | None:
         """Returns the key that was likely meant."""
-        word = keyword(key.name)
+        word, keys = keyword(key.name), KEYS[section]
+        if local := LOCAL_MEANINGS.get(section, {}).get(word):
+            key.fail(f"unknown key {quoted(key.name)}", f"did you mean '{local}'?")
+            return local
         homes = [f"under '{home}'" if home else "at the top level" for home in KEYS if word in KEYS[home]]
         meant = USUAL_MEANINGS[word] if USUAL_MEANINGS.get(word) in keys else nearest(word, keys)
         fix = (

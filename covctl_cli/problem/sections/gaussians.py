@@ -1,18 +1,18 @@
-"""Reads `initial` and `target`."""
+"""Reads `initial`, and the means and spreads of targets."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from covctl_cli.problem.definition import Array, Target
+from covctl_cli.problem.definition import Array
 from covctl_cli.problem.document.nodes import Items, Scalar, Table
-from covctl_cli.problem.errors import choose_from, listed, quoted
+from covctl_cli.problem.errors import listed
 from covctl_cli.problem.sections.declarations import Declarations
-from covctl_cli.problem.sections.fields import Field, match_name
+from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.scope import Scope
 
 # Both apply to correlations, so that no check depends on the states' units.
@@ -20,71 +20,77 @@ _ROUNDING = 1e-9
 _SINGULAR = 1e-12
 
 
-class Gaussian(NamedTuple):
+class Start(NamedTuple):
     mean: Array
     covariance: Array
+    error_covariance: Array | None
 
 
-def read_initial(field: Field, declared: Declarations, document: dict[str, Any]) -> Gaussian | None:
+def read_initial(field: Field, declared: Declarations, is_estimated: bool, document: dict[str, Any]) -> Start | None:
     section = field.section("initial") if field.require("{mean: [...], std: [...]}") else None
     if section is None or not declared.states:
         return None
-    document["initial"] = {}
-    return _Reader(declared.states, declared.scope, is_target=False).gaussian(field, section, document["initial"])
+    written = document["initial"] = {}
+    reader = MomentReader(declared.states, declared.scope, is_target=False)
+    example = f"[{listed(['0'] * len(declared.states))}]"
+    mean = reader.mean(section["mean"], written) if section["mean"].require(example) else None
+    if not (section["std"].given or section["covariance"].given):
+        field.fail("the spread is missing", "add 'std' or 'covariance'; 'std: 0' is a start that is known exactly")
+    covariance = reader.spread(section, written)
+    error = reader.spread(section, written, "error_")
+    if error is not None:
+        error_field = section["error_std" if section["error_std"].given else "error_covariance"]
+        if not is_estimated:
+            cause = "there is nothing to estimate: with no sensors, the controller knows the state exactly"
+            error_field.fail(cause, "add 'sensors', or remove this key")
+        elif covariance is not None:
+            _check_error(error_field, declared.states, covariance, error)
+    return None if mean is None or covariance is None else Start(mean, covariance, error)
 
 
-def read_target(field: Field, declared: Declarations, step: int, document: dict[str, Any]) -> Target | None:
-    section = field.section("target") if field.require("{mean: [...], std: [...]}") else None
-    if section is None:
-        return None
-    match = cast(Literal["equal", "at_most"], section["match"].choice())
-    written = document["target"] = {}
-    states = declared.states
-    if states and section["states"].given:
-        states = _subset(section["states"], declared)
-        written["states"] = list(states)
-    gaussian = _Reader(states, declared.scope, is_target=True).gaussian(field, section, written) if states else None
-    written["match"] = match
-    return gaussian and Target(tuple(map(declared.states.index, states)), *gaussian, match, step)
+def _check_error(field: Field, states: Sequence[str], covariance: Array, error: Array) -> None:
+    """The start is the first estimate plus an independent error, so the estimate's covariance is their difference."""
+    fix = "make the error smaller, or the spread larger: the spread is the true state's, and includes the error"
+    std, error_std = np.sqrt(np.diag(covariance)), np.sqrt(np.diag(error))
+    if (larger := np.flatnonzero(error_std > std * (1 + _ROUNDING))).size:
+        i = larger[0]
+        field.fail(
+            f"the error in {states[i]} ({error_std[i]:g}) is larger than its spread at the start ({std[i]:g})", fix
+        )
+        return
+    scale = np.where(std > 0, std, 1.0)
+    eigenvalues, directions = np.linalg.eigh(covariance / scale / scale[:, None] - error / scale / scale[:, None])
+    if eigenvalues[0] < -10 * _ROUNDING:
+        involved = _involved(states, directions[:, 0])
+        field.fail(f"the error in a combination of {involved} is larger than its spread at the start", fix)
 
 
-def _subset(field: Field, declared: Declarations) -> tuple[str, ...]:
-    names: list[str] = []
-    entries = field.vector()
-    if not entries:
-        field.fail("the list is empty", "name at least one state, or leave this key out to target them all")
-    for entry in entries:
-        if entry.text("a state's name") is None:
-            continue
-        name = match_name(entry.name, declared.states, declared.scope.kinds)
-        if name is None:
-            entry.fail(f"{quoted(entry.name)} is not a state", choose_from(entry.name, declared.states))
-        elif name in names:
-            entry.fail(f"duplicate state '{name}'", "name each state once")
-        else:
-            names.append(name)
-    return tuple(names) if len(names) == len(entries) else ()
+def _involved(states: Sequence[str], direction: Array) -> str:
+    weights = abs(direction)
+    return listed(state for state, weight in zip(states, weights, strict=True) if weight > 0.1 * weights.max())
 
 
-class _Reader:
+class MomentReader:
+    """`mean` and `spread` return None for what is left out or has a fault, and add the rest to `written`."""
+
     def __init__(self, states: Sequence[str], scope: Scope, *, is_target: bool) -> None:
         self._states, self._scope, self._is_target = states, scope, is_target
         self._noun = "targeted state" if is_target else "state"
 
-    def gaussian(self, field: Field, section: Mapping[str, Field], written: dict[str, Any]) -> Gaussian | None:
-        mean = None
-        example = f"[{listed(['0'] * len(self._states))}]"
-        if section["mean"].require(example) and (found := self._vector(section["mean"])):
+    def mean(self, field: Field, written: dict[str, Any]) -> Array | None:
+        if field.given and (found := self._vector(field)):
             mean, written["mean"] = found
-        keys = [key for key in ("std", "covariance") if section[key].given]
-        if not keys:
-            exact = "" if self._is_target else "; 'std: 0' is a start that is known exactly"
-            field.fail("the spread is missing", f"add 'std' or 'covariance'{exact}")
-        elif len(keys) == 2:
-            section["covariance"].fail("both 'std' and 'covariance' are given", "keep one of the two")
-        elif spread := self._spread(section[keys[0]], is_std=keys == ["std"]):
-            covariance, written[keys[0]] = spread
-            return None if mean is None else Gaussian(mean, covariance)
+            return mean
+        return None
+
+    def spread(self, section: Mapping[str, Field], written: dict[str, Any], prefix: str = "") -> Array | None:
+        std, covariance = prefix + "std", prefix + "covariance"
+        keys = [key for key in (std, covariance) if section[key].given]
+        if len(keys) == 2:
+            section[covariance].fail(f"both '{std}' and '{covariance}' are given", "keep one of the two")
+        elif keys and (found := self._spread(section[keys[0]], is_std=keys == [std])):
+            matrix, written[keys[0]] = found
+            return matrix
         return None
 
     def _entries(self, field: Field) -> list[Field] | None:
@@ -145,7 +151,8 @@ class _Reader:
                 field.fail(f"the {noun} of {state} is negative ({value:g}){consequence}", "give a positive value")
             elif value == 0 and self._is_target:
                 cause = f"the {noun} of {state} is zero, but the target must be positive definite"
-                field.fail(cause, "give a small positive value, or leave the state out of 'target.states'")
+                states = f"{field.path.partition('.')[0]}.states"
+                field.fail(cause, f"give a small positive value, or leave the state out of '{states}'")
             elif value and not sys.float_info.min <= variance <= sys.float_info.max:
                 field.fail(f"the variance of {state} is outside the range of a float", "state it in other units")
         return len(field.faults) == known_faults
@@ -169,8 +176,7 @@ class _Reader:
         scale = np.where(std > 0, std, 1.0)
         eigenvalues, directions = np.linalg.eigh((half + half.T) / scale / scale[:, None])
         if eigenvalues[0] < (_SINGULAR if self._is_target else -_ROUNDING):
-            weights = abs(directions[:, 0])
-            involved = listed(state for state, w in zip(self._states, weights, strict=True) if w > 0.1 * weights.max())
+            involved = _involved(self._states, directions[:, 0])
             variance = "a negative" if eigenvalues[0] < -_ROUNDING else "no"
             cause = f"not {wanted}: a combination of {involved} has {variance} variance"
             field.fail(cause, "make the entries off the diagonal smaller, or the variances larger")

@@ -48,12 +48,12 @@ def read_guess(field: Field, declared: Declarations, grid: Grid | None, document
         table = np.full((len(times), len(names)), left_out)
         for name, column in zip(names, table.T, strict=True):
             if name in readings:
-                column[:] = evaluate(readings[name].expression, {**scope.parameters, "t": times}, scope.definitions)
+                column[:] = evaluate(readings[name].expression, {**scope.constants, "t": times}, scope.definitions)
                 if not np.isfinite(column).all():
                     cause = f"the guess is not a finite real number at t = {times[~np.isfinite(column)][0]:g}"
                     entries[name].fail(cause, "use a formula that is defined from t = 0 to the horizon")
         return table
 
     document["guess"] = {name: reading.written for name, reading in readings.items()}
-    times = np.linspace(0.0, grid.horizon, grid.steps + 1)
+    times = grid.times
     return Guess(controls=tabulated(controls, times[:-1], 0.0), states=tabulated(states, times, np.nan))

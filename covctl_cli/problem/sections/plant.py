@@ -1,4 +1,4 @@
-"""Reads `dynamics`, `diffusion` and `cost`."""
+"""Reads `dynamics` and `diffusion`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from covctl_cli.problem.errors import counted, listed
 from covctl_cli.problem.formulas.expression import ZERO, Expression
 from covctl_cli.problem.sections.declarations import Declarations
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.scope import ANY_VARIABLE
 
 
 def read_drift(field: Field, declared: Declarations, document: dict[str, Any]) -> tuple[Expression, ...]:
@@ -31,6 +30,7 @@ def read_drift(field: Field, declared: Declarations, document: dict[str, Any]) -
 def read_diffusion(
     field: Field, declared: Declarations, document: dict[str, Any]
 ) -> tuple[tuple[Expression, ...], ...]:
+    """`document` is that of the section which holds this key."""
     states, _, scope = declared
     rows = _rows(field, declared)
     widths = {state: len(row.items()) for state, row in rows.items()}
@@ -75,20 +75,3 @@ def _check_widths(rows: Mapping[str, Field], width: int) -> None:
         if len(found) != width:
             cause = f"this row has {counted(len(found), 'entry', 'entries')}, but the row of {widest} has {width}"
             row.fail(cause, "give every row one entry for each Brownian motion, with 0 where it has no effect")
-
-
-def read_costs(field: Field, declared: Declarations, document: dict[str, Any]) -> tuple[Expression, Expression]:
-    """The running and the terminal cost."""
-    if not field.require("{running: u^2}"):
-        return ZERO, ZERO
-    is_bare = isinstance(field.node, Scalar)
-    section = {"running": field, "terminal": field.absent("terminal")} if is_bare else field.section("cost")
-    if section is None or not (section["terminal"].given or section["running"].require("u^2")):
-        return ZERO, ZERO
-    document["cost"] = {"running": 0}
-    costs: dict[str, Expression] = {"running": ZERO, "terminal": ZERO}
-    for key in costs:
-        allowed = ANY_VARIABLE if key == "running" else tuple(kind for kind in ANY_VARIABLE if kind != "control")
-        if section[key].given and (reading := declared.scope.formula(section[key], allowed)):
-            costs[key], document["cost"][key] = reading.expression, reading.written
-    return costs["running"], costs["terminal"]

@@ -12,20 +12,28 @@ from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.document.yaml_repairs import with_plain_spaces
 from covctl_cli.problem.errors import Fault, Faults, Place, nearest, quoted
 from covctl_cli.problem.sections.constraints import read_constraints
+from covctl_cli.problem.sections.costs import read_costs
 from covctl_cli.problem.sections.declarations import read_declarations
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.gaussians import read_initial, read_target
+from covctl_cli.problem.sections.free_values import Choices
+from covctl_cli.problem.sections.gaussians import read_initial
 from covctl_cli.problem.sections.guess import read_guess
+from covctl_cli.problem.sections.impulses import names_a_cost, read_impulses
 from covctl_cli.problem.sections.limits import read_limits
-from covctl_cli.problem.sections.plant import read_costs, read_diffusion, read_drift
+from covctl_cli.problem.sections.plant import read_diffusion, read_drift
 from covctl_cli.problem.sections.scope import Scope
+from covctl_cli.problem.sections.sensors import read_sensors
 from covctl_cli.problem.sections.settings import read_settings
+from covctl_cli.problem.sections.targets import read_targets
 from covctl_cli.problem.sections.time_grid import read_grid
+from covctl_cli.problem.sections.uncertainty import with_uncertain_states
 
 _NOT_CHARACTERS = re.compile("[\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
 
-def read_problem(root: Table, default_name: str, added: Mapping[str, Place], faults: Faults) -> Problem:
+def read_problem(
+    root: Table, default_name: str, added: Mapping[str, Place], faults: Faults, choices: Choices
+) -> Problem:
     """`added` holds the names that overrides brought in. Raises ProblemError with every fault."""
     top = Field(root, "", root.place, faults).section("")
     assert top is not None
@@ -36,23 +44,28 @@ def read_problem(root: Table, default_name: str, added: Mapping[str, Place], fau
     if description := _free_text(top["description"]):
         document["description"] = description
 
-    declared = read_declarations(top, document)
+    declared = read_declarations(top, choices, document)
     scope = declared.scope
     drift = read_drift(top["dynamics"], declared, document)
     diffusion = read_diffusion(top["diffusion"], declared, document)
-    running_cost, terminal_cost = read_costs(top["cost"], declared, document)
-    grid = read_grid(top["time"], declared, document)
-    initial = read_initial(top["initial"], declared, document)
-    target = read_target(top["target"], declared, grid.steps if grid else 0, document)
+    timing: dict[str, Any] = {}  # is needed early, but stands after the cost
+    grid = read_grid(top["time"], declared, timing)
+    impulses = read_impulses(top["impulses"], declared, grid, document)
+    sensors = read_sensors(top["sensors"], scope, grid, document)
+    costs = read_costs(top["cost"], scope, document, is_required=not names_a_cost(top["impulses"]))
+    document.update(timing)
+    is_estimated = bool(scope.uncertain or sensors or len(faults))  # a faulty sensor or parameter may be missing
+    initial = read_initial(top["initial"], declared, is_estimated, document)
+    targets = read_targets(top["waypoints"], top["target"], declared, grid, document)
     constraints = read_constraints(top["constraints"], scope, grid, document)
-    lower, upper = read_limits(top["limits"], declared, document)
+    limits = read_limits(top["limits"], declared, document)
     guess = read_guess(top["guess"], declared, grid, document)
     settings = read_settings(top["solver"], scope, document)
     _check_added_names(added, scope, faults)
     faults.raise_if_any()
 
-    assert grid and initial and target
-    return Problem(
+    assert grid and initial
+    problem = Problem(
         name=name,
         description=description,
         states=declared.states,
@@ -61,22 +74,32 @@ def read_problem(root: Table, default_name: str, added: Mapping[str, Place], fau
         definitions=scope.definitions,
         drift=drift,
         diffusion=diffusion,
-        running_cost=running_cost,
-        terminal_cost=terminal_cost,
+        running_cost=costs.running,
+        terminal_cost=costs.terminal,
         scheme=grid.scheme,
         horizon=grid.horizon,
         steps=grid.steps,
         initial_mean=initial.mean,
         initial_covariance=initial.covariance,
-        target=target,
+        target=targets.target,
         constraints=constraints,
-        lower=lower,
-        upper=upper,
+        lower=limits.lower,
+        upper=limits.upper,
         guess=guess.controls,
         state_guess=guess.states,
         settings=settings,
         document=document,
+        sensors=sensors,
+        error_covariance=initial.error_covariance,
+        waypoints=targets.waypoints,
+        targeted_definitions=targets.definitions,
+        norm_limits=limits.norms,
+        grid=grid.times if grid.is_listed else None,
+        impulses=impulses,
+        cost_quantile=costs.quantile,
+        free=scope.free,
     )
+    return with_uncertain_states(problem, scope.uncertain)
 
 
 def _free_text(field: Field) -> str:
@@ -92,6 +115,6 @@ def _check_added_names(added: Mapping[str, Place], scope: Scope, faults: Faults)
     """An override that adds a name which nothing uses is a slip, and would otherwise change nothing in silence."""
     for name, place in added.items():
         if name not in scope.used:
-            match = nearest(name, [*(scope.parameters | scope.definitions).keys() - added.keys()])
+            match = nearest(name, [*(scope.constants | scope.definitions).keys() - added.keys()])
             fix = f"did you mean '{match}'?" if match else "set a name that the problem has"
             faults.add(Fault(place, "", f"unknown name {quoted(name)}: the problem neither has nor uses it", fix))

@@ -7,15 +7,20 @@ import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from covctl_cli.problem.bounds import MAX_TOKENS, MAX_TOTAL_SIZE
+from covctl_cli.problem.definition import Array, FreeParameter
 from covctl_cli.problem.document.nodes import Items, Scalar
 from covctl_cli.problem.errors import Fault, excerpt, listed, nearest, quoted
+from covctl_cli.problem.formulas.evaluation import evaluate
 from covctl_cli.problem.formulas.expression import Expression, Number, Operation
 from covctl_cli.problem.formulas.formatting import format_expression
 from covctl_cli.problem.formulas.measures import Measure, Variable, measure
 from covctl_cli.problem.formulas.parser import Formula, FormulaError, Parser, TooManyTokens
 from covctl_cli.problem.formulas.tokens import NUMBER, plain
 from covctl_cli.problem.sections.fields import Field
+from covctl_cli.problem.sections.free_values import TRIALS, trial_values
 
 ANY_VARIABLE: tuple[Variable, ...] = ("state", "control", "time")
 Written = str | int | float  # a formula as the canonical document holds it
@@ -46,6 +51,20 @@ class Constant(NamedTuple):
     written: Written
 
 
+class Time(NamedTuple):
+    """A time, which has to keep its place on the grid while the free parameters move."""
+
+    value: float
+    written: Written
+    trials: Array  # what it comes to at a few other values of the free parameters
+    free: str  # one of those that it depends on, if any
+
+
+class Uncertainty(NamedTuple):
+    mean: float
+    std: float
+
+
 class Scope:
     """A method returns None for a field with a fault, which is then already reported."""
 
@@ -54,6 +73,9 @@ class Scope:
         self.kinds = {**kinds, "t": "time"}
         self.parameters: dict[str, float] = {}
         self.definitions: dict[str, Expression] = {}
+        self.uncertain: dict[str, Uncertainty] = {}
+        self.free: dict[str, FreeParameter] = {}
+        self.constants: dict[str, float] = {}  # every parameter, with the uncertain ones at their means
         self.used: set[str] = set()
         self._complete = complete
         self._parser = Parser(kinds)
@@ -61,17 +83,40 @@ class Scope:
             name: {variable: name} for name, kind in self.kinds.items() for variable in ANY_VARIABLE if kind == variable
         }
         self._measures = dict.fromkeys(self._variables, Measure())
+        self._trials: dict[str, float | Array] = {}
         self._total_size = 0
 
     def define(self, name: str, reading: Reading) -> None:
+        """A parameter that varies with an uncertain one becomes a definition."""
         self._variables[name] = reading.variables
-        if self.kinds[name] == "parameter":
+        is_parameter = self.kinds[name] == "parameter"
+        if is_parameter:
             assert reading.measure.value is not None
-            self.parameters[name] = reading.measure.value
+            self.constants[name], self._trials[name] = reading.measure.value, self._tried(reading)
+        if is_parameter and "uncertain" not in reading.variables:
+            self.parameters[name] = self.constants[name]
             self._measures[name] = Measure(value=reading.measure.value)
         else:
             self.definitions[name] = reading.expression
             self._measures[name] = reading.measure
+
+    def define_uncertain(self, name: str, mean: Reading, std: float) -> None:
+        assert mean.measure.value is not None
+        self.uncertain[name] = Uncertainty(mean.measure.value, std)
+        self.constants[name], self._trials[name] = mean.measure.value, self._tried(mean)
+        self._variables[name] = {**mean.variables, "uncertain": name}
+        self._measures[name] = Measure(value=mean.measure.value)
+
+    def define_free(self, name: str, bounds: FreeParameter, value: float) -> None:
+        self._trials[name] = trial_values(bounds, len(self.free))
+        self.free[name] = bounds
+        self.parameters[name] = self.constants[name] = value
+        self._variables[name] = {"free": name}
+        self._measures[name] = Measure(value=value)
+
+    def variables_of(self, name: str) -> Mapping[Variable, str] | None:
+        """None for a name that has a fault."""
+        return self._variables.get(name)
 
     def formula(self, field: Field, allowed: Collection[Variable] = ANY_VARIABLE) -> Reading | None:
         if isinstance(field.node, Items) and len(field.node.items) == 1:
@@ -86,17 +131,25 @@ class Scope:
             self.count(field, reading)
         return reading
 
-    def number(self, field: Field) -> Constant | None:
+    def number(self, field: Field, *, fixed: bool = False) -> Constant | None:
+        """One that is `fixed` may not depend on a free parameter."""
+        reading = self.formula(field, allowed=())
+        if reading is None or reading.measure.value is None or (fixed and not is_fixed(field, reading)):
+            return None
+        return Constant(reading.measure.value, reading.written)
+
+    def time(self, field: Field) -> Time | None:
         reading = self.formula(field, allowed=())
         if reading is None or reading.measure.value is None:
             return None
-        return Constant(reading.measure.value, reading.written)
+        trials = np.broadcast_to(self._tried(reading), TRIALS)
+        return Time(reading.measure.value, reading.written, trials, reading.variables.get("free", ""))
 
     def whole_number(self, field: Field, least: int, most: int) -> tuple[int, Written] | None:
         if re.fullmatch(r"[0-9]{1,30}", field.name):  # read exactly: a seed may have more digits than a float
             value: float = int(field.name)
             written: Written = value
-        elif constant := self.number(field):
+        elif constant := self.number(field, fixed=True):
             value, written = constant
         else:
             return None
@@ -151,7 +204,7 @@ class Scope:
         for name, position in parsed.names.items():
             is_sound &= name in self._measures  # a name with a fault of its own needs no second report
             for kind, variable in self._variables.get(name, {}).items():
-                if kind not in allowed and kind not in variables:
+                if kind in ANY_VARIABLE and kind not in allowed and kind not in variables:
                     _report(field, _out_of_place(kind, variable, name, allowed, position))
                     is_sound = False
                 variables.setdefault(kind, variable)
@@ -174,6 +227,12 @@ class Scope:
     def text_of(self, expression: Expression) -> str:
         return format_expression(expression, name_pi="pi" not in self.kinds)
 
+    def _tried(self, reading: Reading) -> float | Array:
+        if "free" in reading.variables:
+            return evaluate(reading.expression, self._trials, self.definitions)
+        assert reading.measure.value is not None
+        return reading.measure.value
+
     def _written(self, expression: Expression) -> Written:
         match expression:
             case Number(value) if value != math.pi:
@@ -195,6 +254,14 @@ class Scope:
         else:
             fix = f"declare it under 'parameters', or use one of: {listed(self.kinds)}"
         return FormulaError(f"unknown name {quoted(name)}", fix, position)
+
+
+def is_fixed(field: Field, reading: Reading) -> bool:
+    """Reports a value that depends on a free parameter."""
+    if free := reading.variables.get("free"):
+        cause = f"this cannot depend on the free parameter '{free}': it stays fixed while the solver varies {free}"
+        field.fail(cause, "give a number, or a parameter that is not free; 'covctl sweep' can try several values")
+    return not free
 
 
 def _out_of_place(kind: Variable, variable: str, name: str, allowed: Collection[str], position: int) -> FormulaError:

@@ -25,7 +25,7 @@ def read_settings(field: Field, scope: Scope, document: dict[str, Any]) -> Setti
                 values[key], written[key] = whole
         elif key != "tolerance":
             values[key] = written[key] = entry.choice()
-        elif constant := scope.number(entry):
+        elif constant := scope.number(entry, fixed=True):
             values[key], written[key] = constant
             if not 0 < constant.value <= 1:
                 entry.fail(f"{constant.value:g} is not above 0 and at most 1", "give a fraction, such as 0.02 for 2%")
