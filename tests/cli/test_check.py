@@ -8,6 +8,7 @@ import yaml
 from covctl_cli import save_run
 from covctl_cli.problem import printable
 from tests.fixtures import CART, HOSTILE_TEXTS, WALK, chain_problem, made_up_run, modules_loaded_by
+from tests.problem.examples import MISSION
 
 
 def test_it_shows_the_problem_as_understood(covctl, here):
@@ -32,6 +33,36 @@ def test_it_shows_a_discrete_map_and_free_states(covctl):
     shown = covctl("check", CART, *(f"--set={change}" for change in changes)).stdout
     assert "v[k+1] = a/mass + (1 + q) w1" in shown
     assert "Left free at the end\n  v\n" in shown
+
+
+def test_it_shows_a_mission(covctl):
+    Path("hop.yaml").write_text(MISSION)
+    result = covctl("check", "hop.yaml")
+    shown = re.sub(" +", " ", result.stdout)
+    for lines in (
+        "2 states: x, v",
+        "5 steps to t = 4, between t = 0, 0.5, 1, 2, 2.5, 4",
+        "mass is uncertain, with mean 1.5 and std 0.1\n weight = mass*g, which makes it uncertain",
+        "T is free from 3 to 9; the figures here are for T = 4",
+        "at t = 0, 1, with each z standard normal\n v jumps by dv + 0.01*dv z1 + 0.002 z2",
+        "range reads x with std 0.05 + 0.01*x^2, every 2 steps from t = 0.5 to 2",
+        "each impulse: abs(dv)\n the 0.9 quantile of their sum is minimised",
+        "error std\n x 0.1\n v 0.1",
+        "t = 2 mean std at most\n energy 20 1\n x 1 0.1",
+        "t = 1 mean\n v 2",
+        "x <= 3 and x >= -1, with a risk of 0.01 over the whole path from t = 1 to 2.5",
+        "engine: norm(a, b) <= 25",
+    ):
+        assert f" {lines}\n" in shown
+    assert result.stderr == ""
+    assert "Left free at the end\n  x, v\n" in covctl("check", "hop.yaml", "--set", "target=null").stdout
+
+
+def test_the_template_reads_with_its_one_line_sections_switched_on(covctl):
+    template = covctl("init", "-o", "-").stdout
+    Path("full.yaml").write_text(re.sub(r"(?m)^( *)# (\w+: [\[{]|quantile:|error_std:)(?!x\])", r"\1\2", template))
+    shown = covctl("check", "full.yaml").stdout
+    assert all(word in shown for word in ("Sensors", "Impulses", "Waypoint", "quantile", "estimate's error"))
 
 
 def test_it_shows_only_the_states_that_are_guessed(covctl):

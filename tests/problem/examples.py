@@ -1,5 +1,6 @@
 """Problem texts and comparisons that the reader's tests share."""
 
+import re
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
@@ -46,6 +47,44 @@ guess: {u: 0.5*sin(t)}
 solver: {seed: 3}
 """
 
+# It uses the keys that CLEAN does not. Tests name its lines by number.
+MISSION = """\
+name: hop
+states: [x, v]
+controls: [a, b, dv]
+parameters:
+  g: 9.81
+  mass: {mean: 1.5, std: 0.1}
+  weight: mass*g
+  T: {min: 3, max: 9, guess: 4}
+definitions:
+  energy: v^2/2 + g*x
+  push: a + b
+dynamics: {x: v, v: (push - weight)/mass}
+diffusion: {v: [0.1]}
+impulses:
+  at: [0, 1]
+  jump: {v: dv}
+  diffusion: {v: [0.01*dv, 0.002]}
+  cost: abs(dv)
+sensors:
+  range: {measures: x, std: 0.05 + 0.01*x^2, during: [0.5, T], every: 2}
+  speed: {measures: v, std: 0.1}
+cost: {running: a^2 + b^2, quantile: 0.9}
+time: {grid: [0, 0.5, 1, 2, 2.5, T]}
+initial: {mean: [0, 0], std: [0.2, 0.1], error_std: [0.1, 0.1]}
+waypoints:
+  - {at: 2, states: [energy, x], mean: [20, 1], std: [1, 0.1], match: at_most}
+  - {at: 1, states: [v], mean: [2]}
+target: {std: [0.1, 0.1]}
+constraints:
+  - {keep: [x <= 3, x >= -1], risk: 0.01, during: [0.7, 2.5], over: path}
+limits:
+  a: [0, 30]
+  engine: {norm: [a, b], max: 25}
+guess: {a: weight, x: t/T}
+"""
+
 
 def edited(*changes, text=CLEAN):
     """`text` with each (old, new) pair replaced."""
@@ -53,6 +92,15 @@ def edited(*changes, text=CLEAN):
         assert old in text, old
         text = text.replace(old, new)
     return text
+
+
+def assert_one_report(message, line, cause, fix):
+    first, text, last = message.split("\n")[0], message.split("\n")[1], message.split("\n")[-1]
+    assert re.findall(r"case\.yaml:(\d+):", message) == [str(line)]
+    assert cause in first
+    assert text.startswith("    in:  ") or "missing" in cause
+    assert last.startswith("    fix: ")
+    assert fix in (first if fix.startswith("line ") and fix[-1].isdigit() else last)
 
 
 def content(value):

@@ -21,9 +21,9 @@ import yaml
 from covctl_cli.problem import ProblemError, dump_problem, format_expression, load_problem, printable, unused_names
 from covctl_cli.problem.formulas.symbolic import to_sympy
 from covctl_cli.problem.layout import KEYS
-from tests.problem.examples import CLEAN, SHIPPED, content, random_expression
+from tests.problem.examples import CLEAN, MISSION, SHIPPED, content, random_expression
 
-_TEXTS = [CLEAN] * 8 + [path.read_text(encoding="utf-8") for path in SHIPPED]
+_TEXTS = [CLEAN, MISSION] * 8 + [path.read_text(encoding="utf-8") for path in SHIPPED]
 _SIGNS = [*"[]{}(),:#&*!|>-?'\"%@`\\\t\n\r ^/+=<.~_", ": ", ", ", "\n  ", "\n- ", "---\n", "&a ", "*a", "<<: *a", "**"]
 _ODD = [
     *"−·×²⁻π√°≤θµ₁½٣\xa0\u200b\u2028\x85\x00\x1b\ufeff\ufdd0\U0001f600",
@@ -64,9 +64,19 @@ _VALUES = [
         "[{}]",
     ),
     *("x <= 1", "0 < u < 1", "{keep: u > t, risk: 0.5}", "discrete", "gradient", "max(1, t)", "<<", "'a\\nb'"),
+    *("T", "T/2", "mass", "energy", "{mean: 1, std: 0}", "{min: -1, max: 1}", "{min: 1e-300, max: 1e300}", "path"),
 ]
-_KEYS = sorted({key for keys in KEYS.values() for key in keys} | {"theta", "omega", "u", "alpha", "pi", "0", "1"})
-_PATHS = [*KEYS[""], "alpha", "mass", *(f"{section}.{key}" for section in KEYS if section for key in KEYS[section])]
+_KEYS = sorted(
+    {key for keys in KEYS.values() for key in keys} | {"theta", "omega", "u", "alpha", "range", "pi", "0", "1"}
+)
+_PATHS = [
+    *KEYS[""],
+    "alpha",
+    "mass",
+    "T",
+    *(f"{section}.{key}" for section in KEYS if section for key in KEYS[section]),
+]
+_PATHS += ["mass.std", "T.max", "waypoints.0.at", "waypoints.1.mean", "sensors.range.std", "limits.engine.norm"]
 _EXTREMES = (0.0, 0.5, 1.0, 2.0, 9.0, 999.0, 1e-300, 1e300)
 
 

@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 
 from covctl_cli.problem import ProblemError, bounds, dump_problem, load_problem
-from tests.problem.examples import CLEAN, ROOT, content, edited
+from tests.problem.examples import CLEAN, MISSION, ROOT, content, edited
 
 
 def with_drift(formula, definitions=()):
     return edited(("u/mass", formula), ("definitions:\n", "definitions:\n" + "".join(f"  {d}\n" for d in definitions)))
+
+
+def with_parameters(value, count):
+    return edited(("  g: 9.81\n", "  g: 9.81\n" + "".join(f"  p{i}: {value}\n" for i in range(count))), text=MISSION)
 
 
 def aliases(first, later):
@@ -61,6 +65,11 @@ TOO_MUCH = {
     "states": (edited(("[theta, omega]", str([f"x{i}" for i in range(201)]))), "limit of 200"),
     "noises": (edited(("0.0001", "1, " * 200)), "limit of 200"),
     "constraints": (edited(("  - keep", "  - {keep: u < 1, risk: 0.1}\n" * 500 + "  - keep")), "limit of 500"),
+    "inequalities": (edited(("omega <= 5", str(["u < 1"] * 501))), "limit of 500"),
+    "sensors": (CLEAN + f"sensors: { {f's{i}': 1 for i in range(201)} }", "limit of 200"),
+    "waypoints": (CLEAN + f"waypoints: {[1] * 501}", "limit of 500"),
+    "uncertain parameters": (with_parameters("{mean: 1, std: 1}", 198), "limit of 200"),
+    "free parameters": (with_parameters("{min: 1, max: 2}", 20), "limit of 20"),
     "steps": (edited(("dt: 0.01", "steps: 1e12")), "100,000"),
     "steps from dt": (edited(("dt: 0.01", "dt: 1e-320")), "100,000"),
     "samples": (edited(("seed: 3", "samples: 1e12")), "100,000,000"),

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from covctl_cli.problem import ProblemError, load_problem, printable
-from tests.problem.examples import CLEAN, edited
+from tests.problem.examples import CLEAN, assert_one_report, edited
 
 COVARIANCE = "[[0.04, 0.01], [0.01, 0.09]]"
 
@@ -135,13 +135,7 @@ FAULTS = [
 
 @pytest.mark.parametrize(("old", "new", "line", "cause", "fix"), FAULTS, ids=[fault[1] or fault[3] for fault in FAULTS])
 def test_one_fault_gives_one_report(refusal, old, new, line, cause, fix):
-    message = refusal(edited((old, new)))
-    first, text, last = message.split("\n")[0], message.split("\n")[1], message.split("\n")[-1]
-    assert re.findall(r"case\.yaml:(\d+):", message) == [str(line)]
-    assert cause in first
-    assert text.startswith("    in:  ") or "missing" in cause
-    assert last.startswith("    fix: ")
-    assert fix in (first if fix.startswith("line ") and fix[-1].isdigit() else last)
+    assert_one_report(refusal(edited((old, new))), line, cause, fix)
 
 
 def test_a_report_in_full(refusal, tmp_path):

@@ -9,15 +9,21 @@ import yaml
 
 from covctl_cli.problem import ProblemError, dump_problem, load_problem, problem_schema
 from covctl_cli.problem.layout import KEYS
-from tests.problem.examples import CLEAN, ROOT, SHIPPED
+from tests.problem.examples import CLEAN, MISSION, ROOT, SHIPPED
 
 VALIDATOR = jsonschema.Draft7Validator(problem_schema())
 MANUAL = ROOT / "docs" / "problem-file.md"
 ABSENT = object()
 
 
-def changed(path, value):
-    data = section = yaml.safe_load(CLEAN)
+ENTRIES = {
+    **{"constraints": "constraints.0", "waypoints": "waypoints.0", "sensors": "sensors.range"},
+    **{"parameters": "parameters.T", "limits": "limits.engine"},
+}
+
+
+def changed(path, value, text=CLEAN):
+    data = section = yaml.safe_load(text)
     *above, key = path.split(".")
     for part in above:
         section = section[0 if part == "0" else part]
@@ -37,7 +43,7 @@ def is_read(data):
 
 
 def path_to(section, key):
-    return f"{section.replace('constraints', 'constraints.0')}.{key}".lstrip(".")
+    return f"{ENTRIES.get(section, section)}.{key}".lstrip(".")
 
 
 def test_the_committed_schema_is_current():
@@ -51,12 +57,20 @@ def test_shipped_problems_and_their_dumps_are_valid(path):
     VALIDATOR.validate(yaml.safe_load(dump_problem(load_problem(path))))
 
 
-@pytest.mark.parametrize("section", KEYS)
-def test_both_need_the_same_keys_and_refuse_others(section):
+@pytest.mark.parametrize(
+    ("section", "text"),
+    [
+        *((section, MISSION) for section in KEYS if section != "solver"),
+        *((section, CLEAN) for section in ("", "cost", "time", "target", "solver")),
+    ],
+    ids=lambda value: value[:11],
+)
+def test_both_need_the_same_keys_and_refuse_others(section, text):
     for key in set(KEYS[section]) - {"parameters", "definitions"}:  # the formulas need those two
-        data = changed(path_to(section, key), ABSENT)
-        assert VALIDATOR.is_valid(data) == is_read(data), key
-    data = changed(path_to(section, "extra"), 1)
+        data = changed(path_to(section, key), ABSENT, text)
+        if (section, key) != ("waypoints", "states"):  # the lengths would then be those of other states
+            assert VALIDATOR.is_valid(data) == is_read(data), key
+    data = changed(path_to(section, "extra"), 1, text)
     assert not VALIDATOR.is_valid(data)
     assert not is_read(data)
 
@@ -97,11 +111,41 @@ def test_both_judge_values_alike(path, good, bad):
             assert (VALIDATOR.is_valid(data), is_read(data)) == (verdict, verdict), value
 
 
+@pytest.mark.parametrize(
+    ("path", "good", "bad"),
+    [
+        ("parameters.mass", [2, {"mean": "g", "std": 0}], [{}, {"mean": 1}, {"mean": 1, "std": 1, "max": 2}]),
+        ("parameters.mass.std", [0], [-1, [1, 2]]),
+        ("sensors", [None, {}, {"star tracker": {"measures": "x", "std": 0}}], [["x"], {"a": "x"}]),
+        ("sensors.range.every", [1], [0, 1.5]),
+        ("impulses", [None, {"cost": "dv^2"}, {"jump": [0, "dv"]}], [{}, {"at": [0]}, 1]),
+        ("impulses.at", [0, [1, 0]], [[], [-1]]),
+        ("cost", [{}, {"quantile": 0.5}], [{"quantile": 1}, {"quantile": 0.49}]),
+        ("time.steps", [], [5]),
+        ("initial.error_covariance", [], [[0, 0]]),
+        ("waypoints", [None, [], {"at": 1, "std": [1, 1]}], [[1], {"at": 1}, {"at": 0, "std": [1, 1]}]),
+        ("target", [None, {"mean": [0, 0]}], [{}, {"states": ["x"]}]),
+        ("constraints.0.keep", [["x < 1"]], [[], ["x"]]),
+        ("constraints.0.over", ["step"], ["all"]),
+        ("limits.engine", [{"norm": "b", "max": "g"}], [{"norm": [], "max": 1}, {"norm": ["a"], "max": 0}]),
+    ],
+)
+def test_both_judge_a_mission_alike(path, good, bad):
+    for values, verdict in ((good, True), (bad, False)):
+        for value in values:
+            data = changed(path, value, MISSION)
+            assert (VALIDATOR.is_valid(data), is_read(data)) == (verdict, verdict), value
+
+
 def test_the_manual_example_is_valid_and_every_key_is_described(load):
     manual = MANUAL.read_text(encoding="utf-8")
-    example = re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1]
-    VALIDATOR.validate(yaml.safe_load(example))
-    assert load(example).constraints
+    examples = re.findall(r"```yaml\n(name: .*?)```", manual, re.DOTALL)
+    for example in examples:
+        VALIDATOR.validate(yaml.safe_load(example))
+        assert load(example).constraints
     assert [key for keys in KEYS.values() for key in keys if f"`{key}`" not in manual] == []
-    for override in re.findall(r"`--set '?([^`']+=[^`']+)'?`", manual.replace("KEY=VALUE", "")):
-        assert load(example, [override]).document != load(example).document
+    for example, table in zip(examples, manual.split("| Example | Changes |")[1:], strict=True):
+        overrides = re.findall(r"`--set '?([^`']+=[^`']+)'?`", table)
+        assert overrides
+        for override in overrides:
+            assert load(example, [override]).document != load(example).document

@@ -49,7 +49,8 @@ class Grid(NamedTuple):
             strays = (abs(self.trials[step] - time.trials) > _ROUNDING * abs(self.trials[-1])).any()
         if is_on_grid and not strays:
             return step
-        if (free := time.free or self.free) and (strays or not self.is_listed):
+        free = time.free or (self.free if is_on_grid or (time.value > 0 and not self.is_listed) else "")
+        if free:
             fix = "list it in 'time.grid'"
             if self.free and not self.is_listed:
                 fix = f"write it as a share of the horizon that falls on a step, such as {self.free}/2, or {fix}"
