@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from covctl_cli.api import export, plot, save_run, solve, sweep, verify
     from covctl_cli.problem import Problem, ProblemError, load_problem
-    from covctl_cli.runs import CaseResult, Run, RunError, Verification, load_run
+    from covctl_cli.runs import CaseResult, Controller, Run, RunError, Verification, load_run
     from covctl_cli.solver import LogEntry, Policy, Progress, SolverInputError
 
     __version__: str
 
 __all__ = [
     "CaseResult",
+    "Controller",
     "LogEntry",
     "Policy",
     "Problem",
@@ -38,7 +39,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Problem", "ProblemError", "load_problem"), "problem"),
     **dict.fromkeys(("LogEntry", "Policy", "Progress", "SolverInputError"), "solver"),
-    **dict.fromkeys(("CaseResult", "Run", "RunError", "Verification", "load_run"), "runs"),
+    **dict.fromkeys(("CaseResult", "Controller", "Run", "RunError", "Verification", "load_run"), "runs"),
 }
 
 

@@ -16,6 +16,7 @@ from covctl_cli.runs.atomic import uninterrupted, write_file
 from covctl_cli.runs.destination import Destination
 from covctl_cli.runs.errors import cause_of
 from covctl_cli.runs.reuse import label, policy_for, policy_on_plant
+from covctl_cli.runs.run import as_chosen
 from covctl_cli.runs.saving import drawn_files, run_files
 from covctl_cli.runs.sweep.grid import Overrides, Source, as_problem, list_cases, read_grid
 from covctl_cli.runs.versions import current_versions
@@ -43,6 +44,7 @@ def solve(
     policy = policy_for(problem, start) if start else None
     versions = current_versions()
     solution = solver.solve(problem, warm_start=policy, progress=progress, threads=threads)
+    problem = as_chosen(problem, solution.free)
     return Run(problem, solution, warm_start=label(start) if start else None, versions=versions)
 
 
@@ -113,10 +115,10 @@ def export(
     run: Run | Location,
     output: Location | None = None,
     *,
-    to: Literal["c", "python", "mat"] | None = None,
+    to: Literal["c", "python", "matlab", "mat"] | None = None,
     force: bool = False,
 ) -> Path:
-    """Write a run's policy as a C header, a Python module or a MATLAB file. Either of `output` and `to` is enough."""
+    """Write a run's policy as C, Python, a MATLAB class or a MAT-file. Either of `output` and `to` is enough."""
     from covctl_cli.runs.export import export_policy
 
     run = _as_run(run)
@@ -180,5 +182,7 @@ def _draw_run(run: Run, folder: Path, **options: Any) -> None:
 def _draw_sweep(results: Sequence[CaseResult], folder: Path) -> None:
     from covctl_cli import plots
 
-    points = [plots.SweepPoint(result.problem, result.values, result.cost, result.solved) for result in results]
+    points = [
+        plots.SweepPoint(case.problem, case.values, case.objective, case.solved, case.quantile) for case in results
+    ]
     plots.draw_sweep(points, folder / SWEEP_FIGURE)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from rich.text import Text
 
 from covctl_cli.cli.tables import figure, show_table
 from covctl_cli.cli.terminal import err, out, say, text
 from covctl_cli.problem import Problem
+from covctl_cli.problem.definition import Array, Target
+from covctl_cli.runs.findings import actuators_of, deviations, free_on_bounds, percent, place_of, reached_by
 from covctl_cli.runs.verification import interval
-from covctl_cli.solver.solution import Check, Estimate
+from covctl_cli.solver.solution import Check, Estimate, Reached, Tracking
 
 MOST_STATES = 12
 
@@ -18,15 +22,35 @@ def show_check(problem: Problem, check: Check) -> None:
     if check.samples <= check.diverged:  # no path to measure; the verdict says why
         return
     if not check.has_run_away:
-        _show_moments(problem, check)
-        _show_errors(check)
-    _show_risks(check)
+        reached = list(zip(problem.targets, reached_by(problem, check), strict=False))
+        for target, moments in reached:
+            _show_moments(problem, target, moments)
+        _show_errors(problem, reached, check.tolerance)
+        if check.tracking:
+            _show_tracking(problem, check.tracking)
+    _show_risks(problem, check)
     _show_saturation(problem, check)
     diverged = f", of which {check.diverged:,} diverged" if check.diverged else ""
     if check.has_run_away:
         say(f"The paths run away, so their moments and cost mean nothing ({check.samples:,} paths{diverged}).")
     else:
         say(text("cost ", "bold"), f"{_with_error(check.cost, 6)} on {check.samples:,} paths{diverged}")
+        _show_quantiles(problem, check)
+
+
+def show_free(problem: Problem, chosen: Mapping[str, float]) -> None:
+    ended = free_on_bounds(problem, chosen)
+    rows: list[list[str | Text]] = [
+        [
+            name,
+            figure(value, 6),
+            f"{problem.free[name].least:g} to {problem.free[name].most:g}",
+            text(f"on its {ended[name]}" if name in ended else "", "yellow"),
+        ]
+        for name, value in chosen.items()
+    ]
+    if rows:
+        show_table(["free parameter", "chosen", "bounds", ""], rows, words=(0, 3))
 
 
 def show_verdict(word: str, message: str, *, good: bool, as_result: bool) -> None:
@@ -39,52 +63,70 @@ def _with_error(estimate: Estimate, digits: int) -> str:
     return f"{figure(estimate.value, digits)} {sign} {figure(estimate.sampling_error, 2)}"
 
 
-def _show_moments(problem: Problem, check: Check) -> None:
-    target = problem.target
-    target_std, std = np.sqrt(np.diag(target.covariance)), np.sqrt(np.abs(np.diag(check.covariance)))
+def _worst(badness: Array) -> tuple[list[int], str]:
+    """The rows to show, and the title of their names."""
+    shown = sorted(np.argsort(-badness, kind="stable")[:MOST_STATES].tolist())
+    return shown, "state" if len(shown) == len(badness) else f"worst {len(shown)} of {len(badness)} states"
+
+
+def _show_moments(problem: Problem, target: Target, reached: Reached) -> None:
+    """What the target leaves free is measured by what was reached, and so misses nothing."""
+    std = deviations(reached.covariance)
+    due_mean = reached.mean if target.mean is None else target.mean
+    due_std = std if target.covariance is None else deviations(target.covariance)
     with np.errstate(all="ignore"):
-        excess = (std / target_std) ** 2 - 1
-        miss = np.maximum(
-            abs(check.mean - target.mean) / target_std, abs(excess) if target.match == "equal" else excess
-        )
-    shown = sorted(np.argsort(-miss, kind="stable")[:MOST_STATES])
-    # A mean of 7000 with a spread of 0.01 needs more digits than most.
-    digits = np.clip(np.log10(abs(target.mean) / target_std + 1) + 4, 4, 15).astype(int)
+        excess = (std / due_std) ** 2 - 1
+        miss = np.maximum(abs(reached.mean - due_mean) / due_std, abs(excess) if target.match == "equal" else excess)
+        # A mean of 7000 with a spread of 0.01 needs more digits than most.
+        digits = np.clip(np.nan_to_num(np.log10(abs(due_mean) / due_std + 1)) + 4, 4, 15).astype(int)
+    shown, title = _worst(miss)
+    if problem.waypoints:
+        say(text(place_of(problem, target).removeprefix("the "), "bold"))
+    spread = "target std" if target.match == "equal" or target.covariance is None else "std at most"
     show_table(
-        [
-            "state" if len(shown) == len(miss) else f"worst {len(shown)} of {len(miss)} states",
-            "target mean",
-            "reached",
-            "target std" if target.match == "equal" else "std at most",
-            "reached",
-        ],
+        [title, "target mean", "reached", spread, "reached"],
         (
             [
-                problem.states[target.states[i]],
-                *(figure(mean[i], digits[i]) for mean in (target.mean, check.mean)),
-                *(figure(spread[i]) for spread in (target_std, std)),
+                problem.outputs[target.states[i]],
+                "any" if target.mean is None else figure(due_mean[i], digits[i]),
+                figure(reached.mean[i], digits[i]),
+                "any" if target.covariance is None else figure(due_std[i]),
+                figure(std[i]),
             ]
             for i in shown
         ),
     )
 
 
-def _show_errors(check: Check) -> None:
+def _show_errors(problem: Problem, reached: Sequence[tuple[Target, Reached]], tolerance: float) -> None:
+    rows: list[list[str | Text]] = [
+        [
+            f"{name} at t = {figure(problem.times[target.step])}" if problem.waypoints else name,
+            text(figure(error.value, 3), "red" if interval(error)[0] > tolerance else ""),
+            " to ".join(figure(end, 3) for end in interval(error)),
+            figure(tolerance),
+        ]
+        for target, moments in reached
+        for name, due, error in (
+            ("mean", target.mean, moments.mean_error),
+            ("covariance", target.covariance, moments.covariance_error),
+        )
+        if due is not None
+    ]
+    if rows:
+        show_table(["error", "sampled", "99.7% interval", "tolerance"], rows)
+
+
+def _show_tracking(problem: Problem, tracking: Tracking) -> None:
+    with np.errstate(all="ignore"):
+        shown, title = _worst(tracking.error / tracking.believed)
     show_table(
-        ["error", "sampled", "99.7% interval", "tolerance"],
-        (
-            [
-                name,
-                text(figure(error.value, 3), "red" if interval(error)[0] > check.tolerance else ""),
-                " to ".join(figure(end, 3) for end in interval(error)),
-                figure(check.tolerance),
-            ]
-            for name, error in (("mean", check.mean_error), ("covariance", check.covariance_error))
-        ),
+        [title, "estimation error at the end", "the filter believes"],
+        ([problem.states[i], figure(tracking.error[i], 3), figure(tracking.believed[i], 3)] for i in shown),
     )
 
 
-def _show_risks(check: Check) -> None:
+def _show_risks(problem: Problem, check: Check) -> None:
     if not check.risks:
         return
     rows: list[list[str | Text]] = [
@@ -93,10 +135,10 @@ def _show_risks(check: Check) -> None:
             figure(report.risk),
             _with_error(report.worst, 3),
             figure(report.worst.bound, 3),
-            figure(report.time),
+            "whole path" if constraint.over == "path" else figure(report.time),
             text("broken", "red") if not report.holds else text("holds" if report.confirmed else "unconfirmed"),
         ]
-        for report in check.risks
+        for constraint, report in zip(problem.constraints, check.risks, strict=True)
     ]
     show_table(["constraint", "risk", "worst rate", "at most", "at t", ""], rows, words=(0, 5))
     notes = [f"{report.constraint}: {report.note}" for report in check.risks if report.note]
@@ -105,12 +147,15 @@ def _show_risks(check: Check) -> None:
 
 
 def _show_saturation(problem: Problem, check: Check) -> None:
-    rows = [
-        [name, f"{lower:g} to {upper:g}", f"{figure(100 * share, 3)}%"]
-        for name, lower, upper, share in zip(
-            problem.controls, problem.lower, problem.upper, check.saturation, strict=True
-        )
-        if np.isfinite([lower, upper]).any()
-    ]
+    rows = []
+    for name, controls, box, norm in actuators_of(problem):
+        limits = [form.format(*limit) for form, limit in (("{:g} to {:g}", box), ("{} <= {:g}", norm)) if limit]
+        rows.append([name, ", ".join(limits), f"{figure(100 * check.saturation[list(controls)].max(), 3)}%"])
     if rows:
         show_table(["control", "limits", "saturated"], rows)
+
+
+def _show_quantiles(problem: Problem, check: Check) -> None:
+    for share, cost in sorted(check.cost_quantiles.items()):
+        aim = text(" (minimised)" if share == problem.cost_quantile else "", "bold")
+        say(f"  {percent(share)} of paths cost at most {_with_error(cost, 6)}", aim)

@@ -16,6 +16,7 @@ from covctl_cli.plots.scales import View, finite, set_linear, set_logarithmic, s
 from covctl_cli.plots.sheet import MOST_PANELS, Sheet, check_format
 from covctl_cli.plots.style import BOUND, GREY, Look, house_style, series_look, shown
 from covctl_cli.problem.definition import Array
+from covctl_cli.runs.findings import percent
 
 _MOST_NAMED = 12  # lines in the legend
 _LONGEST_WORD = 18
@@ -29,6 +30,7 @@ class SweepPoint:
     values: Mapping[str, str]  # each varied key with its value, as the user wrote them
     cost: float
     solved: bool
+    quantile: float | None = None  # which quantile its cost is; None is the mean
 
 
 def draw_sweep(cases: Sequence[SweepPoint], file: Path) -> Path:
@@ -144,4 +146,12 @@ def _draw_costs(
                 mark: Look = {"marker": marker, "linestyle": "none", "markerfacecolor": "none", "ms": 5.5}
                 panel.plot(x[chosen], heights[chosen], color=colour, **mark)
                 sheet.legend[label] = Line2D([], [], color=GREY if len(looks) > 1 else colour, **mark)
-    (set_logarithmic if logarithmic else set_linear)(panel.yaxis, view, "cost")
+    (set_logarithmic if logarithmic else set_linear)(panel.yaxis, view, _name_of_cost(cases))
+
+
+def _name_of_cost(cases: Sequence[SweepPoint]) -> str:
+    shares = {case.quantile for case in cases if not math.isnan(case.cost)}
+    if len(shares) > 1:
+        return "cost, as each case minimises it"
+    share = next(iter(shares), None)
+    return "cost" if share is None else f"cost, {percent(share)} quantile"

@@ -3,13 +3,12 @@
 import json
 from pathlib import Path
 
-FORMAT = 1  # raised only when older releases can no longer read the folder
-
 PROBLEM = "problem.yaml"
 POLICY = "policy.npz"
 SAMPLES = "samples.npz"
 TRAJECTORY = "trajectory.csv"
 GAINS = "gains.csv"
+FILTER_GAINS = "filter_gains.csv"  # only with sensors
 HISTORY = "history.csv"
 LOG = "log.csv"  # optional: not every folder of format 1 has it
 SUMMARY = "summary.json"
@@ -24,7 +23,7 @@ Files = dict[str, bytes]  # a folder in memory: relative path, with forward slas
 def is_run_folder(folder: Path) -> bool:
     """Whether covctl wrote this folder, even if it has been damaged or added to since."""
     names = {entry.name for entry in folder.iterdir()}
-    if names <= RESULT_FILES | {PROBLEM, LOG, PLOTS} and len(names & RESULT_FILES) >= 4:
+    if names <= RESULT_FILES | {PROBLEM, FILTER_GAINS, LOG, PLOTS} and len(names & RESULT_FILES) >= 4:
         return True
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())

@@ -4,38 +4,24 @@ from __future__ import annotations
 
 import csv
 import json
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, get_args
 
 import numpy as np
 
 from covctl_cli.problem import Problem, load_problem
 from covctl_cli.problem.definition import Array
 from covctl_cli.runs import layout
+from covctl_cli.runs.entries import Shape, as_array, as_number, as_type, read_check, read_free, read_multipliers
 from covctl_cli.runs.errors import RunError, cause_of
-from covctl_cli.runs.run import Run
+from covctl_cli.runs.formats import NEWEST_FORMAT, format_of
+from covctl_cli.runs.run import Run, as_chosen
 from covctl_cli.runs.tables import cell_text
-from covctl_cli.solver.solution import (
-    Check,
-    Estimate,
-    LogEntry,
-    Multipliers,
-    Policy,
-    RiskReport,
-    Samples,
-    Seconds,
-    Solution,
-    Status,
-    Update,
-)
-
-Shape = tuple[int | None, ...]  # None is any length
-T = TypeVar("T")
+from covctl_cli.solver.solution import Filter, LogEntry, Policy, Samples, Seconds, Solution, Status, Update
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
@@ -44,16 +30,19 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     _require_run(folder)
     with _reading(folder, layout.SUMMARY) as file:
         summary = json.loads(file.read_bytes())
-        version = _typed(summary["format"], int)
+        version = as_type(summary["format"], int)
         if version < 1:
             raise ValueError(f"there is no format {version}")
-    if version > layout.FORMAT:
+    if version > NEWEST_FORMAT:
         raise RunError(
-            f"{folder} is a run of format {version}, from a newer covctl; this one reads format {layout.FORMAT}. "
-            "Upgrade covctl to open it."
+            f"{folder} is a run of format {version}, from a newer covctl; this one reads up to format "
+            f"{NEWEST_FORMAT}. Upgrade covctl to open it."
         )
     with _reading(folder, layout.PROBLEM) as file:
         problem = load_problem(file)
+    with _reading(folder, layout.SUMMARY):
+        free = read_free(summary, problem)
+        problem = as_chosen(problem, free)
     with _reading(folder, layout.POLICY) as file:
         policy = _policy(file, problem, must_be_finite=summary.get("status") == "solved")
     with _reading(folder, layout.SAMPLES) as file:
@@ -69,18 +58,19 @@ def load_run(path: str | os.PathLike[str]) -> Run:
             raise ValueError(f"{summary['status']!r} is not a status")
         solution = Solution(
             status=summary["status"],
-            message=_typed(summary["message"], str),
+            message=as_type(summary["message"], str),
             policy=policy,
-            predicted_cost=_number(summary["cost"]["predicted"]),
-            check=_check(summary, problem),
+            predicted_cost=as_number(summary["cost"]["predicted"]),
+            check=read_check(summary, problem),
             samples=samples,
-            multipliers=_multipliers(summary["multipliers"], problem),
+            multipliers=read_multipliers(summary["multipliers"], problem),
             history=history,
-            counts={name: _typed(count, int) for name, count in summary["iterations"].items()},
-            seconds=Seconds(*(_number(summary["seconds"][part.name]) for part in fields(Seconds))),
+            counts={name: as_type(count, int) for name, count in summary["iterations"].items()},
+            seconds=Seconds(*(as_number(summary["seconds"][part.name]) for part in fields(Seconds))),
             log=log,
+            free=free,
         )
-        return Run(problem, solution, folder, summary["warm_start"], _typed(summary["versions"], dict))
+        return Run(problem, solution, folder, summary["warm_start"], as_type(summary["versions"], dict))
 
 
 def _require_run(folder: Path) -> None:
@@ -115,60 +105,58 @@ def _reading(folder: Path, name: str) -> Iterator[Path]:
         raise RunError(f"the run {folder} is damaged. {name}: {cause}\nRestore the file{advice}.") from error
 
 
-def _typed(value: object, kind: type[T]) -> T:
-    if type(value) is not kind:
-        raise ValueError(f"{value!r:.40} is not of type {kind.__name__}")
-    return value
-
-
-def _number(value: Any) -> float:
-    return math.nan if value is None else float(value)
-
-
-def _array(source: Mapping[str, Any], name: str, shape: Shape) -> Array:
-    if name not in source:
-        raise KeyError(name)
-    array = np.asarray(source[name], dtype=float)
-    if array.size == 0 and 0 in shape:  # JSON cannot give the shape of an empty matrix
-        return np.empty([length or 0 for length in shape])
-    if array.ndim != len(shape) or any(due not in (None, got) for due, got in zip(shape, array.shape, strict=True)):
-        wanted = str(shape).replace("None", "any")
-        raise ValueError(f"'{name}' has shape {array.shape}, but {layout.PROBLEM} calls for {wanted}")
-    return array
-
-
-def _arrays(file: Path, **shapes: Shape) -> dict[str, Array]:
+def _arrays(file: Path, shapes: Mapping[str, Shape], optional: Mapping[str, Shape]) -> dict[str, Array]:
     with file.open("rb") as stream:
         if stream.read(2) != b"PK":  # numpy would advise unpickling it
             raise ValueError("it is not an .npz archive")
         stream.seek(0)
         with np.load(stream, allow_pickle=False) as archive:
-            return {name: _array(archive, name, shape) for name, shape in shapes.items()}
+            shapes = {**shapes, **{name: shape for name, shape in optional.items() if name in archive}}
+            return {name: as_array(archive, name, shape) for name, shape in shapes.items()}
 
 
 def _policy(file: Path, problem: Problem, *, must_be_finite: bool) -> Policy:
-    N, n, m = problem.steps, len(problem.states), len(problem.controls)
-    arrays = _arrays(file, t=(N + 1,), x_ref=(N + 1, n), u_ref=(N, m), K=(N, m, n))
+    N, n, m, s = problem.steps, len(problem.states), len(problem.controls), len(problem.sensors)
+    shapes: dict[str, Shape] = {"t": (N + 1,), "x_ref": (N + 1, n), "u_ref": (N, m), "K": (N, m, n)}
+    if problem.sensors:
+        shapes |= {"L": (N, n, s), "P": (N + 1, n, n), "substeps": (N,)}
+    arrays = _arrays(file, shapes, {})
     if not np.allclose(arrays["t"], problem.times, rtol=1e-9, atol=0):
         raise ValueError(f"its times are not those of {layout.PROBLEM}")
-    policy = Policy(**arrays, lower=problem.lower, upper=problem.upper)
     if must_be_finite and not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds a number that is not finite")
-    return policy
+    estimator = _filter(arrays.pop("L"), arrays.pop("P"), arrays.pop("substeps")) if problem.sensors else None
+    return Policy(**arrays, lower=problem.lower, upper=problem.upper, norm_limits=problem.norm_limits, filter=estimator)
+
+
+def _filter(L: Array, P: Array, substeps: Array) -> Filter:
+    if not ((substeps >= 1) & (substeps < 2**31) & (substeps == substeps.round())).all():
+        raise ValueError("'substeps' holds a number that is not a count")
+    return Filter(L, P, substeps.astype(np.int64))
 
 
 def _samples(file: Path, problem: Problem) -> Samples:
     N, n, m = problem.steps, len(problem.states), len(problem.controls)
-    arrays = _arrays(
-        file,
-        mean=(N + 1, n),
-        covariance=(N + 1, n, n),
-        paths=(None, N + 1, n),
-        controls=(None, N, m),
-        terminal=(None, n),
-        violation=(len(problem.constraints), N + 1),
-        saturation=(N, m),
-    )
+    outputs = [i for target in problem.targets for i in target.states]
+    shapes: dict[str, Shape] = {
+        "mean": (N + 1, n),
+        "covariance": (N + 1, n, n),
+        "paths": (None, N + 1, n),
+        "controls": (None, N, m),
+        "terminal": (None, n),
+        "violation": (len(problem.constraints), N + 1),
+        "saturation": (N, m),
+    }
+    optional: dict[str, Shape] = {
+        "costs": (None,),
+        "outputs": (None, len(outputs)),
+        "error_mean": (N + 1, n),
+        "error_covariance": (N + 1, n, n),
+        "errors": (None, N + 1, n),
+    }
+    arrays = _arrays(file, shapes, optional)
+    if "outputs" not in arrays and format_of(problem) == 1:
+        arrays["outputs"] = arrays["terminal"][:, outputs]
     return Samples(**arrays)
 
 
@@ -198,55 +186,3 @@ def _log(file: Path) -> tuple[LogEntry, ...]:
             cells: dict[str, Any] = {column: cell_text(row[column]) for column in columns}
             entries.append(LogEntry(**cells))
     return tuple(entries)
-
-
-def _check(summary: Mapping[str, Any], problem: Problem) -> Check:
-    r, check, sampling = len(problem.target.states), summary["check"], summary["sampling_errors"]
-    bounds = summary.get("bounds", {})  # an early run has none, and is not certified
-
-    def error(name: str) -> Estimate:
-        value, bound = _number(summary["errors"][name]), _number(bounds.get(name))
-        return Estimate(value=value, sampling_error=_number(sampling[name]), bound=bound)
-
-    return Check(
-        holds=_typed(check["holds"], bool),
-        certified=_typed(check.get("certified", False), bool),
-        tolerance=_number(check["tolerance"]),
-        samples=_typed(check["samples"], int),
-        seed=_typed(check["seed"], int),
-        diverged=_typed(check["diverged"], int),
-        mean=_array(summary["reached"], "mean", (r,)),
-        covariance=_array(summary["reached"], "covariance", (r, r)),
-        mean_error=error("mean"),
-        covariance_error=error("covariance"),
-        cost=Estimate(value=_number(summary["cost"]["sampled"]), sampling_error=_number(sampling["cost"])),
-        risks=tuple(map(_risk_report, summary["constraints"])),
-        saturation=np.array([_number(summary["saturation"][control]) for control in problem.controls]),
-    )
-
-
-def _risk_report(entry: Mapping[str, Any]) -> RiskReport:
-    return RiskReport(
-        constraint=_typed(entry["keep"], str),
-        risk=_number(entry["risk"]),
-        worst=Estimate(
-            value=_number(entry["worst_rate"]),
-            sampling_error=_number(entry["sampling_error"]),
-            bound=_number(entry.get("bound")),
-        ),
-        time=_number(entry["time"]),
-        holds=_typed(entry["holds"], bool),
-        confirmed=_typed(entry["confirmed"], bool),
-        note=_typed(entry["note"], str),
-        tilted_paths=_typed(entry.get("tilted_paths", 0), int),
-    )
-
-
-def _multipliers(entry: Mapping[str, Any], problem: Problem) -> Multipliers:
-    r = len(problem.target.states)
-    return Multipliers(
-        mean=_array(entry, "mean", (r,)),
-        covariance=_array(entry, "covariance", (r, r)),
-        constraints=_array(entry, "constraints", (len(problem.constraints), problem.steps + 1)),
-        spread_price=_number(entry["spread_price"]),
-    )

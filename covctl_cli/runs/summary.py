@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from covctl_cli.problem import Problem
-from covctl_cli.runs.layout import FORMAT
-from covctl_cli.solver.solution import Check, Solution
+from covctl_cli.problem.definition import Target
+from covctl_cli.runs.findings import free_on_bounds, reached_by
+from covctl_cli.runs.formats import format_of
+from covctl_cli.solver.solution import Check, Reached, Solution, Tracking
 
 
 def summarize(
@@ -21,16 +23,24 @@ def summarize(
     figures = check_figures(problem, solution.check)
     return plain(
         {
-            "format": FORMAT,
+            "format": format_of(problem),
             "name": problem.name,
             "status": solution.status,
             "message": solution.message,
             "certified": solution.status == "solved" and solution.check.certified,
             **figures,
             "cost": {"predicted": solution.predicted_cost, **figures["cost"]},
+            "free": solution.free,
+            "free_on_bound": free_on_bounds(problem, solution.free),
             "states": problem.states,
+            "uncertain": problem.uncertain,
             "controls": problem.controls,
+            "sensors": [sensor.name for sensor in problem.sensors],
             "limits": dict(zip(problem.controls, zip(problem.lower, problem.upper, strict=True), strict=True)),
+            "norm_limits": {
+                limit.label: {"norm": [problem.controls[j] for j in limit.controls], "max": limit.most}
+                for limit in problem.norm_limits
+            },
             "multipliers": asdict(solution.multipliers),
             "iterations": solution.counts,
             "seconds": asdict(solution.seconds),
@@ -44,16 +54,23 @@ def summarize(
 
 def check_figures(problem: Problem, check: Check) -> dict[str, Any]:
     """What a simulation found: the part that the summaries of `solve` and `verify` share."""
-    target = problem.target
+    reached = dict(zip(problem.targets, map(_reached, reached_by(problem, check)), strict=False))
+    objective = {} if problem.cost_quantile is None else {"quantile": problem.cost_quantile}
+
+    def quantiles(part: str) -> dict[str, Any]:
+        figures = {repr(float(share)): getattr(cost, part) for share, cost in sorted(check.cost_quantiles.items())}
+        return {"quantiles": figures} if figures else {}
+
     return {
-        "cost": {"sampled": check.cost.value},
+        "cost": {"sampled": check.cost.value, **quantiles("value"), **objective},
         "errors": {"mean": check.mean_error.value, "covariance": check.covariance_error.value},
         "sampling_errors": {
             "mean": check.mean_error.sampling_error,
             "covariance": check.covariance_error.sampling_error,
             "cost": check.cost.sampling_error,
+            **quantiles("sampling_error"),
         },
-        "bounds": {"mean": check.mean_error.bound, "covariance": check.covariance_error.bound},
+        "bounds": {"mean": check.mean_error.bound, "covariance": check.covariance_error.bound, **quantiles("bound")},
         "check": {
             "holds": check.holds,
             "certified": check.certified,
@@ -62,17 +79,19 @@ def check_figures(problem: Problem, check: Check) -> dict[str, Any]:
             "diverged": check.diverged,
             "seed": check.seed,
         },
-        "target": {
-            "states": [problem.states[i] for i in target.states],
-            "mean": target.mean,
-            "covariance": target.covariance,
-            "match": target.match,
-        },
-        "reached": {"mean": check.mean, "covariance": check.covariance},
+        "target": problem.target and _target(problem, problem.target),
+        "reached": problem.target
+        and {**reached.get(problem.target, {}), "mean": check.mean, "covariance": check.covariance},
+        "waypoints": [
+            {"at": problem.times[waypoint.step], **_target(problem, waypoint), "reached": reached.get(waypoint)}
+            for waypoint in problem.waypoints
+        ],
+        "tracking": check.tracking and _tracking(problem, check.tracking),
         "constraints": [
             {
                 "keep": report.constraint,
                 "risk": report.risk,
+                "over": constraint.over,
                 "worst_rate": report.worst.value,
                 "sampling_error": report.worst.sampling_error,
                 "bound": report.worst.bound,
@@ -82,10 +101,30 @@ def check_figures(problem: Problem, check: Check) -> dict[str, Any]:
                 "confirmed": report.confirmed,
                 "note": report.note,
             }
-            for report in check.risks
+            for constraint, report in zip(problem.constraints, check.risks, strict=False)
         ],
         "saturation": dict(zip(problem.controls, check.saturation, strict=True)),
     }
+
+
+def _target(problem: Problem, target: Target) -> dict[str, Any]:
+    names = [problem.outputs[i] for i in target.states]
+    return {"states": names, "mean": target.mean, "covariance": target.covariance, "match": target.match}
+
+
+def _reached(reached: Reached) -> dict[str, Any]:
+    errors = {"mean": reached.mean_error, "covariance": reached.covariance_error}
+    return {
+        "mean": reached.mean,
+        "covariance": reached.covariance,
+        "errors": {name: error.value for name, error in errors.items()},
+        "sampling_errors": {name: error.sampling_error for name, error in errors.items()},
+        "bounds": {name: error.bound for name, error in errors.items()},
+    }
+
+
+def _tracking(problem: Problem, tracking: Tracking) -> dict[str, Any]:
+    return {**asdict(tracking), "worst_state": problem.states[tracking.worst_state], "lost": tracking.is_lost}
 
 
 def plain(value: Any) -> Any:

@@ -12,6 +12,8 @@ from itertools import chain
 import numpy as np
 
 from covctl_cli.problem import printable
+from covctl_cli.problem.definition import Array
+from covctl_cli.runs.findings import deviations
 from covctl_cli.runs.run import Run
 from covctl_cli.solver.solution import Update
 
@@ -43,22 +45,30 @@ def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
 def trajectory_table(run: Run) -> bytes:
     states, controls = run.problem.states, run.problem.controls
     policy, samples = run.policy, run.solution.samples
+    moments = {"mean": samples.mean, "std": deviations(samples.covariance)}
+    if policy.filter and samples.error_mean is not None and samples.error_covariance is not None:
+        moments["error_mean"], moments["error_std"] = samples.error_mean, deviations(samples.error_covariance)
+        moments["believed_std"] = deviations(policy.filter.P)
     header = ["step", "t", *(f"{name}_ref" for name in states + controls)]
-    header += [f"{name}_{moment}" for moment in ("mean", "std") for name in states]
-    std = np.sqrt(np.maximum(np.diagonal(samples.covariance, axis1=1, axis2=2), 0.0))
+    # After a dot, since x_error_std might be the spread of a state named x_error.
+    header += [f"{name}{'.' if '_' in moment else '_'}{moment}" for moment in moments for name in states]
     u_ref = [*policy.u_ref.tolist(), [None] * len(controls)]  # no control acts at the last time
-    before, after = np.column_stack([policy.t, policy.x_ref]).tolist(), np.hstack([samples.mean, std]).tolist()
+    before, after = np.column_stack([policy.t, policy.x_ref]).tolist(), np.hstack([*moments.values()]).tolist()
     return csv_bytes(header, ([k, *before[k], *u_ref[k], *after[k]] for k in range(len(policy.t))))
 
 
 def gains_table(run: Run) -> bytes:
-    policy = run.policy
-    header = [
-        "step",
-        "t",
-        *(f"K.{control}.{state}" for control in run.problem.controls for state in run.problem.states),
-    ]
-    return csv_bytes(header, ([k, float(policy.t[k]), *gain.ravel().tolist()] for k, gain in enumerate(policy.K)))
+    return _matrix_table(run, "K", run.policy.K, run.problem.controls, run.problem.states)
+
+
+def filter_gains_table(run: Run) -> bytes:
+    assert run.policy.L is not None
+    return _matrix_table(run, "L", run.policy.L, run.problem.states, [sensor.name for sensor in run.problem.sensors])
+
+
+def _matrix_table(run: Run, letter: str, matrices: Array, rows: Sequence[str], columns: Sequence[str]) -> bytes:
+    header, t = ["step", "t", *(f"{letter}.{row}.{column}" for row in rows for column in columns)], run.policy.t
+    return csv_bytes(header, ([k, float(t[k]), *matrix.ravel().tolist()] for k, matrix in enumerate(matrices)))
 
 
 def history_table(run: Run) -> bytes:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from covctl_cli.problem import Problem
-from covctl_cli.runs.layout import FORMAT
+from covctl_cli.runs.findings import lost_track, place_of, reached_by
+from covctl_cli.runs.formats import format_of
 from covctl_cli.runs.summary import check_figures, plain
 from covctl_cli.solver.solution import RUNAWAY, Check, Estimate
 
@@ -27,6 +28,9 @@ class Verification:
 
     @property
     def message(self) -> str:
+        return f"{self._verdict()} {lost_track(self.problem, self.check)}".rstrip()
+
+    def _verdict(self) -> str:
         check = self.check
         if check.holds:
             worst = max(interval(error)[1] for error in (check.mean_error, check.covariance_error))
@@ -35,24 +39,45 @@ class Verification:
                     f"{check.samples:,} fresh paths show no miss, but do not rule out an error of {worst:.3g}, "
                     f"against a tolerance of {check.tolerance:g}. More samples would tell."
                 )
-            if notes := [f"For '{report.constraint}', {report.note}." for report in check.risks if report.note]:
-                return " ".join([f"The policy meets the target on {check.samples:,} fresh paths.", *notes])
-            constraints = " and every constraint" if check.risks else ""
-            return f"The policy meets the target{constraints} on {check.samples:,} fresh paths."
+            notes = [f"For '{report.constraint}', {report.note}." for report in check.risks if report.note]
+            return " ".join([self._what_is_met(with_constraints=not notes), *notes])
         faults = [f"{check.diverged:,} of {check.samples:,} paths diverged"] if check.diverged else []
         if check.has_run_away and check.diverged < check.samples:
             faults.append(f"the paths end more than {RUNAWAY:,.0f} target deviations away")
-        for name, error in (("mean", check.mean_error), ("covariance", check.covariance_error)):
-            if interval(error)[0] > check.tolerance and not check.has_run_away:
-                faults.append(f"the {name} error is {error.value:.3g}, above the tolerance of {check.tolerance:g}")
+        if not check.has_run_away:
+            faults += self._missed_moments()
         faults += [
-            f"'{report.constraint}' is broken at a rate of {report.worst.value:.3g}, against a risk of {report.risk:g}"
-            for report in check.risks
+            f"'{report.constraint}' is {'ever ' * (constraint.over == 'path')}broken at a rate of "
+            f"{report.worst.value:.3g}, against a risk of {report.risk:g}"
+            for constraint, report in zip(self.problem.constraints, check.risks, strict=False)
             if not report.holds
         ]
         if not faults:
             return f"{check.samples:,} paths do not show that the errors are within the tolerance. Try more samples."
         return f"On fresh random numbers, {'; '.join(faults)}."
+
+    def _what_is_met(self, *, with_constraints: bool) -> str:
+        problem, paths = self.problem, f"{self.check.samples:,} fresh paths"
+        demands = {
+            "the target": problem.target,
+            "every waypoint": problem.waypoints,
+            "every constraint": problem.constraints and (with_constraints or not problem.targets),
+        }
+        if not (met := [words for words, demand in demands.items() if demand]):
+            return f"None of {paths} diverges, and the problem has no target or constraint to miss."
+        listed = f"{', '.join(met[:-1])} and {met[-1]}".removeprefix(" and ")
+        return f"The policy meets {listed} on {paths}."
+
+    def _missed_moments(self) -> list[str]:
+        problem, check, faults = self.problem, self.check, []
+        for target, reached in zip(problem.targets, reached_by(problem, check), strict=False):
+            place = f" at {place_of(problem, target)}" if problem.waypoints else ""
+            faults += [
+                f"the {name} error{place} is {error.value:.3g}, above the tolerance of {check.tolerance:g}"
+                for name, error in (("mean", reached.mean_error), ("covariance", reached.covariance_error))
+                if interval(error)[0] > check.tolerance
+            ]
+        return faults
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -60,7 +85,7 @@ class Verification:
         check = self.check
         return plain(
             {
-                "format": FORMAT,
+                "format": format_of(self.problem),
                 "name": self.problem.name,
                 "holds": self.holds,
                 "certified": check.certified,

@@ -14,9 +14,8 @@ from scipy.io import loadmat
 from covctl_cli import RunError, export, load_problem, save_run
 from covctl_cli.runs.names import identifier
 from tests.fixtures import HOSTILE_TEXTS, chain_problem, made_up_run
+from tests.runs.languages import needs_c, run_c
 
-STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
-needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 C_DRIVER = """
 #include <stdio.h>
 #include "policy.h"
@@ -47,13 +46,6 @@ def trial(here, request):
     due = np.clip(free, [-0.5, -np.inf, 0.0][:m], [1.0, np.inf, np.inf][:m])
     assert 0 < np.mean(due != free) < 1
     return steps, states, due
-
-
-def run_c(source, *, given="", compiler=("cc", "-std=c99")):
-    Path("main.c").write_text(source)
-    Path("second.c").write_text('#include "policy.h"\n')
-    subprocess.run([*compiler, *STRICT, "main.c", "second.c", "-o", "main"], check=True)
-    return subprocess.run(["./main"], input=given, capture_output=True, encoding="utf-8", check=True).stdout
 
 
 @needs_c
@@ -128,7 +120,7 @@ def test_the_users_text_never_becomes_code(here, text):
     assert loadmat(mat)["states"][0, 0][0] == "θ"
 
 
-@pytest.mark.parametrize("file", ["policy.h", "policy.py", "policy.mat"])
+@pytest.mark.parametrize("file", ["policy.h", "policy.py", "policy.mat", "pilot.m"])
 def test_only_an_earlier_export_is_replaced_without_force(here, file):
     first, second = (made_up_run(chain_problem(), seed) for seed in (1, 2))
     Path(file).write_text("my own work")

@@ -29,6 +29,8 @@ def test_everything_in_it_is_read():
     assert run.solution.multipliers.constraints.max() > 0
     assert len(run.solution.history) == len(table(FORMAT_1 / "history.csv")) > 0
     assert run.solution.log == () and not (FORMAT_1 / "log.csv").exists()
+    assert run.solution.check.reached[0].mean.tolist() == written["reached"]["mean"] and run.cost_quantiles == {}
+    assert run.solution.samples.outputs.tolist() == run.solution.samples.terminal.tolist()
     assert run.policy.K[:, 0, 1].tolist() == [float(row["K.a.v"]) for row in table(FORMAT_1 / "gains.csv")]
     for file, arrays in (("policy.npz", run.policy), ("samples.npz", run.solution.samples)):
         with np.load(FORMAT_1 / file) as archive:

@@ -10,17 +10,21 @@ from covctl_cli.cli.options import RunFolder
 def export(
     folder: RunFolder,
     to: Annotated[
-        Literal["c", "python", "mat"] | None,
-        typer.Option(help="A C99 header, a Python module or a MATLAB file; by default, as FILE's suffix says."),
+        Literal["c", "python", "matlab", "mat"] | None,
+        typer.Option(help="A C99 header, a Python module, a MATLAB class or a MAT-file; by default, as FILE ends."),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="NAME_policy.h, .py or .mat by default.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="NAME_policy.h, .py or .mat, or NAME_controller.m, by default."
+        ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE even if it is not an earlier export.")] = False,
 ) -> None:
     """Write a policy as C, Python or MATLAB.
 
-    The file holds the limits and the names, and needs no covctl.
+    The file holds the whole controller, with its limits and any filter, and needs no covctl. A MAT-file holds only
+    the numbers.
 
     \b
     Example:
@@ -28,4 +32,8 @@ def export(
     """
     from covctl_cli.cli import terminal
 
-    terminal.tell(f"Wrote {covctl_cli.export(folder, output, to=to, force=force)}")
+    run = covctl_cli.load_run(folder)
+    file = covctl_cli.export(run, output, to=to, force=force)
+    terminal.tell(f"Wrote {file}")
+    if run.policy.filter and (to == "mat" or (to is None and file.suffix.lower() == ".mat")):
+        terminal.tell("The filter also needs the model's code, which a MAT-file cannot hold. --to matlab writes both.")

@@ -92,11 +92,18 @@ def _save(run: "Run", output: Path | None, force: bool, plots: bool) -> "Run":
 
 def _report(run: "Run", json: bool, quiet: bool) -> None:
     from covctl_cli.cli import report, terminal
+    from covctl_cli.runs.findings import lost_track
 
     if json:
         terminal.print_json(run.summary)
     elif not quiet:
+        report.show_free(run.problem, run.free)
         report.show_check(run.problem, run.solution.check)
+    if lost := lost_track(run.problem, run.solution.check):
+        terminal.warn(
+            f"{lost} Its gains come from a linearisation that the real paths leave. "
+            "A better first estimate, or more precise or more frequent readings, would help."
+        )
     if quiet and run.solved:
         return
     report.show_verdict(run.status, run.message, good=run.solved, as_result=not json)

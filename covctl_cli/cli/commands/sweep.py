@@ -70,7 +70,12 @@ def sweep(
 
 def _show_case(result: "CaseResult", count: str) -> None:
     from covctl_cli.cli import terminal
+    from covctl_cli.runs.findings import percent
 
     case = " ".join([result.problem, *(f"{key}={value}" for key, value in result.values.items())])
     status = terminal.text(result.status, "green" if result.solved else "red")
-    terminal.tell(count, f"{case}: ", status, f", cost {result.cost:.6g}" if result.solved else f": {result.message}")
+    figures = [f"cost {result.cost:.6g}"]
+    if result.quantile is not None:
+        figures.append(f"{percent(result.quantile)} quantile {result.objective:.6g}")
+    figures += [f"{name} = {value:.6g}" for name, value in result.free.items()]
+    terminal.tell(count, f"{case}: ", status, f", {', '.join(figures)}" if result.solved else f": {result.message}")

@@ -6,24 +6,34 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from covctl_cli.runs.atomic import write_file
 from covctl_cli.runs.errors import RunError, cause_of
 from covctl_cli.runs.export.c_header import c_header
+from covctl_cli.runs.export.contents import STAMP
 from covctl_cli.runs.export.mat_file import mat_file
+from covctl_cli.runs.export.matlab_class import LONGEST_NAME, matlab_class
 from covctl_cli.runs.export.python_module import python_module
-from covctl_cli.runs.export.stamp import STAMP
 from covctl_cli.runs.names import identifier
-from covctl_cli.runs.reuse import finite_policy
+from covctl_cli.runs.reuse import finite_policy, label
 from covctl_cli.runs.run import Run
 
 
 @dataclass(frozen=True)
 class Format:
     suffix: str
-    render: Callable[[Run], bytes]
+    render: Callable[[Run, str], bytes]  # of the run and of the file's name, less its suffix
+    ending: str = "_policy"  # of the default name
+    longest_name: int = 250
 
 
-FORMATS = {"c": Format(".h", c_header), "python": Format(".py", python_module), "mat": Format(".mat", mat_file)}
+FORMATS = {
+    "c": Format(".h", c_header),
+    "python": Format(".py", python_module),
+    "mat": Format(".mat", mat_file),
+    "matlab": Format(".m", matlab_class, "_controller", LONGEST_NAME),
+}
 
 
 def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool) -> Path:
@@ -31,13 +41,23 @@ def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool) -
     if to is None and file is not None:
         to = next((name for name, kind in FORMATS.items() if kind.suffix == file.suffix.lower()), None)
     if to not in FORMATS:
-        raise RunError("say what to export: --to c, python or mat, or a file name that ends in .h, .py or .mat.")
-    finite_policy(run)
-    file = file or Path(f"{identifier(run.problem.name)}_policy{FORMATS[to].suffix}")
+        raise RunError(
+            "say what to export: --to c, python, matlab or mat, or a file name that ends in .h, .py, .m or .mat."
+        )
+    _require_finite(run)
+    kind = FORMATS[to]
+    stem = identifier(run.problem.name)[: kind.longest_name - len(kind.ending)] + kind.ending
+    file = file or Path(stem + kind.suffix)
     if not force and _holds_other_work(file):
         raise RunError(f"{file} already exists and is not an earlier export. Add --force to replace it.")
-    write_file(file, FORMATS[to].render(run))
+    write_file(file, kind.render(run, file.stem if file.suffix.lower() == kind.suffix else stem))
     return file
+
+
+def _require_finite(run: Run) -> None:
+    gains = finite_policy(run).L
+    if gains is not None and not np.isfinite(gains).all():
+        raise RunError(f"{label(run)} ended as '{run.status}', and its filter holds numbers that are not finite.")
 
 
 def _holds_other_work(file: Path) -> bool:

@@ -2,46 +2,100 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from string import Template, ascii_letters, digits
+from typing import Any
 
-from covctl_cli.problem.definition import Array
-from covctl_cli.runs.export.stamp import STAMP
+from numpy.typing import NDArray
+
+from covctl_cli.runs.controller import reading_names
+from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
+from covctl_cli.runs.export.formulas import Language, calls
 from covctl_cli.runs.names import identifier
 from covctl_cli.runs.run import Run
 
-HEADER = Template("""\
+# $name is filled in last, also where a formula calls one of the header's own functions.
+C = Language(
+    functions=calls(
+        pow="pow({}, {})",
+        abs="fabs({})",
+        norm="hypot({}, {})",
+        sign="${{name}}_sign({})",
+        min="${{name}}_min({}, {})",
+        max="${{name}}_max({}, {})",
+    ),
+    element="{}[{}]".format,
+    variable="const double {} = {};",
+    assignment="{} = {};",
+    infinity="${NAME}_INFINITY",
+    nan="NAN",
+)
+
+_OPENING = """\
 /* $stamp. The run's status: $status.
  *
- *     ${name}_policy(step, x, u) sets u = clip(u_ref[step] + K[step] (x - x_ref[step]), lower, upper).
+ *     ${name}_controller controller;
+ *     ${name}_init(&controller, estimate);       once; NULL is the mean of the start
+ *     ${name}_step(&controller, readings, u);    at each grid time but the last
  *
- * Hold u from ${name}_t[step] to ${name}_t[step + 1]. A step outside 0..$last counts as the nearest one inside.
- * C99 or C++; no allocation, and nothing to link.
+ * Hold u from ${name}_t[step] to ${name}_t[step + 1]. The readings are in the order of ${name}_sensor_names.
+ * The feedback law alone is
+ *
+ *     ${name}_policy(step, x, u), which sets u = saturate(u_ref[step] + K[step] (x - x_ref[step])).
+ *
+ * There, a step outside 0..$last counts as the nearest one inside.
+ * C99 or C++; no allocation, and $linked to link.
  */
 #ifndef COVCTL_${name}_POLICY_H
 #define COVCTL_${name}_POLICY_H
 
-#include <math.h> /* for HUGE_VAL, which stands for no limit */
+#if defined(__GNUC__)
+#define ${NAME}_INFINITY __builtin_huge_val()
+#else
+#include <float.h>
+#define ${NAME}_INFINITY (2 * DBL_MAX)
+#endif
 
 #define ${NAME}_STEPS $N
 #define ${NAME}_STATES $n
 #define ${NAME}_CONTROLS $m
-#define ${NAME}_DT $dt
+#define ${NAME}_SENSORS $s
+"""
 
-static const char *const ${name}_state_names[$n] = $states;
-static const char *const ${name}_control_names[$m] = $controls;
-static const double ${name}_lower[$m] = $lower;
-static const double ${name}_upper[$m] = $upper;
+_SCALING_BACK = """\
+/* Scales the members of u back until their norm is at most `most`. */
+static inline void ${name}_scale_back(const unsigned char *members, double most, double *u)
+{
+    double largest = 0, sum = 0, root;
+    int i;
 
-static const double ${name}_t[$N + 1] = $t;
+    for (i = 0; i < $m; i++) {
+        const double size = u[i] < 0 ? -u[i] : u[i];
+        if (members[i] && size > largest) {
+            largest = size;
+        }
+    }
+    if (!(largest > 0)) {
+        return;
+    }
+    for (i = 0; i < $m; i++) {
+        if (members[i]) {
+            sum += (u[i] / largest) * (u[i] / largest);
+        }
+    }
+    /* The sum is between 1 and $m, so Newton's rule finds its root to the last digit, with no library. */
+    for (root = sum, i = 0; i < 12; i++) {
+        root = (root + sum / root) / 2;
+    }
+    for (i = 0; i < $m; i++) {
+        if (members[i] && largest * root > most) {
+            u[i] *= most / (largest * root);
+        }
+    }
+}
+"""
 
-static const double ${name}_x_ref[$N + 1][$n] = $x_ref;
-
-static const double ${name}_u_ref[$N][$m] = $u_ref;
-
-static const double ${name}_K[$N][$m][$n] = $K;
-
+_POLICY = """\
 static inline void ${name}_policy(int step, const double *x, double *u)
 {
     const int k = step < 0 ? 0 : step > $last ? $last : step;
@@ -64,50 +118,207 @@ static inline void ${name}_policy(int step, const double *x, double *u)
         }
         u[i] = value;
     }
+$scaling}
+"""
+
+_MODEL = """\
+#include <math.h>
+
+/* Unlike fmin and fmax, these hand a NaN on. */
+static inline double ${name}_min(double a, double b) { return a < b || isnan(a) ? a : b; }
+static inline double ${name}_max(double a, double b) { return a > b || isnan(a) ? a : b; }
+static inline double ${name}_sign(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
+
+static inline void ${name}_measures(const double *x, double t, double *out)
+{
+$measures
+    (void)x, (void)t;
+}
+
+static inline void ${name}_jump(const double *x, const double *u, double t, double *out)
+{
+$jump
+    (void)x, (void)u, (void)t;
+}
+
+static inline void ${name}_dynamics(const double *x, const double *u, double t, double *out)
+{
+$dynamics
+    (void)x, (void)u, (void)t;
+}
+
+static inline void ${name}_add(const double *x, double factor, const double *y, double *out)
+{
+    int i;
+
+    for (i = 0; i < $n; i++) {
+        out[i] = x[i] + factor * y[i];
+    }
+}
+
+/* Corrects the estimate x by the sensors that are read at step k. */
+static inline void ${name}_update(int k, const double *readings, double *x)
+{
+    double expected[$s];
+    int i, j;
+
+    ${name}_measures(x, ${name}_t[k], expected);
+    for (j = 0; j < $s; j++) {
+        if (${name}_reads[k][j]) {
+            for (i = 0; i < $n; i++) {
+                x[i] += ${name}_L[k][i][j] * (readings[j] - expected[j]);
+            }
+        }
+    }
+}
+
+/* Moves x on by the plant's noiseless step k. */
+static inline void ${name}_predict(int k, const double *u, double *x)
+{
+    double a[$n];
+    int i;
+
+    if (${name}_jumps[k]) {
+        ${name}_jump(x, u, ${name}_t[k], a);
+        ${name}_add(x, 1, a, x);
+    }
+$flow}
+"""
+
+_FLOWS = {
+    "discrete": """\
+    ${name}_dynamics(x, u, ${name}_t[k], a);
+    for (i = 0; i < $n; i++) {
+        x[i] = a[i];
+    }
+""",
+    "euler": """\
+    ${name}_dynamics(x, u, ${name}_t[k], a);
+    for (i = 0; i < $n; i++) {
+        x[i] += (${name}_t[k + 1] - ${name}_t[k]) * a[i];
+    }
+""",
+    "sde": """\
+    for (long substep = 0; substep < ${name}_substeps[k]; substep++) {
+        const double h = (${name}_t[k + 1] - ${name}_t[k]) / (double)${name}_substeps[k];
+        const double t = ${name}_t[k] + h * (double)substep;
+        double b[$n], c[$n], d[$n], point[$n];
+
+        ${name}_dynamics(x, u, t, a);
+        ${name}_add(x, h / 2, a, point);
+        ${name}_dynamics(point, u, t + h / 2, b);
+        ${name}_add(x, h / 2, b, point);
+        ${name}_dynamics(point, u, t + h / 2, c);
+        ${name}_add(x, h, c, point);
+        ${name}_dynamics(point, u, t + h, d);
+        for (i = 0; i < $n; i++) {
+            x[i] += h / 6 * (a[i] + 2 * (b[i] + c[i]) + d[i]);
+        }
+    }
+""",
+}
+
+_FILTERED_STEP = """\
+    ${name}_update(k, readings, controller->estimate);
+    ${name}_policy(k, controller->estimate, u);
+    ${name}_predict(k, u, controller->estimate);
+"""
+_DIRECT_STEP = """\
+    for (int i = 0; i < $n; i++) {
+        controller->estimate[i] = readings[i];
+    }
+    ${name}_policy(k, controller->estimate, u);
+"""
+
+_CONTROLLER = """\
+typedef struct {
+    double estimate[$n];
+    int k; /* the step that comes next */
+} ${name}_controller;
+
+static inline void ${name}_init(${name}_controller *controller, const double *estimate)
+{
+    int i;
+
+    for (i = 0; i < $n; i++) {
+        controller->estimate[i] = estimate ? estimate[i] : ${name}_first_estimate[i];
+    }
+    controller->k = 0;
+}
+
+/* Sets u, moves on by one step and returns 0. After the last step it changes nothing, and returns 1. */
+static inline int ${name}_step(${name}_controller *controller, const double *readings, double *u)
+{
+    const int k = controller->k;
+
+    if (k < 0 || k > $last) {
+        return 1;
+    }
+$step    controller->k = k + 1;
+    return 0;
 }
 
 #endif
-""")
+"""
 
 _SAFE_IN_A_STRING = frozenset((ascii_letters + digits + "_").encode())
+_TYPES = {"f": "double", "i": "long", "b": "unsigned char"}
 
 
-def c_header(run: Run) -> bytes:
-    problem, policy = run.problem, run.policy
-    name = identifier(problem.name)
-    return HEADER.substitute(
+def c_header(run: Run, _: str) -> bytes:
+    problem, policy, name = run.problem, run.policy, identifier(run.problem.name)
+    filtered = policy.filter is not None
+    names = {"state": problem.states, "control": problem.controls, "sensor": reading_names(problem)}
+    scaling = "".join(
+        f"    ${{name}}_scale_back(${{name}}_norm_members[{i}], ${{name}}_norm_max[{i}], u);\n"
+        for i in range(len(policy.norm_limits))
+    )
+    parts = [
+        _OPENING + (f"#define ${{NAME}}_DT {C.number(problem.dt)}\n" if has_even_steps(problem) else ""),
+        "".join(
+            f"static const char *const ${{name}}_{kind}_names[{len(texts)}] = {_braced(map(_string, texts))};\n"
+            for kind, texts in names.items()
+        ),
+        *(_declaration(*entry) for entry in arrays_of(run).items()),
+    ]
+    if scaling:
+        parts.append(_SCALING_BACK)
+    parts.append(Template(_POLICY).safe_substitute(scaling=scaling))
+    if filtered:
+        parts.append(Template(_MODEL).safe_substitute(model_code(problem, C, 4), flow=_FLOWS[problem.scheme]))
+    parts.append(Template(_CONTROLLER).safe_substitute(step=_FILTERED_STEP if filtered else _DIRECT_STEP))
+    header = Template("\n".join(parts)).substitute(
         stamp=STAMP,
         status=run.status,
+        linked="only the maths library" if filtered else "nothing",
         name=name,
         NAME=name.upper(),
         N=problem.steps,
         last=problem.steps - 1,
         n=len(problem.states),
         m=len(problem.controls),
-        dt=_number(problem.dt),
-        states=_braced(map(_string, problem.states)),
-        controls=_braced(map(_string, problem.controls)),
-        lower=_line(policy.lower),
-        upper=_line(policy.upper),
-        **{array: _lines(getattr(policy, array)) for array in ("t", "x_ref", "u_ref", "K")},
-    ).encode("ascii")
+        s=len(names["sensor"]),
+    )
+    return header.encode("ascii")
 
 
 def _string(text: str) -> str:
     return '"' + "".join(chr(byte) if byte in _SAFE_IN_A_STRING else f"\\{byte:03o}" for byte in text.encode()) + '"'
 
 
-def _number(value: float) -> str:
-    return repr(float(value)) if math.isfinite(value) else "HUGE_VAL" if value > 0 else "-HUGE_VAL"
-
-
 def _braced(items: Iterable[str]) -> str:
     return "{" + ", ".join(items) + "}"
 
 
-def _line(array: Array) -> str:
-    return _braced(map(_line, array)) if array.ndim else _number(float(array))
+def _line(value: Any) -> str:
+    if isinstance(value, list):
+        return _braced(map(_line, value))
+    return C.number(value) if isinstance(value, float) else str(int(value))
 
 
-def _lines(array: Array) -> str:
-    return "{\n" + "".join(f"    {_line(row)},\n" for row in array) + "}"
+def _declaration(label: str, array: NDArray[Any]) -> str:
+    sizes = "".join(f"[{size}]" for size in array.shape)
+    values = _line(array.tolist())
+    if array.ndim > 1 or len(values) > 60:
+        values = "{\n" + "".join(f"    {_line(row)},\n" for row in array.tolist()) + "}"
+    return f"static const {_TYPES[array.dtype.kind]} ${{name}}_{label}{sizes} = {values};\n"

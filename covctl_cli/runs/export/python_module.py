@@ -3,22 +3,45 @@
 from __future__ import annotations
 
 from string import Template
+from typing import Any
 
-from covctl_cli.problem.definition import Array
-from covctl_cli.runs.export.stamp import STAMP
+from numpy.typing import NDArray
+
+from covctl_cli.runs.controller import reading_names
+from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
+from covctl_cli.runs.export.formulas import Language, calls
 from covctl_cli.runs.run import Run
 
-MODULE = Template('''\
+PYTHON = Language(
+    functions=calls(
+        "np.",
+        pow="np.power({}, {})",
+        norm="np.hypot({}, {})",
+        min="np.minimum({}, {})",
+        max="np.maximum({}, {})",
+        erf="_erf({})",
+        # Only numpy 2 knows the short names.
+        atan2="np.arctan2({}, {})",
+        **{name: f"np.arc{name[1:]}({{}})" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
+    ),
+    element="{}[..., {}]".format,
+    variable="{} = {}",
+    assignment="{} = {}",
+    infinity="np.inf",
+    nan="np.nan",
+)
+
+_MODULE = Template('''\
 """$stamp. The run's status: $status."""
 
-import numpy as np
+${imports}import numpy as np
 
 NAME = $name
 STATES = $states
 CONTROLS = $controls
+SENSORS = $sensors
 STEPS = $steps
-DT = $dt
-
+$dt
 
 def policy(step, x):
     """The control to hold from t[step] to t[step + 1], for one state (n,) or a batch of them (..., n)."""
@@ -27,37 +50,117 @@ def policy(step, x):
         raise IndexError(f"step {step} is outside 0..{STEPS - 1}")
     if x.shape[-1:] != (len(STATES),):
         raise ValueError(f"x has shape {x.shape}, but the states are {STATES}")
-    return np.clip(u_ref[step] + (x - x_ref[step]) @ K[step].T, lower, upper)
+    u = np.clip(u_ref[step] + (x - x_ref[step]) @ K[step].T, lower, upper)
+$scaling    return u
 
 
-lower = np.array($lower)
-upper = np.array($upper)
+class Controller:
+    """Call `step` once at each grid time but the last. `k` is the step that comes next."""
 
-t = $t
+    def __init__(self, estimate=None):
+        self.estimate = _vectors(first_estimate if estimate is None else estimate, "estimate", STATES)
+        self.k = 0
 
-x_ref = $x_ref
+    def step(self, readings):
+        """The control to hold until the next grid time, for one reading of each of SENSORS or for a batch."""
+        k, readings = self.k, _vectors(readings, "readings", SENSORS)
+        if not 0 <= k < STEPS:
+            raise IndexError(f"step {k} is outside 0..{STEPS - 1}")
+$step        self.k = k + 1
+        return u
 
-u_ref = $u_ref
 
-K = $K
+def _vectors(values, what, names):
+    array = np.array(values, dtype=float, ndmin=1)
+    if array.shape[-1] != len(names):
+        raise ValueError(f"the shape of the {what} is {array.shape}, but its last axis must hold {', '.join(names)}")
+    return array
+
+$model
+$arrays''')
+
+_SCALING_BACK = """\
+    for members, most in zip(norm_members, norm_max):
+        u[..., members] *= most / np.maximum(np.linalg.norm(u[..., members], axis=-1, keepdims=True), most)
+"""
+
+_FILTERED_STEP = """\
+        with np.errstate(all="ignore"):  # a sensor that is not read may be outside its domain
+            surprise = np.where(reads[k], readings - measures(self.estimate, t[k]), 0.0)
+        estimate = self.estimate + surprise @ L[k].T
+        u = policy(k, estimate)
+        self.estimate = predict(k, estimate, u)
+"""
+_DIRECT_STEP = """\
+        u = policy(k, readings)
+        self.estimate = readings
+"""
+
+_MODEL = Template('''
+_erf = np.vectorize(math.erf, otypes=[float])
+
+
+def measures(x, t):
+    out = np.empty((*x.shape[:-1], len(SENSORS)))
+$measures
+    return out
+
+
+def jump(x, u, t):
+    out = np.empty(x.shape)
+$jump
+    return out
+
+
+def dynamics(x, u, t):
+    out = np.empty(x.shape)
+$dynamics
+    return out
+
+
+def predict(k, x, u):
+    """The plant's noiseless step k."""
+    if jumps[k]:
+        x = x + jump(x, u, t[k])
+$flow
 ''')
 
+_FLOWS = {
+    "discrete": "    return dynamics(x, u, t[k])\n",
+    "euler": "    return x + (t[k + 1] - t[k]) * dynamics(x, u, t[k])\n",
+    "sde": """\
+    h = (t[k + 1] - t[k]) / substeps[k]
+    for now in t[k] + h * np.arange(substeps[k]):
+        a = dynamics(x, u, now)
+        b = dynamics(x + h / 2 * a, u, now + h / 2)
+        c = dynamics(x + h / 2 * b, u, now + h / 2)
+        x = x + h / 6 * (a + 2 * (b + c) + dynamics(x + h * c, u, now + h))
+    return x
+""",
+}
 
-def python_module(run: Run) -> bytes:
-    problem, policy = run.problem, run.policy
-    return MODULE.substitute(
+
+def python_module(run: Run, _: str) -> bytes:
+    problem, filtered = run.problem, run.policy.filter is not None
+    return _MODULE.substitute(
         stamp=STAMP,
         status=run.status,
+        imports="import math\n\n" if filtered else "",
         name=ascii(problem.name),
         states=ascii(problem.states),
         controls=ascii(problem.controls),
+        sensors=ascii(reading_names(problem)),
         steps=problem.steps,
-        dt=repr(float(problem.dt)),
-        lower=repr(policy.lower.tolist()).replace("inf", "np.inf"),
-        upper=repr(policy.upper.tolist()).replace("inf", "np.inf"),
-        **{array: _lines(getattr(policy, array)) for array in ("t", "x_ref", "u_ref", "K")},
+        dt=f"DT = {PYTHON.number(problem.dt)}\n" if has_even_steps(problem) else "",
+        scaling=_SCALING_BACK if run.policy.norm_limits else "",
+        step=_FILTERED_STEP if filtered else _DIRECT_STEP,
+        model=_MODEL.substitute(model_code(problem, PYTHON, 4), flow=_FLOWS[problem.scheme]) if filtered else "",
+        arrays="\n".join(f"{label} = np.array({_literal(array)})\n" for label, array in arrays_of(run).items()),
     ).encode("ascii")
 
 
-def _lines(array: Array) -> str:
-    return "np.array([\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "])"
+def _literal(array: NDArray[Any]) -> str:
+    text = repr(array.tolist())
+    if array.ndim > 1 or len(text) > 80:
+        text = "[\n" + "".join(f"    {row!r},\n" for row in array.tolist()) + "]"
+    return text.replace("inf", PYTHON.infinity)

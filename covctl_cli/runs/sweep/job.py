@@ -13,7 +13,7 @@ from covctl_cli import solver
 from covctl_cli.problem import load_problem
 from covctl_cli.runs.errors import cause_of
 from covctl_cli.runs.layout import Files
-from covctl_cli.runs.run import Run
+from covctl_cli.runs.run import Run, as_chosen
 from covctl_cli.runs.saving import Drawer, drawn_files, run_files
 
 Outcome = Files | str  # the run folder, or why there is none
@@ -31,7 +31,8 @@ class Job:
 def do_job(job: Job, threads: int) -> Outcome:
     try:
         problem = load_problem(job.document)
-        run = Run(problem, solver.solve(problem, threads=threads))
+        solution = solver.solve(problem, threads=threads)
+        run = Run(as_chosen(problem, solution.free), solution)
         figures: Files = {}
         if job.draw is not None:
             with _drawing, suppress(Exception):  # the run matters more, and `covctl plot` will show the cause

@@ -21,7 +21,8 @@ FIGURES = {  # column -> its place in summary.json
     "covariance_error": ("errors", "covariance"),
     "seconds": ("seconds", "total"),
 }
-OUTCOME_COLUMNS = ("status", *FIGURES, "folder", "message")
+QUANTILE_FIGURES = ("quantile", "quantile_cost", "quantile_cost_sampling_error")  # where a quantile is minimised
+FREE = "free."  # opens the column of a free parameter
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,31 @@ class CaseResult:
         cost = self.figures.get("cost")
         return math.nan if cost is None else cost
 
+    @property
+    def quantile(self) -> float | None:
+        """Which quantile of the cost was minimised; None is the mean."""
+        return self.figures.get("quantile")
+
+    @property
+    def objective(self) -> float:
+        """The figure that was minimised."""
+        cost = self.figures.get("cost" if self.quantile is None else "quantile_cost")
+        return math.nan if cost is None else cost
+
+    @property
+    def free(self) -> dict[str, float]:
+        chosen = {column: value for column, value in self.figures.items() if value is not None}
+        return {column.removeprefix(FREE): value for column, value in chosen.items() if column.startswith(FREE)}
+
 
 def figures_of(summary: Mapping[str, Any]) -> dict[str, float | None]:
-    return {column: summary[section][entry] for column, (section, entry) in FIGURES.items()}
+    figures = {column: summary[section][entry] for column, (section, entry) in FIGURES.items()}
+    if (share := summary["cost"].get("quantile")) is not None:
+        cost, error = (
+            summary[section].get("quantiles", {}).get(repr(share)) for section in ("cost", "sampling_errors")
+        )
+        figures.update(zip(QUANTILE_FIGURES, (share, cost, error), strict=True))
+    return figures | {FREE + name: value for name, value in summary["free"].items()}
 
 
 def refuse_foreign_results(folder: Path) -> None:
@@ -60,17 +83,19 @@ def refuse_foreign_results(folder: Path) -> None:
 
 
 def write_results(folder: Path, results: Sequence[CaseResult]) -> None:
-    taken = ("problem", *OUTCOME_COLUMNS)
+    figures = list(dict.fromkeys([*FIGURES, *(column for result in results for column in result.figures)]))
+    outcome = ["status", *figures, "folder", "message"]
+    taken = ("problem", *outcome)
     varied = [f"vary.{key}" if key in taken else key for key in results[0].values]
     rows = (
         [
             result.problem,
             *result.values.values(),
             result.status,
-            *map(result.figures.get, FIGURES),
+            *map(result.figures.get, figures),
             result.path.name if result.path else None,
             result.message,
         ]
         for result in results
     )
-    write_file(folder / RESULTS, csv_bytes(["problem", *varied, *OUTCOME_COLUMNS], rows))
+    write_file(folder / RESULTS, csv_bytes(["problem", *varied, *outcome], rows))
