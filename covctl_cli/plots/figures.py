@@ -6,19 +6,21 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from covctl_cli.plots.controls import draw_controls
 from covctl_cli.plots.convergence import draw_convergence
+from covctl_cli.plots.cost import draw_cost
+from covctl_cli.plots.estimation import draw_estimation, draw_estimation_errors
 from covctl_cli.plots.gains import draw_gains
-from covctl_cli.plots.over_time import draw_controls, draw_deviations, draw_states
+from covctl_cli.plots.over_time import draw_deviations, draw_states
 from covctl_cli.plots.phase import draw_phase
 from covctl_cli.plots.rates import draw_risks, draw_saturation
-from covctl_cli.plots.selection import Selection, select
+from covctl_cli.plots.selection import Selection, select, variables_of
 from covctl_cli.plots.sheet import Sheet, check_format
-from covctl_cli.plots.style import house_style
-from covctl_cli.plots.terminal import draw_terminal
+from covctl_cli.plots.style import house_style, shown
+from covctl_cli.plots.terminal import draw_terminal, draw_waypoints
 from covctl_cli.plots.tracks import tracks_of
 from covctl_cli.problem import Problem
+from covctl_cli.runs.findings import actuators_of, lost_track
 from covctl_cli.solver.solution import Solution
 
 if TYPE_CHECKING:
@@ -35,8 +37,9 @@ def draw_run(run: Run, folder: Path, *, format: str = "png", states: Sequence[st
     format, selection = check_format(format), select(problem, states)
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    warnings = _warnings(solution)
-    with house_style("".join([*problem.states, *problem.controls, *(c.text for c in problem.constraints)])):
+    warnings = _warnings(problem, solution)
+    texts = [*variables_of(problem), *(c.text for c in problem.constraints), *(n.label for n in problem.norm_limits)]
+    with house_style("".join(texts)):
         sheets = sheets_of(problem, solution, selection)
         return [sheet.save(folder / f"{name}.{format}", warnings) for name, sheet in sheets]
 
@@ -47,21 +50,33 @@ def sheets_of(problem: Problem, solution: Solution, selection: Selection) -> Ite
     yield "states", draw_states(problem, states)
     if any(track.is_thin for track in states.values()):
         yield "deviations", draw_deviations(problem, states)
-    yield "controls", draw_controls(problem, {i: tracks[i] for i in range(len(problem.states), len(tracks))})
+    yield "controls", draw_controls(problem, tracks)
     yield "phase", draw_phase(problem, solution, tracks, selection.plane)
-    yield "terminal", draw_terminal(problem, samples, tracks, selection)
-    yield "gains", draw_gains(problem, solution.policy.K, states)
+    yield "terminal", draw_terminal(problem, solution, selection)
+    if problem.waypoints:
+        yield "waypoints", draw_waypoints(problem, solution, selection)
+    estimated = [index for index in states if index < len(problem.states)] or list(range(len(problem.states)))
+    yield "gains", draw_gains(problem, solution.policy.K, {index: tracks[index] for index in estimated})
+    if (estimator := solution.policy.filter) is not None:
+        if samples.error_mean is not None and samples.error_covariance is not None:
+            yield "estimation", draw_estimation(problem, samples, estimator.P, estimated)
+        if samples.errors is not None:
+            yield "estimation_errors", draw_estimation_errors(problem, samples.errors, estimator.P, estimated)
+    if samples.costs is not None:
+        yield "cost", draw_cost(problem, samples.costs, solution.check)
     yield "convergence", draw_convergence(solution.history, problem.settings.tolerance)
     if problem.constraints:
         yield "risks", draw_risks(problem, samples.violation, solution.check)
-    if np.isfinite([problem.lower, problem.upper]).any():
+    if actuators_of(problem):
         yield "saturation", draw_saturation(problem, samples.saturation)
 
 
-def _warnings(solution: Solution) -> list[str]:
+def _warnings(problem: Problem, solution: Solution) -> list[str]:
     """A figure travels without its run folder, so it must not pass for a success."""
-    if solution.status == "solved":
-        return []
-    check = solution.check
-    lost = f" ({check.diverged:,} of {check.samples:,} paths diverged)" if check.diverged else ""
-    return [f"Not solved: {solution.status.replace('_', ' ')}{lost}"]
+    check, warnings = solution.check, []
+    if check.tracking and lost_track(problem, check):
+        warnings.append(f"The filter loses track of {shown(problem.states[check.tracking.worst_state])}")
+    if solution.status != "solved":
+        lost = f" ({check.diverged:,} of {check.samples:,} paths diverged)" if check.diverged else ""
+        warnings.append(f"Not solved: {solution.status.replace('_', ' ')}{lost}")
+    return warnings

@@ -12,16 +12,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
+from covctl_cli.plots.impulses import impulse_controls
 from covctl_cli.plots.over_time import time_sheet
 from covctl_cli.plots.scales import View, finite, power_of_ten, set_linear, set_ticks, view_of
 from covctl_cli.plots.sheet import Sheet
-from covctl_cli.plots.style import series_look, shown
+from covctl_cli.plots.style import Look, series_look, shown
 from covctl_cli.plots.tracks import Track
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
 
 _MOST_LINES, _MOST_STAIRS = 12, 30
 _MOST_DECADES = 4
+_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class _Scale:
 
 
 def draw_gains(problem: Problem, gains: Array, states: Mapping[int, Track]) -> Sheet:
+    pulsed, impulses = impulse_controls(problem), list(problem.impulses.steps) if problem.impulses else []
     gains, names = gains[:, :, list(states)], [track.label for track in states.values()]
     if len(states) > _MOST_LINES:
         return _draw_maps(problem, gains, names)
@@ -65,11 +68,15 @@ def draw_gains(problem: Problem, gains: Array, states: Mapping[int, Track]) -> S
     copies = 2 if problem.steps <= _MOST_STAIRS else 1
     t = np.repeat(problem.times, 2)[1:-1] if copies == 2 else problem.times[:-1]
     for j, panel in enumerate(sheet.panels):
-        scale = _Scale.fitting(gains[:, j])
-        values = scale(gains[:, j])
-        view = view_of([0, values])
-        for i, name in enumerate(names):
-            sheet.legend[name] = panel.plot(t, np.repeat(view.tame(values[:, i]), copies), **series_look(i))[0]
+        acting = gains[impulses, j] if j in pulsed else gains[:, j]
+        scale = _Scale.fitting(acting)
+        view = view_of([0, scale(acting)])
+        for i, (name, values) in enumerate(zip(names, view.tame(scale(acting)).T, strict=True)):
+            if j in pulsed:
+                dots: Look = {"linestyle": "none", "marker": "os"[i // 6], "markersize": 3.5}
+                sheet.legend.setdefault(name, panel.plot(problem.times[impulses], values, **series_look(i) | dots)[0])
+            else:
+                sheet.legend[name] = panel.plot(t, np.repeat(values, copies), **series_look(i))[0]
         scale.label(panel.yaxis, view, f"gain of {shown(problem.controls[j])}")
     return sheet
 
@@ -91,6 +98,8 @@ def _draw_maps(problem: Problem, gains: Array, names: Sequence[str]) -> Sheet:
     view = view_of([scale(gains), -scale(gains)])
     colours = ScalarMappable(Normalize(*view), "RdBu_r")
     rows = range(0, len(names), math.ceil(len(names) / (8 * sheet.panel_height)))
+    if problem.grid is not None:  # the columns of a picture are all equally wide
+        gains = gains[np.searchsorted(problem.times, (np.arange(_COLUMNS) + 0.5) / _COLUMNS * problem.horizon) - 1]
     for j, panel in enumerate(sheet.panels):
         picture = colours.to_rgba(view.tame(scale(gains[:, j])).T)
         panel.imshow(picture, aspect="auto", interpolation="nearest", extent=(0, problem.horizon, len(names), 0))

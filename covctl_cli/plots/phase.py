@@ -12,12 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
+from covctl_cli.plots.definitions import output_moments
 from covctl_cli.plots.ellipse import ellipse
 from covctl_cli.plots.regions import regions_in_plane, shade, widened
 from covctl_cli.plots.scales import View, quartiles, set_linear, view_of
-from covctl_cli.plots.selection import variables_in
+from covctl_cli.plots.selection import variable_of, variables_in, variables_of
 from covctl_cli.plots.sheet import Sheet
-from covctl_cli.plots.style import GREY, MEAN, NOMINAL, TARGET, TIME_COLOURS, Look
+from covctl_cli.plots.style import GREY, MEAN, NOMINAL, PURPLE, TARGET, TIME_COLOURS, Look
 from covctl_cli.plots.tracks import Track
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
@@ -30,13 +31,14 @@ _SMALL = 0.01  # of the panel: an ellipse with shorter half-axes is a dot
 def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], plane: tuple[int, int]) -> Sheet:
     """Where the ellipses are too small to see, a second panel shows them about the nominal path."""
     pair = [tracks[index] for index in plane]
-    covariance = _covariance(solution, plane)
+    covariance = _covariance(problem, solution, plane)
     regions = regions_in_plane(problem, tracks, plane, solution.samples.violation)
     across, up = widened(regions, pair[0].view, pair[1].view)
     small = 0 < np.median(np.maximum(pair[0].deviation / across.span, pair[1].deviation / up.span)) < _SMALL
     # States that share a constraint tend to share a unit, and then a disc should look round.
     shape = up.span / across.span
-    to_scale = 1 / 8 < shape < 8 and any(set(plane) <= set(variables_in(problem, c)) for c in problem.constraints)
+    shared = any(set(plane) <= set(variables_in(problem, c, plane)) for c in problem.constraints)
+    to_scale = 1 / 8 < shape < 8 and shared
     aspect = 0.9 if small else min(max(shape, 0.55), 1.0) if to_scale else 0.8
     sheet = Sheet(1 + int(small), aspect=aspect, colour_bar=True)
     if to_scale:
@@ -45,18 +47,18 @@ def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], pl
     set_linear(sheet.add_colour_bar(colours, "t"), View(0.0, problem.horizon), "")
 
     _draw_spread(sheet, sheet.panels[0], problem, pair, covariance, (across, up), colours)
-    nominal = _points(pair[0].nominal, pair[1].nominal, (across, up))
-    mean = _points(pair[0].mean, pair[1].mean, (across, up))
+    first, second = (track.with_jumps() for track in pair)
+    nominal, mean = _points(first.nominal, second.nominal, (across, up)), _points(first.mean, second.mean, (across, up))
     sheet.legend["nominal"] = sheet.panels[0].plot(*nominal.T, **NOMINAL)[0]
     sheet.legend["mean"] = sheet.panels[0].plot(*mean.T, **MEAN)[0]
-    _draw_target(sheet, sheet.panels[0], problem, pair, plane)
+    _draw_targets(sheet, sheet.panels[0], problem, pair, plane)
     shade(sheet, sheet.panels[0], regions, across, up)
 
     if small:
         pair = [track.about_nominal() for track in pair]
-        across, up = (view_of([quartiles(track.paths), track.target], [_two_sigma(track)]) for track in pair)
+        across, up = (view_of([quartiles(track.paths), track.aimed], [_two_sigma(track)]) for track in pair)
         _draw_spread(sheet, sheet.panels[1], problem, pair, covariance, (across, up), colours, faint=True)
-        _draw_target(sheet, sheet.panels[1], problem, pair, plane)
+        _draw_targets(sheet, sheet.panels[1], problem, pair, plane)
         sheet.notes.append("Δ is the deviation from the nominal path")
     return sheet
 
@@ -65,15 +67,21 @@ def _two_sigma(track: Track) -> Array:
     return track.mean + np.outer([-2, 2], track.deviation)
 
 
-def _covariance(solution: Solution, plane: tuple[int, int]) -> Array:
+def _covariance(problem: Problem, solution: Solution, plane: tuple[int, int]) -> Array:
     """(N + 1, 2, 2). That of a control is the policy's before clipping, and unknown at the last time."""
     covariance, gains = solution.samples.covariance, solution.policy.K
     steps, m, n = gains.shape
     if max(plane) < n:
         return covariance[:, list(plane)][:, :, list(plane)]
+    if max(plane) >= n + m:
+        names = tuple(variables_of(problem)[i] for i in plane)
+        return output_moments(problem, names, solution.samples.mean, covariance)[1]
     gains = np.concatenate([gains, np.full((1, m, n), np.nan)])
     rows = np.concatenate([np.tile(np.eye(n), (steps + 1, 1, 1)), gains], axis=1)[:, list(plane)]
-    return rows @ covariance @ rows.mT
+    if (unknown := solution.samples.error_covariance) is None:
+        return rows @ covariance @ rows.mT
+    own = rows * (np.array(plane) < n)[:, None]  # the estimation error is in the state, and not in the control
+    return rows @ (covariance - unknown) @ rows.mT + own @ unknown @ own.mT
 
 
 def _points(x: Array, y: Array, views: tuple[View, View]) -> Array:
@@ -96,9 +104,11 @@ def _draw_spread(
         return sorted(set(np.linspace(0, problem.steps, count).round().astype(int)))
 
     # One broken line for each shade, not one for each step, keeps vector files small.
-    paths, edges = _points(pair[0].paths, pair[1].paths, views), spaced(_SHADES + 1)
-    gap = np.full((len(paths), 1, 2), np.nan)
-    pieces = [np.hstack([paths[:, start : end + 1], gap]).reshape(-1, 2) for start, end in pairwise(edges)]
+    paths, edges = _points(pair[0].with_jumps().paths, pair[1].with_jumps().paths, views), spaced(_SHADES + 1)
+    gap, each = np.full((len(paths), 1, 2), np.nan), 2 if problem.impulses else 1
+    pieces = [
+        np.hstack([paths[:, each * start : each * end + 1], gap]).reshape(-1, 2) for start, end in pairwise(edges)
+    ]
     if len(paths):
         shades = colours.to_rgba(np.convolve(problem.times[edges], [0.5, 0.5], "valid"))
         lines = LineCollection(pieces, colors=shades, linewidths=0.45, alpha=0.25 if faint else 0.6, zorder=3)
@@ -115,17 +125,31 @@ def _draw_spread(
         set_linear(axis, view, track.label)
 
 
-def _draw_target(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Track], plane: tuple[int, int]) -> None:
-    target, look = problem.target, {**TARGET, "linestyle": (0, (2, 1)), "linewidth": 0.9}
-    centre = np.array([track.target.mean() for track in pair])
-    places = [target.states.index(index) for index in plane if index in target.states]
-    if len(places) == 2:
-        outline = ellipse(centre, target.covariance[np.ix_(places, places)])
-        sheet.legend["target, 1σ"] = panel.plot(*outline, **look)[0]
-        if np.ptp(outline[0]) < _SMALL * np.ptp(panel.get_xlim()):
-            sheet.legend["target"] = panel.plot(*centre, marker="+", markersize=7, linestyle="none", **TARGET)[0]
-        return
-    for track, middle, line in zip(pair, centre, (panel.axvline, panel.axhline), strict=True):
-        if abs(middle) < 1e150:  # a free state leaves the target a strip
-            for side in (-1, 1):
-                sheet.legend["target, 1σ"] = line(middle + side * np.ptp(track.target) / 6, **look)
+def _draw_targets(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Track], plane: tuple[int, int]) -> None:
+    for target in problem.targets:
+        name, colour = ("target", TARGET["color"]) if target is problem.target else ("waypoint", PURPLE)
+        look: Look = {**TARGET, "color": colour, "linestyle": (0, (2, 1)), "linewidth": 0.9}
+        aims = [next((aim for aim in track.aims if aim.target is target), None) for track in pair]
+        if aims[0] and aims[1]:
+            centre, small = np.array([aims[0].mean, aims[1].mean]), True
+            if target.covariance is not None:
+                places = [[variable_of(problem, output) for output in target.states].index(index) for index in plane]
+                outline = ellipse(centre, target.covariance[np.ix_(places, places)])
+                sheet.legend[f"{name}, 1σ"] = panel.plot(*outline, **look)[0]
+                small = np.ptp(outline[0]) < _SMALL * np.ptp(panel.get_xlim())
+            if small:
+                cross: Look = {**look, "marker": "+", "markersize": 7, "linestyle": "none"}
+                sheet.legend[name] = panel.plot(*centre, **cross)[0]
+            continue
+        for axis, aim in enumerate(aims):
+            if aim is None or not abs(aim.mean) < 1e150:
+                continue
+            label = name if target.covariance is None else f"{name}, 1σ"
+            sides = aim.mean + aim.deviation * np.array([-1, 1])
+            if target is problem.target:  # a free state leaves the target a strip
+                for side in sides:
+                    sheet.legend[label] = (panel.axvline, panel.axhline)[axis](side, **look)
+            else:  # a strip would seem to hold at all times
+                other = np.full(2, pair[1 - axis].mean[target.step])
+                gate = (other, sides) if axis else (sides, other)
+                sheet.legend[label] = panel.plot(*gate, marker="_" if axis else "|", **look)[0]

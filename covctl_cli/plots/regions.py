@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from covctl_cli.plots.scales import View
-from covctl_cli.plots.selection import variables_in
+from covctl_cli.plots.selection import faces_of, variables_in, variables_of
 from covctl_cli.plots.sheet import Sheet
 from covctl_cli.plots.style import BOUND, FORBIDDEN, HATCHING
 from covctl_cli.plots.tracks import Track
@@ -36,32 +36,38 @@ class Region:
 
 
 def regions_over_time(problem: Problem, variable: int, origin: Array) -> list[Region]:
-    """Those of the constraints on this state or control alone, in a panel that shows it less `origin`."""
-    name, times = (problem.states + problem.controls)[variable], problem.times
+    """Those of the constraints on this variable alone, in a panel that shows it less `origin`."""
+    name, times = variables_of(problem)[variable], problem.times
 
     def excess(constraint: Constraint, t: Array, value: Array) -> Array:
         return _excess(problem, constraint, {"t": t, name: value + np.interp(t, times, origin)})
 
     regions = []
-    for constraint in problem.constraints:
-        if variables_in(problem, constraint) == [variable]:
-            start, end = times[constraint.steps[0]], times[constraint.steps[-1]]
-            if variable >= len(problem.states):
-                end += problem.dt  # a control is held for a step
-            elif start == end:
-                start, end = start - problem.dt / 2, end + problem.dt / 2
-            regions.append(Region(partial(excess, constraint), across=View(start, end)))
+    for constraint in (face for whole in problem.constraints for face in faces_of(whole)):
+        if variables_in(problem, constraint, [variable]) == [variable]:
+            steps = constraint.steps
+            if name in problem.controls:
+                across = View(times[steps[0]], times[steps[-1] + 1])  # a control is held for a step
+            else:
+                across = View(times[steps[0]], times[steps[-1]]) if len(steps) > 1 else window_of(problem, steps)
+            regions.append(Region(partial(excess, constraint), across=across))
     return regions
+
+
+def window_of(problem: Problem, steps: range) -> View:
+    """From half a step before these grid times to half a step after."""
+    times = np.pad(problem.times, 1, mode="reflect", reflect_type="odd")
+    return View(times[steps[0] : steps[0] + 2].mean(), times[steps[-1] + 1 : steps[-1] + 3].mean())
 
 
 def regions_in_plane(
     problem: Problem, tracks: Sequence[Track], plane: tuple[int, int], violation: Array
 ) -> list[Region]:
     """A constraint that also depends on time or on other variables is cut through the mean where it is tightest."""
-    names, times = problem.states + problem.controls, problem.times
+    names, times = variables_of(problem), problem.times
     means = {"t": times} | {
         name: np.where(np.isfinite(track.mean), track.mean, track.nominal)
-        for name, track in zip(names, tracks, strict=True)
+        for name, track in zip(problem.states + problem.controls, tracks, strict=False)
     }
 
     def excess(constraint: Constraint, step: int, x: Array, y: Array) -> Array:
@@ -69,8 +75,11 @@ def regions_in_plane(
         return _excess(problem, constraint, values | {names[plane[0]]: x, names[plane[1]]: y})
 
     regions = []
-    for constraint, rates in zip(problem.constraints, violation, strict=True):
-        variables, steps = set(variables_in(problem, constraint)), np.array(constraint.steps)
+    faces = [(face, rates) for c, rates in zip(problem.constraints, violation, strict=True) for face in faces_of(c)]
+    for constraint, rates in faces:
+        variables, steps = set(variables_in(problem, constraint, plane)), np.array(constraint.steps)
+        if constraint.over == "path":
+            rates = np.diff(np.nan_to_num(rates), prepend=0)
         if variables.isdisjoint(plane):
             continue
         nearness = np.broadcast_to(_excess(problem, constraint, means), times.shape)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import difflib
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 from covctl_cli.plots.style import shown
 from covctl_cli.problem import Problem, names_in
@@ -14,8 +14,20 @@ from covctl_cli.problem.definition import Constraint
 
 @dataclass(frozen=True)
 class Selection:
-    states: tuple[int, ...]
-    plane: tuple[int, int]  # indices into the states followed by the controls
+    """Indices into `variables_of`."""
+
+    states: tuple[int, ...]  # and targeted definitions
+    plane: tuple[int, int]
+
+
+def variables_of(problem: Problem) -> tuple[str, ...]:
+    """All that a figure can show."""
+    return problem.states + problem.controls + problem.targeted_definitions
+
+
+def variable_of(problem: Problem, output: int) -> int:
+    """From an index into the problem's `outputs`."""
+    return output if output < len(problem.states) else output + len(problem.controls)
 
 
 def select(problem: Problem, names: Sequence[str] | None) -> Selection:
@@ -26,33 +38,43 @@ def select(problem: Problem, names: Sequence[str] | None) -> Selection:
     plane = (preferred[0], preferred[1])
     if not chosen:
         plane = (min(plane), max(plane))
-    return Selection(tuple(chosen if len(chosen) > 2 else range(n)), plane)
+    everything = [variable_of(problem, output) for output in range(len(problem.outputs))]
+    return Selection(tuple(chosen if len(chosen) > 2 else everything), plane)
 
 
-def variables_in(problem: Problem, constraint: Constraint) -> list[int]:
-    """What the constraint depends on, as indices into the states followed by the controls."""
-    names = names_in(constraint.excess, problem.definitions)
-    return [index for index, name in enumerate(problem.states + problem.controls) if name in names]
+def faces_of(constraint: Constraint) -> list[Constraint]:
+    """Each of its inequalities as a constraint of its own."""
+    return [replace(constraint, excess=face, parts=()) for face in constraint.faces]
+
+
+def variables_in(problem: Problem, constraint: Constraint, in_sight: Collection[int] = ()) -> list[int]:
+    """What the constraint depends on. A definition counts as itself if it is `in_sight`, and else by what is in it."""
+    variables, plain = variables_of(problem), len(problem.states) + len(problem.controls)
+    whole = {variables[index] for index in in_sight}
+    names = names_in(constraint.excess, {name: d for name, d in problem.definitions.items() if name not in whole})
+    return [index for index, name in enumerate(variables) if name in names and (index < plain or name in whole)]
 
 
 def _by_interest(problem: Problem) -> list[int]:
     """The states that constraints name together, then those that they name at all, then the targeted ones."""
-    n = len(problem.states)
-    named = [[i for i in variables_in(problem, constraint) if i < n] for constraint in problem.constraints]
+    n, m = len(problem.states), len(problem.controls)
+    defined = range(n + m, len(variables_of(problem)))
+    named = [[i for i in variables_in(problem, c, defined) if not n <= i < n + m] for c in problem.constraints]
     pairs = Counter(tuple(states[:2]) for states in named if len(states) > 1)
     together = pairs.most_common(1)[0][0] if pairs else ()
-    return [*together, *(i for states in named for i in states), *problem.target.states, *range(n)]
+    targeted = [variable_of(problem, output) for target in reversed(problem.targets) for output in target.states]
+    return [*together, *(i for states in named for i in states), *targeted, *range(n)]
 
 
 def _indices(problem: Problem, names: Sequence[str]) -> list[int]:
-    known = f"The states are {', '.join(map(shown, problem.states))}."
+    known = f"The states are {', '.join(map(shown, problem.outputs))}."
     if not names:
         raise ValueError(f"No state was named for the figures. {known}")
     for place, name in enumerate(names):
-        if name not in problem.states:
-            nearest = difflib.get_close_matches(name, problem.states, n=1)
+        if name not in problem.outputs:
+            nearest = difflib.get_close_matches(name, problem.outputs, n=1)
             hint = f" Did you mean '{nearest[0]}'?" if nearest else ""
             raise ValueError(f"'{shown(name, 60)}' is not a state of this run.{hint} {known}")
         if name in names[:place]:
             raise ValueError(f"The state '{name}' is named twice. {known}")
-    return [problem.states.index(name) for name in names]
+    return [variables_of(problem).index(name) for name in names]

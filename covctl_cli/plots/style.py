@@ -25,6 +25,9 @@ MEAN: Look = {"color": BLUE, "linewidth": 1.4, "zorder": 4}
 PATHS: Look = {"color": GREY, "linewidth": 0.4, "alpha": 0.45, "zorder": 3}
 BAND: Look = {"facecolor": SKY, "linewidth": 0, "alpha": 0.35, "zorder": 2}
 TARGET: Look = {"color": "black", "linewidth": 1.1, "zorder": 6}
+ERROR: Look = {"color": ORANGE, "linewidth": 1.4, "zorder": 4}
+BELIEF: Look = {"color": "black", "linewidth": 1.0, "linestyle": (0, (3, 2)), "zorder": 5}
+BARS: Look = {"fill": True, "color": GREY, "alpha": 0.35, "linewidth": 0}
 BOUND: Look = {"color": "#a31621", "linewidth": 1.0, "zorder": 2.5}
 FORBIDDEN, HATCHING = "#a3162126", "#dba6aa"
 

@@ -14,7 +14,7 @@ from PIL import Image
 from covctl_cli.plots import draw_run
 from tests.plots.simulated import drifting_run
 
-ALWAYS = {"states", "controls", "phase", "terminal", "gains", "convergence"}
+ALWAYS = {"states", "controls", "phase", "terminal", "gains", "cost", "convergence"}
 BOUNDED = {"constraints": [{"keep": "x + y <= 2.1", "risk": 0.05}], "limits": {"u": [-0.2, 0.2]}}
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -26,7 +26,7 @@ def texts_in(svg):
     return [node.text.strip() for node in ElementTree.parse(svg, parser).iter(ElementTree.Comment)]
 
 
-def test_a_plain_run_gets_the_six_figures_and_nothing_else(tmp_path):
+def test_a_plain_run_gets_the_seven_figures_and_nothing_else(tmp_path):
     files = draw_run(drifting_run(spread=0.3), tmp_path / "new" / "plots")
     assert {file.stem for file in files} == ALWAYS
     assert sorted((tmp_path / "new" / "plots").iterdir()) == sorted(files)
@@ -103,7 +103,9 @@ def test_a_failed_write_keeps_the_old_figure(tmp_path, monkeypatch):
 
 
 def spoiled(record, spoil, keep=()):
-    changed = [field.name for field in fields(record) if field.name not in keep]
+    changed = [
+        field.name for field in fields(record) if field.name not in keep and getattr(record, field.name) is not None
+    ]
     return replace(record, **{name: spoil(np.array(getattr(record, name), dtype=float)) for name in changed})
 
 
@@ -128,7 +130,7 @@ def test_a_failed_run_is_drawn_whatever_its_numbers(tmp_path, states, spoil, for
     solution = replace(
         run.solution,
         status="diverged",
-        policy=spoiled(run.policy, spoil, keep=("t", "lower", "upper")),
+        policy=spoiled(run.policy, spoil, keep=("t", "lower", "upper", "norm_limits")),
         samples=spoiled(run.solution.samples, spoil),
         history=tuple(spoiled(update, spoil, keep=("stage", "samples")) for update in run.solution.history),
     )
