@@ -97,6 +97,26 @@ def every_function():
     )
 
 
+def random_formulas():
+    """One step of a map, so that each state of the next estimate is the value of one formula."""
+    rng = np.random.default_rng(3)
+    forms = ["({} + {})", "({} - {})", "({}*{})", "(-{})", "({})^2", "({}/(2 + sin({})))", "max({}, {})", "2^-tanh({})"]
+
+    def formula(depth):
+        if depth == 0:
+            return rng.choice(["x0", "x1", "u0", "t", "p", "0.7", "(-0.3)"])
+        return rng.choice(forms).format(formula(depth - 1), formula(rng.integers(depth)))
+
+    return chain_problem(
+        40,
+        1,
+        parameters={"p": -1.5},
+        dynamics={f"x{i}": formula(5) for i in range(40)},
+        time={"horizon": 1, "steps": 1, "scheme": "discrete"},
+        sensors={"a": {"measures": "x0", "std": 1}},
+    )
+
+
 PROBLEMS = {
     **{
         scheme: lambda s=scheme: load_problem(MISSION, {"name": "chain", "time.scheme": s})
@@ -104,6 +124,7 @@ PROBLEMS = {
     },
     "discrete": lambda: spring("discrete").problem,
     "functions": every_function,
+    "random": random_formulas,
     "uncertain": lambda: chain_problem(1, 1, 1, parameters={"b": {"mean": 2, "std": 1}}, dynamics={"x0": "b*u0"}),
     "known": lambda: chain_problem(
         2, 5, limits={"u0": [0, 1], "a": {"norm": ["u0", "u3", "u4"], "max": 2}, "b": {"norm": ["u1", "u2"], "max": 1}}
