@@ -15,7 +15,7 @@ from covctl_cli.runs import CaseResult, Run, RunError, Verification, layout, loa
 from covctl_cli.runs.atomic import uninterrupted, write_file
 from covctl_cli.runs.destination import Destination
 from covctl_cli.runs.errors import cause_of
-from covctl_cli.runs.reuse import label, policy_for, policy_on_plant
+from covctl_cli.runs.reuse import label, on_plant, policy_for
 from covctl_cli.runs.run import as_chosen
 from covctl_cli.runs.saving import drawn_files, run_files
 from covctl_cli.runs.sweep.grid import Overrides, Source, as_problem, list_cases, read_grid
@@ -107,7 +107,8 @@ def verify(
     given = {f"solver.{name}": value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
     plant = as_problem(plant, given)  # the reader checks their ranges
     samples = None if samples is None else plant.settings.samples
-    check = solver.verify(plant, policy_on_plant(plant, run), samples=samples, progress=progress, threads=threads)
+    plant, policy, onboard = on_plant(plant, run)
+    check = solver.verify(plant, policy, onboard=onboard, samples=samples, progress=progress, threads=threads)
     return Verification(plant, check)
 
 

@@ -7,7 +7,7 @@ import sympy as sp
 
 HEADER = """\
 from math import inf, nan
-from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh
+from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh, where
 from covctl_cli.native.elementary import smooth_absolute, smooth_maximum, smooth_sign, smooth_spike
 from covctl_cli.native.simd import absolute, load, splat, sqrt, store
 from covctl_cli.native.special import acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, sinh
@@ -18,7 +18,7 @@ CALL = "z, parameters, out, stride, packs"
 SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"
 FUNCTIONS = {
     **{name: name for name in SAME_NAME.split()},
-    **{"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2"},
+    **{"Abs": "absolute", "Sign": "sign", "Max": "maximum", "Atan2": "atan2", "Where": "where"},
     **{"SmoothAbs": "smooth_absolute", "SmoothMax": "smooth_maximum"},
     **{"SmoothSign": "smooth_sign", "SmoothSpike": "smooth_spike"},
 }

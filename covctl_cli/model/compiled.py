@@ -39,14 +39,16 @@ class Model(Record):
     diffusion: Family
     terminal: Family
     constraints: Family
+    outputs: Family
+    sensors: Family
     kink_arguments: Family
     kink_of: Indices  # each of those arguments' kink
     priced_kinks: Indices  # 1 for a kink that the optimum may well sit on, else 0
-    inputs: int  # rows of a point: x, u, t, each kink's width, and each kink's drop
+    inputs: int  # rows of a point: x, u, t, each kink's width, each kink's drop, and 1 in an impulse
     noise: IndexTable  # (state, Brownian motion, place among the noisy states) of each output of `diffusion`
     noisy_states: Indices
     noise_feeds_itself: bool  # some F_ij depends on x_i
-    linear: bool  # drift and diffusion are affine in z, so the moment equations are exact
+    linear: bool  # plant, outputs and readings are affine in z, so the moment equations are exact
     quadratic: bool  # the costs are
     most_outputs: int  # of any part
     operations: Indices  # what each part costs at one point, in multiplications
@@ -63,7 +65,7 @@ def outputs_at(model: Model, part: int, z: Matrix, t: Vector | float, smoothing:
     points, out = np.zeros((model.inputs, padded(count))), np.zeros((model.most_outputs, padded(count)))
     points[:nz, :count], points[nz, :count] = z[:, :nz].T, t
     if smoothing is not None:
-        points[nz + 1 :, :count] = smoothing.T
+        points[nz + 1 : -1, :count] = smoothing.T
     evaluate(model, part, points, out, padded(count) // PACK)
     return out[:, :count].T
 
@@ -137,10 +139,12 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
         diffusion=families[parts.DIFFUSION],
         terminal=families[parts.TERMINAL],
         constraints=families[parts.CONSTRAINTS],
+        outputs=families[parts.OUTPUTS],
+        sensors=families[parts.SENSORS],
         kink_arguments=families[parts.KINKS],
         kink_of=np.array([i for i, kink in enumerate(kinks) for _ in range(kink["arguments"])], dtype=np.int64),
         priced_kinks=np.array([kink["priced"] for kink in kinks], dtype=np.int64),
-        inputs=len(problem.states) + len(problem.controls) + 1 + 2 * len(kinks),
+        inputs=len(problem.states) + len(problem.controls) + 2 + 2 * len(kinks),
         noise=_table([(row, motions.index(column), noisy_states.index(row)) for row, column in noise], 3),
         noisy_states=np.array(noisy_states, dtype=np.int64),
         noise_feeds_itself=pattern["noise_feeds_itself"],

@@ -36,6 +36,10 @@ class Atan2(sp.Function):
         return (x if argindex == 1 else -y) / (x**2 + y**2)
 
 
+class Where(sp.Function):
+    """Its second argument where its first is positive, and else its third."""
+
+
 # The last argument of each smooth function is a width, which is an input and never a variable.
 class SmoothSpike(sp.Function):
     pass
@@ -57,7 +61,10 @@ class SmoothMax(sp.Function):
         return (1 + (1 if argindex == 1 else -1) * SmoothSign(a - b, width)) / 2
 
 
-OWN_FUNCTIONS = {"abs": Abs, "sign": Sign, "atan2": Atan2, "smooth_abs": SmoothAbs, "smooth_max": SmoothMax}
+OWN_FUNCTIONS = {
+    **{"abs": Abs, "sign": Sign, "atan2": Atan2, "where": Where},
+    **{"smooth_abs": SmoothAbs, "smooth_max": SmoothMax},
+}
 
 
 @dataclass(frozen=True)
@@ -129,6 +136,18 @@ class Program:
                 pending += self.assignments[symbol].free_symbols
         return True
 
+    def has_steps(self, atoms: Sequence[sp.Expr]) -> bool:
+        """Whether one of them jumps as the variables change, which no derivative shows."""
+        pending, seen = list(atoms), set()
+        while pending:
+            if (symbol := pending.pop()) in self.assignments and symbol not in seen:
+                seen.add(symbol)
+                value = self.assignments[symbol]
+                if isinstance(value, Sign | Where) and not self.is_constant(value.args[0]):
+                    return True
+                pending += value.free_symbols
+        return False
+
     def _gradient(self, atom: sp.Expr) -> list[tuple[int, sp.Expr]]:
         return sorted(self._gradients.get(atom, {}).items())
 
@@ -137,6 +156,9 @@ class Program:
         pending, self._underived = self._underived, []
         for symbol in pending:
             value = self.assignments[symbol]
+            if isinstance(value, Where):  # the chain rule would multiply the other branch, perhaps a NaN, by zero
+                self._gradients[symbol] = self._branchwise(*value.args)
+                continue
             terms: dict[int, list[sp.Expr]] = {}
             for operand in sorted(value.free_symbols, key=str):
                 if self._gradients.get(operand):
@@ -145,6 +167,13 @@ class Program:
                         terms.setdefault(variable, []).append(partial * inner)
             sums = {variable: sp.Add(*parts) for variable, parts in sorted(terms.items())}
             self._gradients[symbol] = {variable: self.assign(d) for variable, d in sums.items() if not d.is_zero}
+
+    def _branchwise(self, condition: sp.Expr, *branches: sp.Expr) -> dict[int, sp.Expr]:
+        gradients = [self._gradients.get(branch, {}) for branch in branches]
+        return {
+            variable: self.assign(Where(condition, *(each.get(variable, sp.S.Zero) for each in gradients)))
+            for variable in sorted(set().union(*gradients))
+        }
 
 
 def _partial(value: sp.Expr, operand: sp.Symbol) -> sp.Expr:

@@ -6,8 +6,8 @@ import sympy as sp
 
 from covctl_cli.model import parts
 from covctl_cli.model.codegen import generate
-from covctl_cli.model.derivatives import Program
-from covctl_cli.model.equations import Equations
+from covctl_cli.model.derivatives import Program, Where
+from covctl_cli.model.equations import JUMPING, Equations
 from covctl_cli.model.kinks import with_smoothing
 from covctl_cli.problem.formulas.expression import Expression
 
@@ -15,7 +15,7 @@ from covctl_cli.problem.formulas.expression import Expression
 def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
     equations, kinks = with_smoothing(equations)
     z = (*equations.states, *equations.controls)
-    names = (*z, "t", *(kink.width for kink in kinks), *(kink.drop for kink in kinks))
+    names = (*z, "t", *(kink.width for kink in kinks), *(kink.drop for kink in kinks), JUMPING)
     inputs = {name: sp.Symbol(f"z{i}") for i, name in enumerate(names)}
     parameters = {name: sp.Symbol(f"p{i}") for i, name in enumerate(equations.parameters)}
     program = Program(inputs | parameters, [inputs[name] for name in z])
@@ -34,6 +34,8 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
         parts.TERMINAL: (equations.terminal_cost,),
         parts.CONSTRAINTS: equations.constraints,
         parts.KINKS: tuple(argument for kink in kinks for argument in kink.arguments),
+        parts.OUTPUTS: equations.outputs,
+        parts.SENSORS: equations.sensors,
     }
     tensors = dict(zip(families, program.tensors(list(families.values())), strict=True))
 
@@ -42,20 +44,25 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
         outputs[part] = family.values
         outputs[part + parts.FIRST] = [*family.values, *family.first.values()]
         outputs[part + parts.SECOND] = list(family.second.values())
-    del outputs[parts.KINKS], outputs[parts.KINKS + parts.SECOND]
+    del outputs[parts.KINKS], outputs[parts.KINKS + parts.SECOND], outputs[parts.SENSORS + parts.SECOND]
     diffusion, rows = tensors[parts.DIFFUSION], [row for row, _ in noise]
     own_slopes = {(entry, a): slope for (entry, a), slope in diffusion.first.items() if a == rows[entry]}
-    outputs[parts.NOISE_RATE] = [sp.Add(*(slope**2 for slope in own_slopes.values()))]
+    outputs[parts.NOISE_RATE] = [Where(inputs[JUMPING], 0, sp.Add(*(slope**2 for slope in own_slopes.values())))]
 
     dynamics, n = tensors[parts.DYNAMICS], len(equations.states)
     moving = [d for (row, _), d in dynamics.first.items() if row < n] + list(diffusion.first.values())
+    sensors, moved = tensors[parts.SENSORS], dynamics.values[:n] + diffusion.values
+    moving += [*tensors[parts.OUTPUTS].first.values(), *sensors.first.values()]
+    moving += sensors.values[len(sensors.values) // 2 :]
+    moved += tensors[parts.OUTPUTS].values + sensors.values
     costing = [d for (row, *_), d in dynamics.second.items() if row == n]
     costing += tensors[parts.TERMINAL].second.values()
     source, operations = generate(outputs, program.assignments, list(inputs.values()), list(parameters.values()))
     pattern = {
         "operations": [operations.get(part, 0) for part in range(max(operations) + 1)],
-        "linear": all(map(program.is_constant, moving)),
-        "quadratic": all(map(program.is_constant, costing)),
+        "linear": all(map(program.is_constant, moving)) and not program.has_steps(moved),
+        "quadratic": all(map(program.is_constant, costing))
+        and not program.has_steps(dynamics.values[n:] + tensors[parts.TERMINAL].values),
         "noise": list(noise),
         "noise_feeds_itself": bool(own_slopes),
         "kinks": [{"arguments": len(kink.arguments), "priced": kink.priced} for kink in kinks],

@@ -6,6 +6,8 @@ integrated by an explicit Runge–Kutta rule, with the running cost as one more 
     sde       the classical four stages; F is taken at the noiseless midpoint, which keeps the integral Itô's
     euler     one stage, so x⁺ = x + f h + F ΔW
     discrete  one stage with h = 1, and x itself left out of the sum, so x⁺ = f + F ΔW
+
+An impulse is one more substep, the first of its step, with h = 1 and every stage at its start.
 """
 
 import numpy as np
@@ -21,11 +23,12 @@ class Grid(Record):
     """The N control steps, each cut into its own number of substeps (J in all), and the rule that takes a substep."""
 
     steps: int
-    substeps: Indices  # (N,)
+    substeps: Indices  # (N,) leaving out an impulse
     first: Indices  # (N + 1,) each step's first substep, and then J
     step_of: Indices  # (J + 1,) each substep's control step
     time: Vector  # (J + 1,) at each substep's start
     h: Vector  # (J + 1,) what a substep multiplies f by
+    jumping: Vector  # (J + 1,) 1 for an impulse
     carry: float  # what it multiplies x by
     nodes: Vector  # stage s is taken at x + nodes[s] h k[s - 1]
     weights: Vector
@@ -38,7 +41,11 @@ _ONE_STAGE = {"nodes": np.zeros(1), "weights": np.ones(1)}
 def grid_of(problem: Problem, substeps: int | Indices = 1) -> Grid:
     times, counts = problem.times, np.full(problem.steps + 1, 1)
     counts[:-1] = substeps
-    first, step_of = counts.cumsum() - counts, np.arange(problem.steps + 1).repeat(counts)
+    jumps = np.zeros(problem.steps + 1, dtype=np.int64)
+    if problem.impulses:
+        jumps[list(problem.impulses.steps)] = 1
+    first, step_of = (counts + jumps).cumsum() - counts - jumps, np.arange(problem.steps + 1).repeat(counts + jumps)
+    place = np.arange(len(step_of)) - (first + jumps)[step_of]
     length = np.ones(problem.steps + 1)
     length[:-1] = (times[1:] - times[:-1]) / counts[:-1]
     length = length[step_of]
@@ -47,8 +54,9 @@ def grid_of(problem: Problem, substeps: int | Indices = 1) -> Grid:
         substeps=counts[:-1],
         first=first,
         step_of=step_of,
-        time=times[step_of] + (np.arange(len(step_of)) - first[step_of]) * length,
-        h=np.ones(len(step_of)) if problem.scheme == "discrete" else length,
+        time=times[step_of] + np.maximum(place, 0) * length,
+        h=np.where((place < 0) | (problem.scheme == "discrete"), 1.0, length),
+        jumping=1.0 * (place < 0),
         carry=float(problem.scheme != "discrete"),
         **(_RUNGE_KUTTA if problem.scheme == "sde" else _ONE_STAGE),
     )
@@ -57,9 +65,10 @@ def grid_of(problem: Problem, substeps: int | Indices = 1) -> Grid:
 class Lanes(Record):
     """Paths side by side, one in each column."""
 
-    z: Matrix  # rows x, u, t, and the smoothing of kinks
+    z: Matrix  # the model's inputs
     cost: Vector
     h: Vector  # each path's step
+    reach: Vector  # how far into it a stage lies
     increment: Matrix  # ΔW / h
     forcing: Matrix  # w
     point: Matrix
@@ -74,6 +83,7 @@ def lanes_of(model: Model, count: int) -> Lanes:
         z=blank(model.inputs, count),
         cost=blank(count),
         h=blank(count),
+        reach=blank(count),
         increment=blank(model.p, count),
         forcing=rates,
         point=blank(model.inputs, count),
@@ -83,11 +93,12 @@ def lanes_of(model: Model, count: int) -> Lanes:
     )
 
 
-def begin_step(model: Model, grid: Grid, lanes: Lanes, k: int) -> None:
+def begin_substep(model: Model, grid: Grid, lanes: Lanes, j: int) -> None:
     """Sets the clock afresh, so that rounding does not build up in it."""
     for q in range(len(lanes.h) // PACK):
-        packed(lanes.z)[model.n + model.m, q] = splat(grid.time[grid.first[k]])
-        packed(lanes.h)[q] = splat(grid.h[grid.first[k]])
+        packed(lanes.z)[model.n + model.m, q] = splat(grid.time[j])
+        packed(lanes.z)[model.inputs - 1, q] = splat(grid.jumping[j])
+        packed(lanes.h)[q] = splat(grid.h[j])
 
 
 def smooth_kinks(model: Model, lanes: Lanes, smoothing: Vector) -> None:
@@ -105,19 +116,14 @@ def add_terminal_cost(model: Model, lanes: Lanes, packs: int) -> None:
 
 
 def move_to_stage(model: Model, lanes: Lanes, node: float, packs: int) -> None:
-    z, point, slope, w, h = (
-        packed(lanes.z),
-        packed(lanes.point),
-        packed(lanes.slope),
-        packed(lanes.forcing),
-        packed(lanes.h),
-    )
+    z, point, slope, w = packed(lanes.z), packed(lanes.point), packed(lanes.slope), packed(lanes.forcing)
+    reach, time, jumping = packed(lanes.reach), model.n + model.m, model.inputs - 1
+    for q in range(packs):
+        reach[q] = node * packed(lanes.h)[q] * (1.0 - z[jumping, q])
+        point[time, q], point[jumping, q] = z[time, q] + reach[q], z[jumping, q]
     for i in range(model.n):
         for q in range(packs):
-            point[i, q] = z[i, q] + node * h[q] * (slope[i, q] + w[i, q])
-    time = model.n + model.m
-    for q in range(packs):
-        point[time, q] = z[time, q] + node * h[q]
+            point[i, q] = z[i, q] + reach[q] * (slope[i, q] + w[i, q])
 
 
 def _draw_forcing(model: Model, lanes: Lanes, at: Matrix, packs: int) -> None:
@@ -163,4 +169,4 @@ def advance(model: Model, grid: Grid, lanes: Lanes, packs: int, noisy: bool) -> 
             w[i, q] = splat(0.0)
     for q in range(packs):
         cost[q] += h[q] * weighted[n, q]
-        z[time, q] += h[q]
+        z[time, q] += h[q] * (1.0 - z[model.inputs - 1, q])

@@ -142,6 +142,10 @@ def maximum(a: Pack, b: Pack) -> Pack:
     return select(b == b, select(b > a, b, a), b)
 
 
+def where(condition: Pack, if_positive: Pack, otherwise: Pack) -> Pack:
+    return select(condition == condition, select(condition > 0.0, if_positive, otherwise), condition)
+
+
 def _rounding(x: Pack, width: Pack) -> Pack:
     """√(x² + width²) - |x|, which is exactly zero for no width."""
     return width * width / (sqrt(x * x + width * width) + absolute(x) + SMALLEST_NORMAL)

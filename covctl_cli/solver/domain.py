@@ -44,7 +44,15 @@ def _labelled(problem: Problem) -> list[tuple[str, Expression]]:
         *((f"the diffusion of {state}", entry) for state, row in rows for entry in row),
         ("the running cost", problem.running_cost),
         *((f"the constraint {constraint.text}", constraint.excess) for constraint in problem.constraints),
+        *((f"the sensor {each.name}", part) for each in problem.sensors for part in (each.measures, each.std)),
+        *((f"the targeted {name}", Name(name)) for name in problem.targeted_definitions),
+        *(("an impulse", part) for part in _impulse_parts(problem)),
     ]
+
+
+def _impulse_parts(problem: Problem) -> list[Expression]:
+    each = problem.impulses
+    return [*each.jump, *(entry for row in each.diffusion for entry in row), each.cost] if each else []
 
 
 def _innermost_fault(problem: Problem, expression: Expression, values: dict[str, float]) -> Expression | None:
@@ -90,7 +98,10 @@ def first_fault(problem: Problem, z: Array) -> Fault:
     """What goes wrong first on a path (N + 1, n + m) that does not stay finite."""
     n, times, expressions = len(problem.states), problem.times, _labelled(problem)
     size = np.abs(problem.initial_mean) + np.sqrt(problem.initial_covariance.diagonal())
-    size[list(problem.target.states)] += np.abs(problem.target.mean) + np.sqrt(problem.target.covariance.diagonal())
+    for target in problem.targets:
+        sizes = np.abs(0.0 if target.mean is None else target.mean)
+        sizes = sizes + np.sqrt(0.0 if target.covariance is None else target.covariance.diagonal())
+        size += np.bincount(target.states, sizes, len(problem.outputs))[:n]
     growth = np.abs(z[:, :n]) / np.where(size > 0, size, 1.0)
     sound = (growth < HUGE).all(axis=1)
     last = int(sound.argmin()) - 1 if not sound.all() else len(z) - 1
@@ -103,7 +114,7 @@ def first_fault(problem: Problem, z: Array) -> Fault:
         if fault := _fault_at(problem, z[k], times[k], expressions):
             return fault
     if sound.all():
-        at_end = _fault_at(problem, z[-1], times[-1], [("the terminal cost", problem.terminal_cost)])
+        at_end = _fault_at(problem, z[-1], times[-1], [("the terminal cost", problem.terminal_cost), *expressions])
         return at_end or Fault("the running cost stops being a finite number within a step")
     for probe in _probes(problem, z[last], times[last]) if growth[last].max() < 1e3 else ():
         if np.isfinite(probe).all() and (fault := _fault_at(problem, probe, times[last + 1], expressions)):

@@ -9,8 +9,10 @@ from covctl_cli.model.probe import fastest_rate
 from covctl_cli.solver.ddp.substeps import accurate_grid, stable_grid
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.estimation.estimator import filter_along
 from covctl_cli.solver.incumbent import Candidate, Incumbent
 from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.montecarlo.controller import Onboard
 from covctl_cli.solver.montecarlo.evaluation import evaluate
 from covctl_cli.solver.montecarlo.integration import grid_for_samples
 from covctl_cli.solver.plant import Plant
@@ -23,10 +25,10 @@ NEAR = 1.0  # target deviations; a start whose noiseless trajectory ends farther
 PLAUSIBLE = 2.0  # tolerances, beside its sampling error; a start that misses by more on a few paths is not checked
 
 
-def as_candidate(plant: Plant, policy: Policy, threads: int) -> Candidate:
+def as_candidate(plant: Plant, policy: Policy, threads: int, onboard: Onboard | None = None) -> Candidate:
     """A policy from outside, on substeps that are accurate for it."""
-    problem, r = plant.problem, len(plant.target)
-    law = Reference(x=policy.x_ref, u=policy.u_ref.clip(policy.lower, policy.upper), K=policy.K)
+    problem, r = plant.problem, len(plant.targets)
+    law = Reference(x=policy.x_ref, u=policy.saturate(policy.u_ref), K=policy.K)
     grid = stable_grid(plant, fastest_rate(problem, plant.model))
     for _ in range(MOST_REFINEMENTS):
         coarse, grid = grid, accurate_grid(Workspace(plant, grid), law)
@@ -38,7 +40,7 @@ def as_candidate(plant: Plant, policy: Policy, threads: int) -> Candidate:
         constraints=np.zeros((len(problem.constraints), problem.steps + 1)),
         spread_price=0.0,
     )
-    grid = grid_for_samples(plant, grid, policy, threads)
+    grid = grid_for_samples(plant, grid, policy, threads, onboard)
     return Candidate(
         policy=policy,
         plant=plant,
@@ -52,12 +54,16 @@ def as_candidate(plant: Plant, policy: Policy, threads: int) -> Candidate:
 def _starts(plant: Plant, warm_start: Reference | None, answer: Candidate) -> Iterator[tuple[str, Policy]]:
     problem = plant.problem
     if warm_start is not None:
-        yield "warm start", policy_of(plant, warm_start.on_steps(problem.steps))
+        law = warm_start.on_steps(problem.steps)
+        yield "warm start", policy_of(plant, law, filter_along(plant, answer.grid, law))
     if problem.guess is not None:
         workspace, u = Workspace(plant, answer.grid), problem.guess.clip(problem.lower, problem.upper)
         trajectory = workspace.follow(Reference(x=answer.policy.x_ref, u=u))
-        if plant.target.distance(trajectory.z[-1]) < NEAR:
-            yield "guess", policy_of(plant, workspace.reference(trajectory))
+        if plant.targets.distance(trajectory.y) < NEAR:
+            yield (
+                "guess",
+                policy_of(plant, law := workspace.reference(trajectory), filter_along(plant, answer.grid, law)),
+            )
 
 
 def cheaper_start(answer: Validation, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Validation:
@@ -67,8 +73,8 @@ def cheaper_start(answer: Validation, warm_start: Reference | None, ledger: Ledg
         tried = evaluate(plant, answer.candidate.grid, policy, ledger)
         if not tried.miss - tried.moments.sampling_error < PLAUSIBLE * plant.problem.settings.tolerance:
             continue
-        own = evaluate(plant, answer.candidate.grid, answer.candidate.policy, ledger).moments.cost.value
-        if answer.check.holds and own <= tried.moments.cost.value:
+        own = evaluate(plant, answer.candidate.grid, answer.candidate.policy, ledger).moments.objective
+        if answer.check.holds and own <= tried.moments.objective:
             continue
         with ledger.timing("sample"):
             candidate = replace(as_candidate(plant, policy, ledger.threads), predicted_cost=tried.moments.cost.value)

@@ -36,6 +36,7 @@ class Fallback(StrEnum):
     DOMAIN_GUARD = "domain guard"
     NEXT_TRAJECTORY = "next nominal trajectory"
     CORRECTION_AFTER_CHECK = "correction after a check"
+    SAFER_VALUES = "safer free values"
     KEPT_START = "kept the start"
 
 
@@ -70,6 +71,16 @@ class Budget:
             yield
         finally:
             self._limit = outer
+
+    @contextlib.contextmanager
+    def on_top(self, work: float) -> Iterator[None]:
+        """Gives a block this much, and takes nothing from what follows."""
+        used = self.used
+        try:
+            with self.at_most(work, extra=True):
+                yield
+        finally:
+            self.used = used
 
 
 class Ledger:

@@ -1,61 +1,65 @@
-"""A problem made ready for the stages: compiled, with its target whitened and its inequalities listed."""
+"""A problem made ready for the stages: compiled, with its targets whitened and its inequalities listed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from covctl_cli.model.compiled import Model
+from covctl_cli.model.outputs import linearised_outputs
 from covctl_cli.model.probe import hard_limits
-from covctl_cli.problem.definition import Array, Constraint, Problem, Target
+from covctl_cli.problem import names_in
+from covctl_cli.problem.definition import Array, Constraint, Problem
+from covctl_cli.problem.formulas.expression import Operation
 from covctl_cli.solver.rows import Rows, rows_of
-
-
-@dataclass(frozen=True, eq=False)
-class MomentTarget:
-    """A mean and covariance, as the map e = W x - offset under which they are 0 and I."""
-
-    W: Array  # (r, n)
-    offset: Array
-    at_most: bool  # the covariance may be less than I
-
-    def __len__(self) -> int:
-        return len(self.offset)
-
-    def miss(self, z: Array) -> Array:
-        """e for the state at the start of `z`'s last axis."""
-        return z[..., : self.W.shape[1]] @ self.W.T - self.offset
-
-    def distance(self, z: Array) -> float:
-        """In the target's deviations."""
-        miss = self.miss(z)
-        return float(miss @ miss) ** 0.5
-
-
-def whitened(target: Target, n: int) -> MomentTarget:
-    std = np.sqrt(target.covariance.diagonal())
-    if np.count_nonzero(target.covariance) == len(std):
-        whitening = np.diag(1 / std)
-    else:
-        whitening = np.linalg.inv(np.linalg.cholesky(target.covariance / std / std[:, None])) / std
-    W = np.zeros((len(std), n))
-    W[:, target.states] = whitening
-    return MomentTarget(W=W, offset=whitening @ target.mean, at_most=target.match == "at_most")
+from covctl_cli.solver.targets import Targets, targets_of
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
     problem: Problem
     model: Model  # compiled with the guards
-    target: MomentTarget
+    targets: Targets
     guards: tuple[Constraint, ...]
     rows: Rows
+    idle: Array  # (N, m): 1 where a control does nothing, as a burn's between burns. It is zero there.
 
     @property
     def linear_and_free(self) -> bool:
         """Whether its linearisation is the plant itself."""
         return self.model.linear and not self.rows
 
+    @cached_property
+    def start_distance(self) -> float:
+        """From the targets, in their deviations."""
+        return self.targets.distance(self.targets.start)
+
+    @cached_property
+    def ranges(self) -> Array:
+        """(m,) how far each control can go from end to end."""
+        lower, upper = self.problem.lower.copy(), self.problem.upper.copy()
+        for limit in self.problem.norm_limits:
+            for ends in (lower, upper):
+                ends[limit.controls,] = ends[limit.controls,].clip(-limit.most, limit.most)
+        return upper - lower
+
+    def outputs_along(self, x: Array) -> tuple[Array, Array]:
+        """y and its slopes (r, n), for states (N + 1, n) at the grid times."""
+        outputs = self.targets.outputs
+        return linearised_outputs(self.model, outputs, x[outputs.step], self.problem.times[outputs.step])
+
+
+def _idle(problem: Problem) -> Array:
+    idle = np.zeros((problem.steps, len(problem.controls)))
+    if problem.impulses:
+        flow = (*problem.drift, *(entry for row in problem.diffusion for entry in row), problem.running_cost)
+        acting = names_in(Operation("add", flow), problem.definitions)
+        idle[:] = [control not in acting for control in problem.controls]
+        idle[list(problem.impulses.steps)] = 0.0
+    return idle
+
 
 def plant_of(problem: Problem, model: Model, guards: tuple[Constraint, ...] = ()) -> Plant:
-    rows = rows_of(problem, model, guards, hard_limits(problem, model))
-    return Plant(problem=problem, model=model, target=whitened(problem.target, model.n), guards=guards, rows=rows)
+    idle = _idle(problem)
+    rows = rows_of(problem, model, guards, hard_limits(problem, model), idle)
+    return Plant(problem=problem, model=model, targets=targets_of(problem, model), guards=guards, rows=rows, idle=idle)

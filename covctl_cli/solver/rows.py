@@ -1,8 +1,10 @@
 """The inequalities of a solve. Each is a row, and has a column in the (N + 1, C) arrays that the stages share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from itertools import groupby
 from statistics import NormalDist
 
 import numpy as np
@@ -11,7 +13,8 @@ from numpy.typing import NDArray
 from covctl_cli.model.compiled import Model
 from covctl_cli.model.equations import Limit, limits_of
 from covctl_cli.problem import evaluate, names_in
-from covctl_cli.problem.definition import Array, Constraint, Problem
+from covctl_cli.problem.definition import Array, Constraint, NormLimit, Problem
+from covctl_cli.problem.formulas.expression import Expression
 
 
 def quantile(risk: float) -> float:
@@ -20,26 +23,33 @@ def quantile(risk: float) -> float:
 
 
 class Kind(Enum):
-    """In the order in which rows stand. The compiled model writes all but the last."""
+    """The compiled model writes the rows of the first four kinds, the user's first."""
 
-    CHANCE = "a constraint of the user's"
+    CHANCE = "a constraint of the user's that has a risk of its own at each step"
+    FACE = "one inequality of a joint constraint"
     GUARD = "keeps paths inside the model's domain; it shapes the policy, but is neither judged nor reported"
-    LIMIT = "one side of a control's range"
-    PASSAGE = "a chance constraint's worst value on the reference path between two grid times"
+    LIMIT = "one side of a control's range, or a bound on the norm of several"
+    PASSAGE = "a constraint's worst value on the reference path between two grid times"
+    JOINT = "the worst of a joint constraint's faces, each in its deviations. Only sampled paths have it."
 
 
 @dataclass(frozen=True)
 class Row:
     kind: Kind
     label: str  # rows that are one thing to the user share it
-    steps: range
+    steps: Sequence[int]
     risk: float = 0.5
+    constraint: int = -1  # its place among the problem's
+    over_path: bool = False  # the risk is shared between the steps
     limit: Limit | None = None
     hard: bool = False  # past it the model is not a number
-    source: int = -1  # of a passage: its chance constraint's row
-    passage: range = range(
-        0
-    )  # of an obstacle, a curved constraint on the states alone: the steps that must not cross it
+    source: int = -1  # of a passage: its constraint's row
+    passage: range = range(0)  # of an obstacle, a curved row on the states alone: the steps that must not cross it
+    faces: range = range(0)  # of a joint row
+
+    @property
+    def judged(self) -> bool:
+        return self.kind in (Kind.CHANCE, Kind.JOINT)
 
 
 @dataclass(frozen=True)
@@ -55,16 +65,44 @@ class Rows:
 
     @cached_property
     def sampled(self) -> tuple[Row, ...]:
-        """The first rows, whose violations a simulation counts."""
-        return tuple(row for row in self.each if row.kind in (Kind.CHANCE, Kind.GUARD))
+        """The first rows, which are evaluated on sampled paths."""
+        return tuple(row for row in self.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.GUARD))
+
+    @cached_property
+    def joints(self) -> tuple[Row, ...]:
+        """One for each joint constraint. Over the path it keeps its worst value so far, and is judged at the end."""
+        joints = []
+        for _, group in groupby(self.of(Kind.FACE).tolist(), key=lambda i: self.each[i].constraint):
+            faces = list(group)
+            face = self.each[faces[0]]
+            steps = face.steps[-1:] if face.over_path else face.steps
+            joints.append(replace(face, kind=Kind.JOINT, steps=steps, faces=range(faces[0], faces[-1] + 1)))
+        return tuple(joints)
+
+    @property
+    def counted(self) -> tuple[Row, ...]:
+        """Those whose violations a simulation counts."""
+        return self.sampled + self.joints
+
+    def verdict_column(self, constraint: int) -> int:
+        """Among the counted rows."""
+        return next(i for i, row in enumerate(self.counted) if row.judged and row.constraint == constraint)
+
+    def by_constraint(self, nu: Array, constraints: int) -> Array:
+        """(constraints, N + 1): the sum of each one's columns."""
+        owners = np.array([row.constraint for row in self.each])
+        return (owners == np.arange(constraints)[:, None]) @ nu.T
+
+    def mask_of(self, rows: Sequence[Row]) -> Array:
+        """(N + 1, rows): 1 where a row is in force."""
+        applies = np.zeros((self.steps + 1, len(rows)))
+        for i, row in enumerate(rows):
+            applies[slice(row.steps.start, row.steps.stop) if isinstance(row.steps, range) else row.steps, i] = 1.0
+        return applies
 
     @cached_property
     def applies(self) -> Array:
-        """(N + 1, C): 1 where a row is in force."""
-        applies = np.zeros((self.steps + 1, len(self.each)))
-        for i, row in enumerate(self.each):
-            applies[row.steps.start : row.steps.stop, i] = 1.0
-        return applies
+        return self.mask_of(self.each)
 
     @cached_property
     def count(self) -> int:
@@ -89,36 +127,53 @@ class Rows:
         return replace(self, each=tuple(replace(r, steps=range(0)) if r.label in labels else r for r in self.each))
 
 
-def _passage_steps(problem: Problem, constraint: Constraint) -> range:
+def norm_label(limit: NormLimit) -> str:
+    return f"the limit {limit.label}"
+
+
+def _passage_steps(problem: Problem, face: Expression, steps: range) -> range:
     """Those that begin and end inside the window. The start is not judged, so its step counts only if it is clear."""
-    if names_in(constraint.excess, problem.definitions) & set(problem.controls):
+    if names_in(face, problem.definitions) & set(problem.controls):
         return range(0)
     start = {**problem.parameters, **dict(zip(problem.states, problem.initial_mean.tolist(), strict=True)), "t": 0.0}
-    from_start = constraint.steps.start == 1 and evaluate(constraint.excess, start, problem.definitions) < 0
-    return range(0 if from_start else constraint.steps.start, constraint.steps.stop - 1)
+    from_start = steps.start == 1 and evaluate(face, start, problem.definitions) < 0
+    return range(0 if from_start else steps.start, steps.stop - 1)
 
 
-def rows_of(problem: Problem, model: Model, guards: tuple[Constraint, ...], hard_limits: list[Limit]) -> Rows:
+def rows_of(
+    problem: Problem, model: Model, guards: tuple[Constraint, ...], hard_limits: list[Limit], idle: Array
+) -> Rows:
     curved = set(model.constraints.second[:, 0].tolist())
+    faces = [(number, c, face) for number, c in enumerate(problem.constraints) for face in c.faces]
     chance = (
         Row(
-            kind=Kind.CHANCE,
+            kind=Kind.FACE if c.joint else Kind.CHANCE,
             label=c.text,
             steps=c.steps,
             risk=c.risk,
-            passage=_passage_steps(problem, c) if i in curved else range(0),
+            constraint=number,
+            over_path=c.over == "path",
+            passage=_passage_steps(problem, face, c.steps) if i in curved else range(0),
         )
-        for i, c in enumerate(problem.constraints)
+        for i, (number, c, face) in enumerate(faces)
     )
     guarding = (Row(kind=Kind.GUARD, label=c.text, steps=c.steps, risk=c.risk, hard=c.risk < 0.5) for c in guards)
+
+    def acting(*controls: int) -> Sequence[int]:
+        resting = idle[:, controls].all(axis=1)
+        return tuple(np.flatnonzero(~resting).tolist()) if resting.any() else range(problem.steps)
+
     limits = (
         Row(
             kind=Kind.LIMIT,
             label=f"the limits of {problem.controls[limit.control]}",
-            steps=range(problem.steps),
+            steps=acting(limit.control),
             limit=limit,
             hard=limit in hard_limits,
         )
         for limit in limits_of(problem)
     )
-    return Rows(steps=problem.steps, each=(*chance, *guarding, *limits))
+    norms = (
+        Row(kind=Kind.LIMIT, label=norm_label(limit), steps=acting(*limit.controls)) for limit in problem.norm_limits
+    )
+    return Rows(steps=problem.steps, each=(*chance, *guarding, *limits, *norms))

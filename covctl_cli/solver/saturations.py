@@ -87,4 +87,8 @@ def _growth(plant: Plant, z: Array) -> Array:
     """Of the open loop's most unstable mode over each step, in e-foldings."""
     problem, model = plant.problem, plant.model
     modes = np.linalg.eigvals(drift_jacobians(model, z[:-1, : model.n + model.m], problem.times[:-1]))
-    return (np.log(np.abs(modes)) if problem.scheme == "discrete" else modes.real * problem.dt).max(axis=1).clip(0.0)
+    return (
+        (np.log(np.abs(modes)) if problem.scheme == "discrete" else modes.real * np.diff(problem.times)[:, None])
+        .max(axis=1)
+        .clip(0.0)
+    )

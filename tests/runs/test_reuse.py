@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from covctl_cli import RunError
-from covctl_cli.runs.reuse import policy_for, policy_on_plant
+from covctl_cli.runs.reuse import on_plant, policy_for
 from tests.fixtures import chain_problem, made_up_run
 
 RUN = made_up_run(chain_problem(limits={"u0": [-0.1, 0.1]}))
@@ -23,11 +23,11 @@ def test_other_names_are_refused(sizes, message):
 
 
 def test_a_changed_plant_brings_its_own_limits():
-    policy = policy_on_plant(chain_problem(limits={"u1": [5, 6]}), RUN)
+    policy = on_plant(chain_problem(limits={"u1": [5, 6]}), RUN).policy
     assert (policy.lower.tolist(), policy.upper.tolist()) == ([-np.inf, 5], [np.inf, 6])
 
 
 @pytest.mark.parametrize("time", [{"horizon": 1.5, "steps": 6}, {"horizon": 3, "steps": 5}])
 def test_a_changed_plant_must_keep_the_time_grid(time):
     with pytest.raises(RunError, match="only its own time grid"):
-        policy_on_plant(chain_problem(time=time), RUN)
+        on_plant(chain_problem(time=time), RUN)

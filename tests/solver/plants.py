@@ -69,6 +69,51 @@ SWING = {
 }
 
 
+# Every kind of term at once: curvature, noise that depends on z, time, kinks, saturation and curved constraints.
+ROUGH = {
+    "states": ["x", "y"],
+    "controls": ["u", "w"],
+    "parameters": {"carry": 0},
+    "dynamics": {"x": "carry*x + 0.2*y + 0.3*w + 0.05*sin(x*u + t)", "y": "carry*y + 0.4*u - 0.1*x - 0.05*abs(y)*y"},
+    "diffusion": {"x": [0.03, "0.03*x*y"], "y": ["0.04*sin(u + t)", 0.05]},
+    "cost": {"running": "u^2 + w^2 + 0.3*norm(u, w) + (1 + t)*y^2", "terminal": "exp(0.5*x) + (x - y)^2"},
+    "time": {"horizon": 4, "steps": 8},
+    "initial": {"mean": [0.7, -0.5], "std": [0.2, 0.2]},
+    "target": {"mean": [0, 0.2], "std": [0.16, 0.16], "match": "at_most"},
+    "constraints": [{"keep": "x^2 + y^2 <= 1.3", "risk": 0.01}, {"keep": "u^2 + w^2 <= 2", "risk": 0.02}],
+    "limits": {"w": [-0.35, 0.35]},
+}
+
+# And with them, every part of a mission and of a filter.
+ROUGH_MISSION = ROUGH | {
+    "parameters": {"carry": 0, "pull": {"mean": 0.1, "std": 0.02}},
+    "definitions": {"reach": "x + 0.2*y^2 + pull"},
+    "dynamics": ROUGH["dynamics"] | {"y": "carry*y + 0.4*u - pull*x - 0.05*abs(y)*y"},
+    "sensors": {
+        "range": {"measures": "norm(x - 2, y)", "std": "0.03 + 0.02*y^2"},
+        "sideways": {"measures": "y + 0.1*sin(t)*x", "std": 0.04, "every": 2},
+    },
+    "impulses": {
+        "at": [0.4, 2],
+        "jump": {"x": "0.1*w*cos(y)"},
+        "diffusion": {"x": ["0.02*w"]},
+        "cost": "0.1*(w - x)^2",
+    },
+    "cost": ROUGH["cost"] | {"quantile": 0.9},
+    "time": {"grid": [0, 0.4, 1, 1.5, 2, 2.7, 3, 3.5, 4]},
+    "initial": ROUGH["initial"] | {"error_std": [0.1, 0.15]},
+    "waypoints": [
+        {"at": 1.5, "states": ["reach"], "mean": [0.55]},
+        {"at": 2.7, "states": ["reach", "y"], "std": [0.17, 0.17], "match": "at_most"},
+    ],
+    "constraints": [
+        {"keep": "x^2 + y^2 <= 1.3", "risk": 0.02, "over": "path"},
+        {"keep": ["u <= 0.9", "w - y >= -0.9"], "risk": 0.02},
+    ],
+    "limits": ROUGH["limits"] | {"both": {"norm": ["u", "w"], "max": 0.7}},
+}
+
+
 def shipped(name, overrides=None):
     return load_problem(SHIPPED / f"{name}.yaml", overrides)
 

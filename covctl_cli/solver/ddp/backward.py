@@ -5,6 +5,9 @@
     k = -Q_uu⁻¹ Q_u        K = -Q_uu⁻¹ Q_ux
 
 In the paper S is V itself. Inside a control step the control is held, so there the value is a function of z.
+
+With sensors the gains act on an estimate. Its error costs ½ tr(Θ P) at each step, with Θ = Kᵀ Q_uu K, so P has the
+price M = Θ + Φᵀ M⁺ Φ, and the error's channels enter Q as noises at that price.
 """
 
 from covctl_cli.native.algebra import (
@@ -17,6 +20,7 @@ from covctl_cli.native.algebra import (
     copy_matrix,
     copy_vector,
     dot,
+    inner_product,
     invert_lower,
     product,
     symmetrise,
@@ -27,6 +31,7 @@ from covctl_cli.native.simd import padded
 from covctl_cli.solver.ddp.expansion import Expansion
 
 SUCCESS = -1
+PINNED = 1e100  # the curvature that keeps an idle control where it is
 
 
 class Penalties(Record):
@@ -36,13 +41,13 @@ class Penalties(Record):
     stiffness: Matrix  # (N + 1, C) adds stiffness c_z c_zᵀ to Q_zz
     diagonal: Vector  # (w,) added to Q_zz at every control step
     control: Stack  # (N, m, m) added to Q_uu; or no rows
-    terminal_slope: Vector  # (w,)
-    terminal_hessian: Matrix  # (w, w)
+    target_slope: Matrix  # (slots, w) at the times that have outputs, and the last
+    target_hessian: Stack  # (slots, w, w)
 
 
 class Totals(Figures):
     predicted_reduction: float = 0.0  # in the cost, by a full step
-    noise_cost: float = 0.0  # ½ Σ G_jᵀ S G_j
+    noise_cost: float = 0.0  # ½ Σ G_jᵀ S G_j, and the cost of the estimation error
 
 
 class Value(Record):
@@ -51,6 +56,7 @@ class Value(Record):
     penalties: Penalties
     v: Matrix  # (J + 1, w)
     V: Stack  # (J + 1, w, w)
+    M: Stack  # (N + 1, w, w); no rows if the state is known, or if another pass prices the noise
     k: Matrix  # (N, m padded)
     K: Stack  # (N, m padded, w)
     R: Stack  # (N, m padded, m padded): Rᵀ R = Q_uu⁻¹
@@ -67,11 +73,12 @@ def allocate_value(E: Expansion, priced_steps: int = 0) -> Value:
             stiffness=rows,
             diagonal=blank(w),
             control=blank(priced_steps, E.model.m, E.model.m),
-            terminal_slope=blank(w),
-            terminal_hessian=blank(w, w),
+            target_slope=blank(E.outputs.slots, w),
+            target_hessian=blank(E.outputs.slots, w, w),
         ),
         v=blank(points, w),
         V=blank(points, w, w),
+        M=blank(N + 1 if priced_steps and len(E.errors.Phi) else 0, w, w),
         k=blank(N, m),
         K=blank(N, m, w),
         R=blank(N, m, m),
@@ -89,20 +96,23 @@ def _start_from_cost(E: Expansion, value: Value, j: int, kappa: float) -> None:
         add_matrix(value.V[j], kappa, E.curvature[j], nz)
 
 
-def _add_noise(E: Expansion, value: Value, j: int, S: Matrix) -> float:
-    """Adds the noise terms to Q, and returns the noise's price."""
+def _add_noise(E: Expansion, value: Value, j: int, G: Matrix, G_z: Stack, S: Matrix) -> float:
+    """Adds the terms of these noises to Q, and returns their price. The first of them depend on z."""
     n, nz, SG, price = E.model.n, E.model.n + E.model.m, value.vectors[0], 0.0
-    for motion in range(E.model.p):
-        apply(SG, S, E.G[j, motion], n, n, False)
-        price += 0.5 * dot(SG, E.G[j, motion], n)
-        if motion < E.model.multiplicative:
-            apply(value.v[j], E.G_z[j, motion], SG, nz, n, True)
-            congruence(value.V[j], E.G_z[j, motion], S, nz, n, value.work[0], True)
+    for motion in range(len(G)):
+        apply(SG, S, G[motion], n, n, False)
+        price += 0.5 * dot(SG, G[motion], n)
+        if motion < len(G_z):
+            apply(value.v[j], G_z[motion], SG, nz, n, True)
+            congruence(value.V[j], G_z[motion], S, nz, n, value.work[0], True)
     return price
 
 
-def _add_constraints(E: Expansion, value: Value, k: int) -> None:
-    j, penalties = E.grid.first[k], value.penalties
+def _add_targets_and_rows(E: Expansion, value: Value, k: int) -> None:
+    j, penalties, slot = E.grid.first[k], value.penalties, E.outputs.slot_at[k]
+    if slot >= 0:
+        add_vector(value.v[j], 1.0, penalties.target_slope[slot])
+        add_matrix(value.V[j], 1.0, penalties.target_hessian[slot], E.model.n)
     for i in range(E.c.shape[1]):
         if penalties.slope[k, i]:
             add_vector(value.v[j], penalties.slope[k, i], E.c_z[k, i])
@@ -122,6 +132,8 @@ def _minimise_over_control(value: Value, k: int, j: int, n: int, m: int) -> floa
     apply(Q_z, Y, y, n, m, True)
     product(Q_zz, Y, Y, n, n, m, -1.0, True)
     symmetrise(Q_zz, n)
+    if len(value.M):
+        product(value.M[k], Y, Y, n, n, m, 1.0, True)
     return 0.5 * dot(y, y, m)
 
 
@@ -129,6 +141,8 @@ def _add_running_penalties(E: Expansion, value: Value, k: int) -> None:
     n, j, control = E.model.n, E.grid.first[k], value.penalties.control
     for a in range(n + E.model.m):
         value.V[j, a, a] += value.penalties.diagonal[a]
+    for a in range(E.model.m):
+        value.V[j, n + a, n + a] += PINNED * E.idle[k, a]
     for a in range(E.model.m if len(control) else 0):
         for b in range(E.model.m):
             value.V[j, n + a, n + b] += control[k, a, b]
@@ -141,11 +155,9 @@ def backward_pass(E: Expansion, value: Value, noise: Value, kappa: float, first_
     Returns SUCCESS, or the control step at which Q_uu is not positive definite.
     """
     n, m, nz, J = E.model.n, E.model.m, E.model.n + E.model.m, len(E.T)
-    reduction, noise_cost = 0.0, 0.0
+    reduction, noise_cost, errors = 0.0, 0.0, E.errors
     _start_from_cost(E, value, J, kappa)
-    add_vector(value.v[J], 1.0, value.penalties.terminal_slope)
-    add_matrix(value.V[J], 1.0, value.penalties.terminal_hessian, n)
-    _add_constraints(E, value, E.grid.steps)
+    _add_targets_and_rows(E, value, E.grid.steps)
     for k in range(E.grid.steps - 1, -1, -1):
         j, last = E.grid.first[k], E.grid.first[k + 1] - 1
         for a in range(n if E.shooting.multiple else 0):
@@ -155,12 +167,19 @@ def backward_pass(E: Expansion, value: Value, noise: Value, kappa: float, first_
             _start_from_cost(E, value, at, kappa)
             apply(value.v[at], E.T[at], value.v[at + 1], nz, size, True)
             congruence(value.V[at], E.T[at], value.V[at + 1], nz, size, value.work[0], True)
-            noise_cost += _add_noise(E, value, at, noise.V[at + 1])
-        _add_constraints(E, value, k)
+            noise_cost += _add_noise(E, value, at, E.G[at], E.G_z[at], noise.V[at + 1])
+        if len(errors.Phi):
+            noise_cost += _add_noise(E, value, j, errors.y[k], errors.Z[k], noise.M[k + 1])
+            noise_cost += 0.5 * inner_product(errors.constant[k], noise.M[k + 1], n)
+        if len(value.M):
+            congruence(value.M[k], errors.Phi[k], value.M[k + 1], n, n, value.work[0], False)
+        _add_targets_and_rows(E, value, k)
         _add_running_penalties(E, value, k)
         if k >= first_step:
             if not cholesky(value.work[0], value.V[j], n, m):
                 return k
             reduction += _minimise_over_control(value, k, j, n, m)
+    if len(errors.Phi):
+        noise_cost += 0.5 * inner_product(errors.first, noise.M[0], n)
     value.totals.predicted_reduction, value.totals.noise_cost = reduction, noise_cost
     return SUCCESS

@@ -1,17 +1,17 @@
 """One step of the trajectory: a backward pass made convex, and a line search on a merit function.
 
 The model is Newton's where that is convex, else Gauss–Newton's, with Levenberg–Marquardt damping if need be. With e the
-whitened terminal miss, the merit is
+whitened miss of the targets' means, the merit is
 
     cost + λᵀ e + ½ eᵀ Q e + Σ (ν c + ½ weight max(c - ceiling, 0)²)
 """
 
 import math
 
-from covctl_cli.native.algebra import add_vector, apply, assign, copy_matrix, dot, product
+from covctl_cli.native.algebra import add_vector, apply, assign, copy_matrix, dot
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Figures, Matrix, Record, Vector
-from covctl_cli.native.simd import PACK
+from covctl_cli.native.simd import PACK, packed, splat
 from covctl_cli.solver.ddp.backward import SUCCESS, Value, backward_pass
 from covctl_cli.solver.ddp.expansion import Adjoints, Expansion, Stages, expand
 from covctl_cli.solver.ddp.moments import Moments, shift_path
@@ -46,6 +46,7 @@ class DescentState(Figures):
     damping: float = 0.0
     curvature: float = 1.0  # the share of the dynamics' curvature in the model
     predicted_reduction: float = 0.0  # in the merit, by a full step
+    longest: float = 1.0  # the first length that is tried
     length: float = 1.0  # of the last step; 0 if none was any good
     agreement: float = 1.0  # its reduction, over the predicted one
     infeasibility: float = math.inf  # the miss or the worst violation, in their units
@@ -55,31 +56,34 @@ class Descent(Record):
     passes: Passes
     most_curvature: float
     metric: Vector  # (n + m,) of the damping
-    W: Matrix  # (r padded, w): e = W x_N - offset
+    whitening: Matrix  # (r, r): e = whitening y - offset
     offset: Vector  # (r,)
+    held: Vector  # (r,) 0 where the mean is free
+    W: Matrix  # (r, w) the slope of each e in the state at its time
     lam: Vector
     Q: Matrix  # (r padded, r padded)
     nu: Matrix  # (N + 1, C)
     ceiling: Matrix
     weight: Vector  # (C,)
     units: Vector  # (C,)
+    y: Vector  # work
     miss: Vector
     next_lam: Vector  # λ + Q e
     state: DescentState
 
 
-def measure_miss(D: Descent, end: Vector) -> float:
-    """Fills `miss` and `next_lam` for a terminal state, and returns the terminal part of the merit."""
+def measure_miss(D: Descent, y: Vector) -> float:
+    """Fills `miss` and `next_lam` for these outputs, and returns the targets' part of the merit."""
     r = len(D.offset)
     for i in range(r):
-        D.miss[i] = dot(D.W[i], end, D.passes.E.model.n) - D.offset[i]
+        D.miss[i] = dot(D.whitening[i], y, r) - D.offset[i] if D.held[i] else 0.0
     for i in range(r):
         D.next_lam[i] = D.lam[i] + dot(D.Q[i], D.miss, r)
     return 0.5 * (dot(D.lam, D.miss, r) + dot(D.next_lam, D.miss, r))
 
 
-def _merit(D: Descent, cost: float, end: Vector, c: Matrix) -> float:
-    merit = cost + measure_miss(D, end)
+def _merit(D: Descent, cost: float, y: Vector, c: Matrix) -> float:
+    merit = cost + measure_miss(D, y)
     for k in range(len(c)):
         for i in range(c.shape[1]):
             over = max(c[k, i] - D.ceiling[k, i], 0.0)
@@ -87,13 +91,44 @@ def _merit(D: Descent, cost: float, end: Vector, c: Matrix) -> float:
     return merit
 
 
-def penalise_terminal(D: Descent, value: Value, hessian: Matrix, scale: float) -> None:
-    """Puts `scale` times a Hessian in e into the terminal penalties, with the slope of the merit."""
-    n, r, work = D.passes.E.model.n, len(D.offset), value.work[0]
-    measure_miss(D, D.passes.E.z[len(D.passes.E.T)])
-    apply(value.penalties.terminal_slope, D.W, D.next_lam, n, r, False)
-    product(work, hessian, D.W, r, n, r, scale, False)
-    product(value.penalties.terminal_hessian, D.W, work, n, n, r, 1.0, False)
+def _clear(rows: Matrix) -> None:
+    for a in range(len(rows)):
+        for q in range(rows.shape[1] // PACK):
+            packed(rows)[a, q] = splat(0.0)
+
+
+def penalise_spread(D: Descent, value: Value, hessian: Matrix, scale: float, means: int) -> None:
+    """Makes `scale` times a block diagonal Hessian in e the targets' penalty. If `means`, only where those are held."""
+    E, r, penalties, row = D.passes.E, len(D.offset), value.penalties, value.vectors[0]
+    for slot in range(E.outputs.slots):
+        _clear(penalties.target_hessian[slot])
+    for i in range(r):
+        apply(row, D.W, hessian[i], E.model.n, r, False)
+        target = penalties.target_hessian[E.outputs.slot_at[E.outputs.step[i]]]
+        for a in range(E.model.n if D.held[i] or not means else 0):
+            if D.W[i, a]:
+                add_vector(target[a], scale * D.W[i, a], row)
+
+
+@kernel
+def penalise_targets(D: Descent) -> None:
+    """Puts the targets' part of the merit into the path pass, about the trajectory last expanded."""
+    E, r, slope = D.passes.E, len(D.offset), D.passes.path.penalties.target_slope
+    for i in range(r if E.model.outputs.outputs else 0):
+        apply(D.W[i], E.y_x, D.whitening[i], E.model.n, r, False)
+    measure_miss(D, E.y)
+    _clear(slope)
+    for i in range(r):
+        add_vector(slope[E.outputs.slot_at[E.outputs.step[i]]], D.next_lam[i], D.W[i])
+    penalise_spread(D, D.passes.path, D.Q, 1.0, 1)
+
+
+def weigh_outputs(D: Descent) -> None:
+    """By `next_lam`, for the curvature of the next expansion."""
+    for a in range(len(D.offset)):
+        D.passes.adjoints.mu[a] = 0.0
+        for i in range(len(D.offset)):
+            D.passes.adjoints.mu[a] += D.next_lam[i] * D.whitening[i, a]
 
 
 def _damp(D: Descent, factor: float) -> None:
@@ -136,6 +171,8 @@ def _accept(D: Descent, lane: int) -> None:
     P, length = D.passes, D.state.length
     copy_matrix(P.E.z, P.rollouts.z[lane], len(P.E.z))
     assign(P.E.c, P.rollouts.c[lane])
+    for i in range(len(D.y)):
+        P.E.y[i] = P.rollouts.y[i, lane]
     D.state.cost = P.rollouts.lanes.cost[lane]
     for j in range(len(P.E.z)):
         add_vector(P.adjoints.v[j], -length, P.adjoints.v[j])
@@ -145,8 +182,8 @@ def _accept(D: Descent, lane: int) -> None:
 @kernel
 def line_search(D: Descent) -> int:
     """Moves to the best point along the step that `shift_path` last followed; 0 if none is better."""
-    P, rollouts, J = D.passes, D.passes.rollouts, len(D.passes.E.T)
-    now, scale = _merit(D, D.state.cost, P.E.z[J], P.E.c), 1.0
+    P, rollouts = D.passes, D.passes.rollouts
+    now, scale = _merit(D, D.state.cost, P.E.y, P.E.c), D.state.longest
     for _ in range(LINE_SEARCH_ROUNDS):
         for lane in range(PACK):
             rollouts.alpha[lane] = scale * LENGTHS[lane]
@@ -156,7 +193,9 @@ def line_search(D: Descent) -> int:
             if len(P.passages.sources):
                 measure_passages(P.E, P.passages, rollouts, lane)
             cost = rollouts.lanes.cost[lane] + rollouts.noise[lane]
-            fall = now - _merit(D, cost, rollouts.z[lane, J], rollouts.c[lane])
+            for i in range(len(D.y)):
+                D.y[i] = rollouts.y[i, lane]
+            fall = now - _merit(D, cost, D.y, rollouts.c[lane])
             if most < fall < math.inf:
                 best, most = lane, fall
         length = rollouts.alpha[best]
@@ -175,7 +214,8 @@ def line_search(D: Descent) -> int:
 def penalise(D: Descent) -> float:
     """Puts the merit's quadratic about the trajectory in hand into the path pass, and returns its infeasibility."""
     P, E = D.passes, D.passes.E
-    penalise_terminal(D, P.path, D.Q, 1.0)
+    penalise_targets(D)
+    weigh_outputs(D)
     infeasibility = math.sqrt(dot(D.miss, D.miss, len(D.offset)))
     for k in range(len(E.c)):
         for i in range(E.c.shape[1]):
@@ -193,6 +233,8 @@ def descend(D: Descent, negligible: float) -> int:
     P = D.passes
     penalise(D)
     expand_all(P, 0)
+    if P.E.model.outputs.outputs:  # their slopes have moved
+        penalise(D)
     if not convex_path_pass(D):
         return 0
     if D.state.predicted_reduction > negligible:

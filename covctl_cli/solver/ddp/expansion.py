@@ -8,10 +8,12 @@ import numpy as np
 
 from covctl_cli.model.compiled import Family, Model, evaluate
 from covctl_cli.model.grid import Grid
+from covctl_cli.model.outputs import Outputs
 from covctl_cli.model.parts import FIRST, SECOND
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Figures, Matrix, Record, Stack, Stacks, Vector, blank
 from covctl_cli.native.simd import PACK, Pack, any_true, one_pack, packed, padded, select, splat, sqrt
+from covctl_cli.solver.ddp.errors import ErrorModel
 
 HAIR = 1e-6  # of each variable's scale
 
@@ -24,6 +26,9 @@ class Shooting(Figures):
 class Expansion(Record):
     model: Model
     grid: Grid
+    outputs: Outputs
+    errors: ErrorModel
+    idle: Matrix  # (N, m): 1 where a control does nothing
     applies: Matrix  # (N + 1, C): 1 where a row is in force
     smoothing: Matrix  # (N + 1, 2 kinks) each kink's width, and then each one's drop
     scale: Vector  # (w,) a typical size of each variable
@@ -33,17 +38,20 @@ class Expansion(Record):
     T: Stack  # (J, w, w): z⁺ = T z, with rows g_z and then [0 I], for the control is held
     l_z: Matrix  # (J + 1, w), the terminal cost last
     l_zz: Stack
-    curvature: Stack  # (J + 1, w, w): v·g_zz + Σ (S G_j)·(G_j)_zz + ν·c_zz
+    curvature: Stack  # (J + 1, w, w): v·g_zz + Σ (S G_j)·(G_j)_zz + ν·c_zz + μ·y_xx
     G: Stack  # (J, p, w) the columns G_j
     G_z: Stacks  # (J, multiplicative, w, w)
     c: Matrix  # (N + 1, C)
     c_z: Stack  # (N + 1, C, w)
+    y: Vector  # (r,)
+    y_x: Matrix  # (r, w)
 
 
 class Stages(Record):
     """Work arrays. The last axis of each is one pack of substeps."""
 
     h: Vector
+    lapse: Vector  # the time that passes, which is none in an impulse
     point: Stack  # (stages, the model's inputs)
     first: Stack  # (stages, values and first derivatives)
     out: Matrix
@@ -58,11 +66,16 @@ class Stages(Record):
     block: Stack
 
 
-def allocate_expansion(model: Model, grid: Grid, applies: Matrix) -> Expansion:
+def allocate_expansion(
+    model: Model, grid: Grid, outputs: Outputs, errors: ErrorModel, idle: Matrix, applies: Matrix
+) -> Expansion:
     n, nz, J, w = model.n, model.n + model.m, len(grid.h) - 1, padded(model.n + model.m)
     expansion = Expansion(
         model=model,
         grid=grid,
+        outputs=outputs,
+        errors=errors,
+        idle=idle,
         applies=applies,
         smoothing=blank(grid.steps + 1, 2 * len(model.priced_kinks)),
         scale=np.ones(w),
@@ -77,6 +90,8 @@ def allocate_expansion(model: Model, grid: Grid, applies: Matrix) -> Expansion:
         G_z=blank(J, model.multiplicative, w, w),
         c=blank(*applies.shape),
         c_z=blank(*applies.shape, w),
+        y=blank(len(outputs.step)),
+        y_x=1.0 * (outputs.source[:, None] == np.where(np.arange(w) < n, np.arange(w), -1)),
     )
     expansion.T.reshape(J, -1)[:, n * (w + 1) : nz * (w + 1) : w + 1] = 1.0  # the rows that hold the control
     return expansion
@@ -87,6 +102,7 @@ def allocate_stages(model: Model, grid: Grid) -> Stages:
     columns = nz + len(model.noisy_states)
     work = Stages(
         h=blank(PACK),
+        lapse=blank(PACK),
         point=blank(stages, model.inputs, PACK),
         first=blank(stages, model.most_outputs, PACK),
         out=blank(model.most_outputs, PACK),
@@ -142,6 +158,7 @@ def _load(E: Expansion, work: Stages, lane: int, j: int) -> None:
     for a in range(nz):
         work.point[0, a, lane] = E.z[j, a]
     work.point[0, nz, lane], work.h[lane] = E.grid.time[j], E.grid.h[j]
+    work.point[0, E.model.inputs - 1, lane], work.lapse[lane] = E.grid.jumping[j], E.grid.h[j] * (1 - E.grid.jumping[j])
     for i in range(E.smoothing.shape[1]):
         work.point[0, nz + 1 + i, lane] = E.smoothing[E.grid.step_of[j], i]
 
@@ -162,7 +179,7 @@ def _chain_stages(E: Expansion, work: Stages) -> None:
     for s in range(len(grid.nodes)):
         point, Z, first = one_pack(work.point[s]), one_pack(work.Z[s]), one_pack(work.first[s])
         if s:
-            reach, before = grid.nodes[s] * packed(work.h)[0], one_pack(work.first[s - 1])
+            reach, before = grid.nodes[s] * packed(work.lapse)[0], one_pack(work.first[s - 1])
             for a in range(n):
                 point[a] = start[a] + reach * before[a]
                 for b in range(columns):
@@ -229,7 +246,7 @@ def _drift_curvature(E: Expansion, work: Stages, j: int, v: Matrix) -> None:
         for a in range(n + 1):
             weight[a] = grid.weights[s] * packed(work.h)[0] * costate[a]
         if s + 1 < len(grid.nodes):
-            reach, first = grid.nodes[s + 1] * packed(work.h)[0], one_pack(work.first[s + 1])
+            reach, first = grid.nodes[s + 1] * packed(work.lapse)[0], one_pack(work.first[s + 1])
             for entry in range(len(dynamics.first)):
                 if dynamics.first[entry, 1] < n:
                     weight[dynamics.first[entry, 1]] += reach * first[n + 1 + entry] * later[dynamics.first[entry, 0]]
@@ -315,12 +332,35 @@ def _constraints(E: Expansion, work: Stages, k: int, nu: Matrix) -> None:
                     E.curvature[E.grid.first[k + lane], a, b] += work.block[a, b, lane]
 
 
+def _outputs(E: Expansion, work: Stages, i: int, mu: float) -> None:
+    family, n, nz = E.model.outputs, E.model.n, E.model.n + E.model.m
+    j, defined = E.grid.first[E.outputs.step[i]], E.outputs.source[i] - n
+    if defined < 0:
+        E.y[i] = E.z[j, E.outputs.source[i]]
+        return
+    for lane in range(PACK):
+        _load(E, work, lane, j)
+    _first_order(E, work, family, work.point[0], work.out)
+    E.y[i] = work.out[defined, 0]
+    for entry in range(len(family.first)):
+        if family.first[entry, 0] == defined:
+            E.y_x[i, family.first[entry, 1]] = work.out[family.outputs + entry, 0]
+    for output in range(family.outputs):
+        one_pack(work.weight)[output] = splat(mu if output == defined else 0.0)
+    _clear(one_pack(work.block))
+    _add_hessians(E, work, family, 0)
+    for a in range(nz):
+        for b in range(nz):
+            E.curvature[j, a, b] += work.block[a, b, 0]
+
+
 class Adjoints(Record):
     """The multipliers that weigh the second derivatives in `curvature`."""
 
     v: Matrix  # (J + 1, w)
     S: Stack  # (J + 1, w, w)
     nu: Matrix  # (N + 1, C)
+    mu: Vector  # (r,) on the outputs
 
 
 @kernel
@@ -346,6 +386,8 @@ def expand(E: Expansion, work: Stages, adjoints: Adjoints, noisy: int) -> None:
             _noise_curvature(E, work, j, noise_stage, adjoints.S)
         _store(E.curvature, j, J, work.block, nz, nz)
     _terminal(E, work)
+    for i in range(len(E.y)):
+        _outputs(E, work, i, adjoints.mu[i])
     if E.model.constraints.outputs:
         for group in range(padded(len(E.c)) // PACK):
             _constraints(E, work, PACK * group, adjoints.nu)

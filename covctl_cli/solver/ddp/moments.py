@@ -2,10 +2,12 @@
 
     Σ⁺ = T Σ Tᵀ + Σ_j (G_j G_jᵀ + (G_j)_z Σ (G_j)_zᵀ),    with G_j taken on the shifted path,
 
-where each control step first spreads the state's covariance over z by u = K x.
+where each control step first spreads the state's covariance over z by u = K x. With sensors the gains act on the
+estimate, whose covariance is Σ - P.
 """
 
 from covctl_cli.native.algebra import (
+    add_matrix,
     add_outer,
     apply,
     congruence,
@@ -17,7 +19,7 @@ from covctl_cli.native.algebra import (
     transpose,
 )
 from covctl_cli.native.kernel import kernel
-from covctl_cli.native.record import Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.record import Indices, Matrix, Record, Stack, Vector, blank
 from covctl_cli.native.simd import padded
 from covctl_cli.solver.ddp.backward import Value
 from covctl_cli.solver.ddp.expansion import Expansion
@@ -28,7 +30,10 @@ class Moments(Record):
     shift: Matrix  # (J + 1, w) δz
     costate: Matrix  # (J + 1, w) the value's slope on the shifted path
     c: Matrix  # (N + 1, C) on the shifted path
+    y: Vector  # (r,) on the shifted path
     Sigma: Stack  # (J + 1, w, w)
+    P: Stack  # (N + 1, w, w); no rows if the state is known
+    channels: Stack  # (N, channels, w) of the error, on the shifted path
     G: Stack  # (J, p, w) on the shifted path
     variance: Matrix  # (N + 1, C) of each constraint
     work: Stack
@@ -43,6 +48,9 @@ def allocate_moments(E: Expansion, initial_covariance: Matrix) -> Moments:
         costate=blank(points, w),
         c=rows,
         Sigma=blank(points, w, w),
+        y=blank(len(E.y)),
+        P=blank(E.grid.steps + 1 if len(E.errors.Phi) else 0, w, w),
+        channels=blank(*E.errors.y.shape),
         G=blank(points - 1, E.model.p, w),
         variance=rows,
         work=blank(2, w, w),
@@ -70,6 +78,8 @@ def shift_path(E: Expansion, path: Value, moments: Moments) -> None:
                 moments.c[k, i] = E.c[k, i] + dot(E.c_z[k, i], shift[j], nz)
         for a in range(nz if j < len(E.T) else 0):
             shift[j + 1, a] = dot(E.T[j, a], shift[j], nz)
+    for i in range(len(E.y)):
+        moments.y[i] = E.y[i] + dot(E.y_x[i], shift[E.grid.first[E.outputs.step[i]]], n)
 
 
 def _close_loop(Sigma: Matrix, K: Matrix, n: int, m: int) -> None:
@@ -81,10 +91,39 @@ def _close_loop(Sigma: Matrix, K: Matrix, n: int, m: int) -> None:
             Sigma[n + i, n + other] = Sigma[n + other, n + i] = dot(Sigma[n + i], K[other], n)
 
 
-def _add_image(moments: Moments, j: int, A: Matrix, rows: int, nz: int, keep: bool) -> None:
-    """Σ⁺ (+)= A Σ Aᵀ."""
-    transpose(moments.work[0], A, rows, nz)
-    congruence(moments.Sigma[j + 1], moments.work[0], moments.Sigma[j], rows, nz, moments.work[1], keep)
+def _add_image(moments: Moments, image: Matrix, A: Matrix, Sigma: Matrix, rows: int, inner: int, keep: bool) -> None:
+    """image (+)= A Σ Aᵀ."""
+    transpose(moments.work[0], A, rows, inner)
+    congruence(image, moments.work[0], Sigma, rows, inner, moments.work[1], keep)
+
+
+def _add_noises(
+    E: Expansion, moments: Moments, j: int, image: Matrix, G: Matrix, G_z: Stack, shifted: Matrix, rows: int
+) -> None:
+    """Adds the covariance of these noises, and leaves their values on the shifted path in `shifted`."""
+    n, nz = E.model.n, E.model.n + E.model.m
+    for motion in range(len(G)):
+        copy_vector(shifted[motion], G[motion])
+        if motion < len(G_z):
+            for a in range(n):
+                shifted[motion, a] += dot(G_z[motion, a], moments.shift[j], nz)
+            _add_image(moments, image, G_z[motion], moments.Sigma[j], rows, nz, True)
+        add_outer(image, 1.0, shifted[motion], n)
+
+
+def _close_loop_on_estimate(E: Expansion, moments: Moments, K: Matrix, k: int) -> None:
+    n, j, errors, P = E.model.n, E.grid.first[k], E.errors, moments.P
+    if not k:
+        copy_matrix(P[0], errors.first, n)
+    for sign in (-1.0, 1.0):
+        for a in range(n):
+            for b in range(n):
+                moments.Sigma[j, a, b] += sign * P[k, a, b]
+        if sign < 0.0:
+            _close_loop(moments.Sigma[j], K, n, E.model.m)
+    _add_image(moments, P[k + 1], errors.Phi[k], P[k], n, n, False)
+    add_matrix(P[k + 1], 1.0, errors.constant[k], n)
+    _add_noises(E, moments, j, P[k + 1], errors.y[k], errors.Z[k], moments.channels[k], n)
 
 
 @kernel
@@ -100,7 +139,10 @@ def propagate(E: Expansion, gains: Value, moments: Moments, dither: float) -> fl
         j, size = E.grid.first[k], nz if k < E.grid.steps else n
         stop = E.grid.first[min(k + 1, E.grid.steps)]
         if k < E.grid.steps:
-            _close_loop(Sigma[j], gains.K[k], n, m)
+            if len(moments.P):
+                _close_loop_on_estimate(E, moments, gains.K[k], k)
+            else:
+                _close_loop(Sigma[j], gains.K[k], n, m)
             for i in range(m if dither else 0):
                 for a in range(m):
                     for b in range(m):
@@ -111,15 +153,8 @@ def propagate(E: Expansion, gains: Value, moments: Moments, dither: float) -> fl
         for at in range(j, stop):
             cost += 0.5 * inner_product(E.l_zz[at], Sigma[at], nz)
             rows = n if at + 1 == stop else nz
-            _add_image(moments, at, E.T[at], rows, nz, False)
-            for motion in range(E.model.p):
-                G = moments.G[at, motion]
-                copy_vector(G, E.G[at, motion])
-                if motion < E.model.multiplicative:
-                    for a in range(n):
-                        G[a] += dot(E.G_z[at, motion, a], moments.shift[at], nz)
-                    _add_image(moments, at, E.G_z[at, motion], rows, nz, True)
-                add_outer(Sigma[at + 1], 1.0, G, n)
+            _add_image(moments, Sigma[at + 1], E.T[at], Sigma[at], rows, nz, False)
+            _add_noises(E, moments, at, Sigma[at + 1], E.G[at], E.G_z[at], moments.G[at], rows)
     return cost + 0.5 * inner_product(E.l_zz[len(E.T)], Sigma[len(E.T)], n)
 
 
@@ -133,11 +168,11 @@ class Response(Record):
     closed: Matrix  # (w, r padded), to the state at the start
 
 
-def allocate_response(E: Expansion, W: Matrix, others: int = 0) -> Response:
-    """For the terminal outputs W x_N, with room after them for others."""
-    (points, w), (r, n) = E.z.shape, W.shape
-    response = Response(Psi=blank(points, w, padded(r + others)), closed=blank(w, padded(r + others)))
-    response.Psi[-1, :n, :r] = W.T
+def allocate_response(E: Expansion, slopes: Matrix, steps: Indices) -> Response:
+    """For outputs that have these slopes, in x or in z, at these grid times."""
+    (points, w), (r, size) = E.z.shape, slopes.shape
+    response = Response(Psi=blank(points, w, padded(r)), closed=blank(w, padded(r)))
+    response.Psi[E.grid.first[steps], :size, range(r)] = slopes
     return response
 
 

@@ -54,11 +54,13 @@ def _load(E: Expansion, work: Passages, z: Matrix, gap: Matrix, first: int) -> N
         for a in range(n):
             curve[END, a, lane] = z[j + 1, a] - (gap[k, a] if j + 1 == grid.first[k + 1] else 0.0)
         curve[START, nz, lane], curve[END, nz, lane], work.place[lane] = grid.time[j], grid.time[j + 1], grid.h[j]
+        curve[START, E.model.inputs - 1, lane] = curve[END, E.model.inputs - 1, lane] = grid.jumping[j]
     for side in range(2):  # each rate is kept as its excess over the chord
         evaluate(E.model, DYNAMICS, curve[side], work.out, 1)
+        flowing = 1.0 - one_pack(curve[START])[E.model.inputs - 1]
         for a in range(n if len(grid.nodes) > 1 else 0):
             chord = one_pack(curve[END])[a] - one_pack(curve[START])[a]
-            one_pack(curve[START_RATE + side])[a] = packed(work.place)[0] * one_pack(work.out)[a] - chord
+            one_pack(curve[START_RATE + side])[a] = flowing * (packed(work.place)[0] * one_pack(work.out)[a] - chord)
 
 
 def _value_at(E: Expansion, work: Passages, part: int, source: int, place: Pack) -> Pack:

@@ -1,7 +1,8 @@
 """SDDP's forward pass: noiseless trajectories under u = ū + α k + K (x - x̄), for four step lengths α at once."""
 
 from covctl_cli.model.compiled import evaluate
-from covctl_cli.model.grid import Lanes, add_terminal_cost, advance, begin_step, lanes_of, smooth_kinks
+from covctl_cli.model.grid import Lanes, add_terminal_cost, advance, begin_substep, lanes_of, smooth_kinks
+from covctl_cli.model.outputs import record_outputs
 from covctl_cli.model.parts import CONSTRAINTS
 from covctl_cli.native.elementary import maximum, minimum
 from covctl_cli.native.kernel import kernel
@@ -21,6 +22,7 @@ class Rollouts(Record):
     z: Stack  # (4, J + 1, w)
     gap: Stack  # (4, N, w)
     c: Stack  # (4, N + 1, C)
+    y: Matrix  # (r, 4)
     errors: Matrix  # (N, n) of the integration
     change: Matrix  # (n, 4) work
 
@@ -37,6 +39,7 @@ def allocate_rollouts(E: Expansion, start: Vector, bounds: Matrix, shift: Matrix
         z=blank(PACK, points, w),
         gap=blank(PACK, E.grid.steps, w),
         c=blank(PACK, *E.applies.shape),
+        y=blank(len(E.y), PACK),
         errors=blank(E.grid.steps, E.model.n),
         change=blank(E.model.n, PACK),
     )
@@ -48,17 +51,17 @@ def _record(rollouts: Rollouts, j: int, size: int) -> None:
             rollouts.z[lane, j, a] = rollouts.lanes.z[a, lane]
 
 
-def _price_noise(E: Expansion, S: Matrix, rollouts: Rollouts, j: int) -> None:
+def _price_noise(E: Expansion, G: Matrix, G_z: Stack, S: Matrix, rollouts: Rollouts, j: int) -> None:
     n, z, change = E.model.n, one_pack(rollouts.lanes.z), one_pack(rollouts.change)
-    for motion in range(E.model.multiplicative):
+    for motion in range(len(G_z)):
         for a in range(n):
             change[a] = splat(0.0)
             for b in range(n + E.model.m):
-                change[a] += E.G_z[j, motion, a, b] * (z[b] - E.z[j, b])
+                change[a] += G_z[motion, a, b] * (z[b] - E.z[j, b])
         rise = splat(0.0)
         for a in range(n):
             for b in range(n):
-                rise += change[a] * S[a, b] * (E.G[j, motion, b] + 0.5 * change[b])
+                rise += change[a] * S[a, b] * (G[motion, b] + 0.5 * change[b])
         packed(rollouts.noise)[0] += rise
 
 
@@ -82,21 +85,26 @@ def roll_out(E: Expansion, value: Value, noise: Value, rollouts: Rollouts) -> No
     packed(lanes.cost)[0] = packed(rollouts.noise)[0] = splat(0.0)
     for k in range(grid.steps + 1):
         j = grid.first[k]
-        begin_step(model, grid, lanes, k)
+        begin_substep(model, grid, lanes, j)
         smooth_kinks(model, lanes, E.smoothing[k])
         for i in range(m if k < grid.steps else 0):
             u = E.z[j, n + i] + packed(rollouts.alpha)[0] * value.k[k, i]
             for a in range(n):
                 u += value.K[k, i, a] * (z[a, 0] - E.z[j, a])
-            z[n + i, 0] = minimum(maximum(u, splat(rollouts.bounds[0, i])), splat(rollouts.bounds[1, i]))
+            u = minimum(maximum(u, splat(rollouts.bounds[0, i])), splat(rollouts.bounds[1, i]))
+            z[n + i, 0] = splat(0.0) if E.idle[k, i] else u
+        record_outputs(model, E.outputs, lanes, k, rollouts.y, 1)
         if model.constraints.outputs:
             evaluate(model, CONSTRAINTS, lanes.z, lanes.out, 1)
             for lane in range(PACK):
                 for i in range(model.constraints.outputs):
                     rollouts.c[lane, k, i] = lanes.out[i, lane] if E.applies[k, i] else 0.0
-        for substep in range(grid.substeps[k] if k < grid.steps else 0):
-            _record(rollouts, j + substep, n + m)
-            _price_noise(E, noise.V[j + substep + 1], rollouts, j + substep)
+        if k < len(E.errors.Phi):
+            _price_noise(E, E.errors.y[k], E.errors.Z[k], noise.M[k + 1], rollouts, j)
+        for at in range(j, grid.first[min(k + 1, grid.steps)]):
+            begin_substep(model, grid, lanes, at)
+            _record(rollouts, at, n + m)
+            _price_noise(E, E.G[at], E.G_z[at], noise.V[at + 1], rollouts, at)
             advance(model, grid, lanes, 1, False)
         if E.shooting.multiple and k < grid.steps:
             _jump_to_node(E, rollouts, k)
@@ -115,6 +123,7 @@ def halve_substeps(E: Expansion, rollouts: Rollouts) -> None:
             for a in range(nz):
                 lanes.z[a, lane] = E.z[j, a]
             lanes.z[nz, lane], lanes.h[lane] = grid.time[j], 0.5 * grid.h[j]
+            lanes.z[model.inputs - 1, lane] = 0.0
             for i in range(E.smoothing.shape[1]):
                 lanes.z[nz + 1 + i, lane] = lanes.point[nz + 1 + i, lane] = E.smoothing[grid.step_of[j], i]
         for _ in range(2):
@@ -122,6 +131,6 @@ def halve_substeps(E: Expansion, rollouts: Rollouts) -> None:
         for lane in range(min(PACK, J - PACK * group)):
             j = PACK * group + lane
             k = grid.step_of[j]
-            for a in range(n):
+            for a in range(0 if grid.jumping[j] else n):
                 end = E.z[j + 1, a] - (E.gap[k, a] if j + 1 == grid.first[k + 1] else 0.0)
                 rollouts.errors[k, a] += abs(lanes.z[a, lane] - end)

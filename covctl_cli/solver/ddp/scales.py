@@ -7,8 +7,9 @@ import numpy as np
 
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Matrix, Record, Vector, blank
-from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.expansion import Expansion
+from covctl_cli.solver.plant import Plant
 
 SMALL_SHARE = 0.01  # of a variable's range or size: its scale, if it does not act on the target
 DEAREST_CONTROL = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
@@ -16,7 +17,7 @@ DEAREST_CONTROL = 1e4  # in unit costs, for one scale of a control. Less damps a
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    z: Array  # (n + m,) a change that, held throughout, moves some targeted state by its target deviation
+    z: Array  # (n + m,) a change that, held throughout, moves some targeted output by its target deviation
     unit_cost: float  # about what such a change costs
     c: Array  # (C,) what it does to each row
 
@@ -109,11 +110,10 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
     return unit_cost
 
 
-def scales_of(problem: Problem, E: Expansion) -> Scales:
-    n, nz = E.model.n, E.model.n + E.model.m
-    z = np.full(nz, np.inf)
-    z[problem.target.states,] = problem.target.covariance.diagonal() ** 0.5
-    ranges = [SMALL_SHARE * width if width < np.inf else 0.0 for width in (problem.upper - problem.lower).tolist()]
+def scales_of(plant: Plant, E: Expansion) -> Scales:
+    problem, n, nz = plant.problem, E.model.n, E.model.n + E.model.m
+    z = np.fmin.reduce(plant.targets.deviations[:, None] / np.abs(E.y_x[:, :nz]), initial=np.inf)
+    ranges = [SMALL_SHARE * width if width < np.inf else 0.0 for width in plant.ranges.tolist()]
     fallback = np.concatenate((problem.initial_covariance.diagonal() ** 0.5, ranges))
     sizes = Sizes(z=z, fallback=fallback, c=blank(E.applies.shape[1]), influence=blank(n, nz), work=blank(3, nz))
     return Scales(z=z, unit_cost=find_scales(E, sizes), c=sizes.c)

@@ -1,6 +1,5 @@
 """How finely the `sde` scheme cuts each control step."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,11 @@ from covctl_cli.model.probe import drift_jacobians
 from covctl_cli.native.record import Indices
 from covctl_cli.native.simd import padded
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.errors import hold_errors
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.rows import Kind
 
 BIAS = 0.15  # of the tolerance, left to the integrator. Less takes more substeps, in every sampled path too.
 MOST_BYTES = 4e8  # in one workspace
@@ -41,8 +42,8 @@ def affordable(plant: Plant, substeps: Array | Indices) -> Indices:
 
 def stable_grid(plant: Plant, fastest_rate: float) -> Grid:
     problem = plant.problem
-    wanted = min(fastest_rate * problem.dt / STABLE_STEP, most_substeps(plant) // problem.steps)
-    return grid_of(problem, max(math.ceil(wanted), 1))
+    lengths = problem.dt if problem.grid is None else np.diff(problem.grid)
+    return grid_of(problem, affordable(plant, np.full(problem.steps, fastest_rate / STABLE_STEP) * lengths))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,36 +65,47 @@ class FastModes:
 class _Prediction:
     mean: Array  # whitened, as is the covariance
     covariance: Array
+    units: Array
     c: Array  # of the chance constraints
     deviation: Array
     cost: float
 
 
-def _predict(workspace: Workspace, law: Reference) -> _Prediction:
-    target, n, chance = workspace.plant.target, workspace.n, len(workspace.problem.constraints)
+def _predict(workspace: Workspace, law: Reference, P: Array | None) -> _Prediction:
+    targets, chance = workspace.plant.targets, len(workspace.plant.rows.of(Kind.CHANCE, Kind.FACE))
     trajectory = workspace.linearise_loop(law)
+    if P is not None:
+        hold_errors(workspace.E.errors, P)
     cost = trajectory.cost + workspace.propagate()
+    covariance = workspace.target_covariance()
     return _Prediction(
-        mean=target.miss(trajectory.z[-1]),
-        covariance=target.W @ workspace.moments.Sigma[-1, :n, :n] @ target.W.T,
+        mean=targets.miss(trajectory.y),
+        covariance=covariance * targets.pattern,
+        units=targets.units(covariance.diagonal()),
         c=trajectory.c[:, :chance],
         deviation=workspace.moments.variance[:, :chance] ** 0.5,
         cost=cost,
     )
 
 
-def accurate_grid(workspace: Workspace, law: Reference) -> Grid:
-    """The workspace's grid, or a finer one if doubling its substeps moves the linearised moments under `law`."""
+def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) -> Grid:
+    """The workspace's grid, or a finer one if doubling its substeps moves the linearised moments under `law`.
+
+    With sensors, P is the covariance of the estimation error, which the workspace must have room for.
+    """
     plant, grid = workspace.plant, workspace.grid
     if grid.first[-1] + grid.steps > most_substeps(plant):
         return grid
-    coarse = _predict(workspace, law)
-    fine = _predict(Workspace(plant, grid_of(plant.problem, 2 * grid.substeps)), law)
+    coarse = _predict(workspace, law, P)
+    errors = None if P is None else workspace.E.errors
+    fine = _predict(Workspace(plant, grid_of(plant.problem, 2 * grid.substeps), errors), law, P)
     if not np.isfinite(fine.cost) and grid.substeps.min() >= HOPELESS:
         return grid
-    size = max(1.0, fine.covariance.diagonal().max())
-    drift = np.linalg.norm(coarse.mean - fine.mean) / size**0.5
-    noise = 4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max() / size  # Richardson's estimate
+    size = fine.covariance.diagonal().max(initial=1.0)
+    drift = np.linalg.norm((coarse.mean - fine.mean) / fine.units) / size**0.5
+    noise = (
+        4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max(initial=0.0) / size
+    )  # Richardson's estimate
     if fine.c.size:
         least = LEAST_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
         unit = np.maximum(fine.deviation, least)

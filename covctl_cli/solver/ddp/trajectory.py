@@ -14,12 +14,13 @@ class Trajectory:
     z: Array  # (J + 1, w) state and control at each substep
     cost: float
     c: Array  # (N + 1, C)
+    y: Array  # (r,)
     smoothing: Array  # (N + 1, 2 kinks) of the model that it obeys
     costate: Array  # (J + 1, w) the latest estimate of the value's slope
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.cost + self.z[-1].sum() + self.c.sum()))
+        return bool(np.isfinite(self.cost + self.z[-1].sum() + self.c.sum() + self.y.sum()))
 
 
 @dataclass(frozen=True, eq=False)

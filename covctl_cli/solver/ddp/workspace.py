@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from covctl_cli.model.grid import Grid
-from covctl_cli.native.record import blank
+from covctl_cli.native.record import Indices, blank
 from covctl_cli.native.simd import padded
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.backward import SUCCESS, Value, allocate_value, backward_pass
 from covctl_cli.solver.ddp.descent import Descent, DescentState, Passes, expand_all
+from covctl_cli.solver.ddp.errors import ErrorModel, allocate_errors
 from covctl_cli.solver.ddp.expansion import Adjoints, allocate_expansion, allocate_stages
 from covctl_cli.solver.ddp.moments import Response, allocate_moments, allocate_response, propagate, respond
 from covctl_cli.solver.ddp.passages import allocate_passages, measure_passages
 from covctl_cli.solver.ddp.rollout import allocate_rollouts, halve_substeps, roll_out
 from covctl_cli.solver.ddp.scales import Scales, scales_of
 from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
-from covctl_cli.solver.plant import MomentTarget, Plant
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.targets import Targets
 
 
 def pass_work(plant: Plant, substeps: int) -> float:
@@ -26,16 +28,22 @@ def pass_work(plant: Plant, substeps: int) -> float:
 
 
 class Workspace:
-    def __init__(self, plant: Plant, grid: Grid) -> None:
+    def __init__(self, plant: Plant, grid: Grid, errors: ErrorModel | None = None) -> None:
+        """Without `errors`, the state is taken to be known."""
         self.plant, self.problem, self.grid = plant, plant.problem, grid
         self.n, self.m, self.steps = plant.model.n, plant.model.m, grid.steps
-        self.E = E = allocate_expansion(plant.model, grid, plant.rows.applies)
+        errors = errors or allocate_errors(0, 0)
+        self.E = E = allocate_expansion(
+            plant.model, grid, plant.targets.outputs, errors, plant.idle, plant.rows.applies
+        )
         self.path = allocate_value(E)
         self.gains = allocate_value(E, priced_steps=grid.steps)
         self.moments = allocate_moments(E, self.problem.initial_covariance)
         start = np.array(self.problem.initial_mean, dtype=float)
         self.rollouts = allocate_rollouts(E, start, self._hard_bounds(), self.moments.shift)
-        self.adjoints = Adjoints(v=blank(*E.z.shape), S=self.gains.V, nu=blank(*E.applies.shape))
+        self.adjoints = Adjoints(
+            v=blank(*E.z.shape), S=self.gains.V, nu=blank(*E.applies.shape), mu=blank(len(plant.targets))
+        )
         self.passes = Passes(
             E=E,
             stages=allocate_stages(plant.model, grid),
@@ -58,7 +66,7 @@ class Workspace:
     def take(self, trajectory: Trajectory, nu: Array | float = 0.0) -> None:
         """Makes `trajectory`, which must lie on this grid, the one in hand."""
         self.E.z[:], self.E.c[:], self.E.smoothing[:] = trajectory.z, trajectory.c, trajectory.smoothing
-        self.adjoints.v[:], self.adjoints.nu[:] = trajectory.costate, nu
+        self.E.y[:], self.adjoints.v[:], self.adjoints.nu[:] = trajectory.y, trajectory.costate, nu
 
     def expand(self, trajectory: Trajectory | None = None, noisy: bool = True) -> None:
         if trajectory is not None:
@@ -68,36 +76,43 @@ class Workspace:
     def scales_along(self, trajectory: Trajectory) -> Scales:
         """Leaves `trajectory` in hand, and expanded."""
         self.expand(trajectory)
-        return scales_of(self.problem, self.E)
+        return scales_of(self.plant, self.E)
 
     def in_hand(self, cost: float) -> Trajectory:
         E, costate = self.E, self.adjoints.v.copy()
         return Trajectory(
-            grid=self.grid, z=E.z.copy(), cost=cost, c=E.c.copy(), smoothing=E.smoothing.copy(), costate=costate
+            grid=self.grid,
+            z=E.z.copy(),
+            cost=cost,
+            c=E.c.copy(),
+            y=E.y.copy(),
+            smoothing=E.smoothing.copy(),
+            costate=costate,
         )
 
-    def descent(self, target: MomentTarget, cost: float, scales: Scales, most_curvature: float = 1.0) -> Descent:
+    def descent(self, targets: Targets, cost: float, scales: Scales, most_curvature: float = 1.0) -> Descent:
         """For the trajectory in hand, which costs `cost`, with every multiplier and penalty at zero."""
-        r, rows = len(target), blank(*self.E.applies.shape)
+        r, rows = len(targets), blank(*self.E.applies.shape)
         self.E.scale[: self.n + self.m] = scales.z
-        descent = Descent(
+        return Descent(
             passes=self.passes,
             most_curvature=most_curvature,
             metric=scales.metric(self.steps),
-            W=blank(padded(r), self.E.z.shape[1]),
-            offset=target.offset,
+            whitening=targets.whitening,
+            offset=targets.offset,
+            held=targets.held,
+            W=targets.whitening @ self.E.y_x,
             lam=blank(r),
-            Q=blank(padded(r), padded(r)),
+            Q=blank(padded(r or 1), padded(r or 1)),
             nu=rows,
             ceiling=rows,
             weight=blank(rows[1]),
             units=scales.c.copy(),
+            y=blank(r),
             miss=blank(r),
             next_lam=blank(r),
             state=DescentState(cost=cost),
         )
-        descent.W[:r, : self.n] = target.W
-        return descent
 
     def backward(self, value: Value, kappa: float, first_step: int = 0) -> bool:
         """One backward pass; False if Q_uu is not positive definite at some step."""
@@ -117,6 +132,7 @@ class Workspace:
             z=rollouts.z[lane].copy(),
             cost=float(rollouts.lanes.cost[lane]),
             c=rollouts.c[lane].copy(),
+            y=rollouts.y[:, lane].copy(),
             smoothing=self.E.smoothing.copy(),
             costate=np.zeros(self.E.z.shape),
         )
@@ -171,15 +187,29 @@ class Workspace:
         self.moments.shift[:] = 0.0
         return propagate(self.E, self.gains, self.moments, 0.0)
 
-    def response(self, W: Array) -> Response:
-        response = allocate_response(self.E, W)
+    def target_slopes(self, targets: Targets | None = None) -> Array:
+        """(r, n) of each whitened output in the state at its time, on the trajectory last expanded."""
+        return (self.plant.targets if targets is None else targets).whitening @ self.E.y_x[:, : self.n]
+
+    def target_covariance(self) -> Array:
+        """(r, r) whitened, under the moments in hand; zero between targets."""
+        return self.plant.targets.covariance(self.target_slopes(), self.moments.Sigma[self.grid.first])
+
+    def estimate_covariances(self) -> Array:
+        """(N, n, n) of what the gains act on, under the moments in hand."""
+        Sigma, P = self.moments.Sigma[self.grid.first[:-1], : self.n, : self.n], self.moments.P
+        return Sigma - P[:-1, : self.n, : self.n] if len(P) else Sigma
+
+    def response(self, slopes: Array, steps: Indices | None = None) -> Response:
+        """By default the outputs are at the times of the targets'."""
+        response = allocate_response(self.E, slopes, self.E.outputs.step if steps is None else steps)
         respond(self.E, self.gains, response)
         return response
 
     def gramians(self, W: Array) -> tuple[Array, Array]:
-        """For each step, as seen in W x_N: g_u Q_uu⁻¹ g_uᵀ, and the spread that its feedback acts on."""
+        """For each step, as the outputs see them: g_u Q_uu⁻¹ g_uᵀ, and the spread that the feedback acts on."""
         n, m, starts = self.n, self.m, self.grid.first[:-1]
         Psi = self.response(W).Psi[starts, :, : len(W)]
         reach = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]
         closed = Psi[:, :n] + self.gains.K[:, :m, :n].mT @ Psi[:, n : n + m]
-        return reach.mT @ reach, closed.mT @ self.moments.Sigma[starts, :n, :n] @ closed
+        return reach.mT @ reach, closed.mT @ self.estimate_covariances() @ closed

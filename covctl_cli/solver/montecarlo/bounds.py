@@ -1,16 +1,19 @@
-"""The errors of the terminal moments and the cost, with bounds at a given confidence.
+"""The errors of each target's moments and the cost, with bounds at a given confidence.
 
 An error is the largest miss over all directions. The true one is the miss along one fixed direction, so its upper
 bound needs only the noise of a single figure, taken where that is worst. The lower bound needs that of them all.
 """
 
+import math
+
 import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.confidence import Confidence
-from covctl_cli.solver.montecarlo.estimates import SampledMoments, sampling_error
+from covctl_cli.solver.montecarlo.estimates import SampledMoments, TargetMoments, sampling_error
 from covctl_cli.solver.solution import Estimate
 
+REPORTED_QUANTILES = 0.5, 0.9, 0.99  # of the cost
 ASCENTS = 8  # toward the direction in which a covariance is noisiest
 
 
@@ -33,7 +36,7 @@ def _dominant(matrix: Array) -> Array:
     return axes[:, np.abs(levels).argmax()]
 
 
-def mean_error(moments: SampledMoments, confidence: Confidence) -> Estimate:
+def mean_error(moments: TargetMoments, confidence: Confidence) -> Estimate:
     value, batches = moments.mean_error.value, moments.batch_means
     if not _measurable(batches):
         return Estimate(value=value, sampling_error=np.inf)
@@ -43,7 +46,7 @@ def mean_error(moments: SampledMoments, confidence: Confidence) -> Estimate:
     return Estimate(value=value, sampling_error=error, bound=value + margin)
 
 
-def covariance_error(moments: SampledMoments, at_most: bool, confidence: Confidence) -> Estimate:
+def covariance_error(moments: TargetMoments, confidence: Confidence) -> Estimate:
     value, batches = moments.covariance_error.value, moments.batch_covariances
     if not _measurable(batches):
         return Estimate(value=value, sampling_error=np.inf)
@@ -54,10 +57,22 @@ def covariance_error(moments: SampledMoments, at_most: bool, confidence: Confide
     margin = _margin(deviations @ direction @ direction, confidence)
     error = max(sampling_error(batches, confidence.student(len(batches))), margin)
     # A spread that is well inside an `at_most` target has an error of zero, and its slack absorbs the margin.
-    excess = float(np.linalg.eigvalsh(moments.covariance)[-1]) - 1 if at_most else value
+    excess = float(np.linalg.eigvalsh(moments.covariance)[-1]) - 1 if moments.at_most else value
     return Estimate(value=value, sampling_error=error, bound=max(excess + margin, 0.0))
 
 
 def cost(moments: SampledMoments, confidence: Confidence) -> Estimate:
     error = _margin(moments.batch_costs, confidence) if _measurable(moments.batch_costs) else np.inf
     return Estimate(value=moments.cost.value, sampling_error=error)
+
+
+def cost_quantiles(moments: SampledMoments, confidence: Confidence) -> dict[float, Estimate]:
+    """By order statistics. A mirrored pair counts as one path, since both may well be dear together."""
+    costs, found = moments.costs, {}
+    for level in sorted({*REPORTED_QUANTILES, moments.quantile or REPORTED_QUANTILES[0]}) if len(costs) else ():
+        rank = int(level * len(costs))
+        reach = math.ceil(confidence.normal * math.sqrt(2 * level * (1 - level) * len(costs))) + 2
+        low, high = costs[rank - reach] if rank >= reach else -np.inf, np.append(costs[rank + reach :][:1], np.inf)[0]
+        error = float(max(costs[rank] - low, high - costs[rank]))
+        found[level] = Estimate(value=float(costs[rank]), sampling_error=error, bound=float(high))
+    return found

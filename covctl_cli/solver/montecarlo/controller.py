@@ -1,16 +1,34 @@
-"""The feedback law as compiled code flies it, on a block of paths. Every simulation of the real plant calls this."""
+"""The controller as compiled code flies it, on a block of paths. Every simulation of the real plant calls this."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from covctl_cli.model.compiled import Model, evaluate
+from covctl_cli.model.grid import Grid, Lanes, advance, begin_substep, lanes_of
+from covctl_cli.model.parts import SENSORS
+from covctl_cli.native.algebra import copy_matrix, copy_vector
 from covctl_cli.native.elementary import maximum, minimum
-from covctl_cli.native.record import Matrix, Record, Stack, Vector
-from covctl_cli.native.simd import PACK, absolute, packed, select, splat, total
+from covctl_cli.native.kernel import kernel
+from covctl_cli.native.record import Indices, Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.simd import PACK, packed, splat, sqrt
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.estimation.steps import schedule_of
+from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Policy
 
 BLOCK = 64  # paths side by side; more amortises a call of the model, until they leave the cache
 PACKS = BLOCK // PACK
+
+
+@dataclass(frozen=True, eq=False)
+class Onboard:
+    """What a filter takes the plant to be."""
+
+    model: Model
+    grid: Grid
+    first_estimate: Array  # its mean
 
 
 class Controller(Record):
@@ -19,11 +37,50 @@ class Controller(Record):
     K: Stack
     lower: Vector
     upper: Vector
+    norm_of: Indices  # (m,) the limit on a norm that each control is in, or -1
+    most_norm: Vector
+    L: Stack  # (N, n, sensors); no rows if the state is known
+    read: Matrix  # (N + 1, sensors): 1 where the plant gives a reading
+    model: Model  # its own
+    grid: Grid
 
 
-def controller_of(policy: Policy) -> Controller:
+class ControllerState(Record):
+    belief: Lanes  # the estimate, with the control
+    noise: Matrix  # (sensors, BLOCK) standard normals, for the coming readings
+    innovation: Matrix
+    deviation: Matrix  # (n, BLOCK) of what the gains act on
+    asked: Matrix  # (m, BLOCK) before any saturation
+    norms: Matrix  # (limits on a norm, BLOCK) after clipping
+
+
+def controller_of(plant: Plant, policy: Policy, onboard: Onboard) -> Controller:
     """With arrays of its own."""
-    return Controller(**{name: np.array(getattr(policy, name), dtype=float, order="C") for name in Controller.layout})
+    norm_of = np.full(plant.model.m, -1)
+    for number, limit in enumerate(policy.norm_limits):
+        norm_of[list(limit.controls)] = number
+    arrays = {name: getattr(policy, name) for name in ("x_ref", "u_ref", "K", "lower", "upper")}
+    arrays["L"] = policy.filter.L if policy.filter else np.zeros((0, 0, 0))
+    arrays["most_norm"] = [limit.most for limit in policy.norm_limits]
+    return Controller(
+        **{name: np.array(array, dtype=float, order="C") for name, array in arrays.items()},
+        norm_of=norm_of,
+        read=schedule_of(plant.problem),
+        model=onboard.model,
+        grid=onboard.grid,
+    )
+
+
+def allocate_state(controller: Controller) -> ControllerState:
+    model, readings = controller.model, blank(controller.L.shape[2], BLOCK)
+    return ControllerState(
+        belief=lanes_of(model, BLOCK if len(controller.L) else 0),
+        noise=readings,
+        innovation=readings,
+        deviation=blank(model.n, BLOCK),
+        asked=blank(model.m, BLOCK),
+        norms=blank(len(controller.most_norm), BLOCK),
+    )
 
 
 def fill(row: Vector, value: float) -> None:
@@ -46,17 +103,61 @@ def deviate(controller: Controller, x: Matrix, deviation: Matrix, k: int) -> Non
             packed(deviation)[a, q] = packed(x)[a, q] - controller.x_ref[k, a]
 
 
-def command(controller: Controller, u: Vector, deviation: Matrix, k: int, i: int) -> None:
-    """Control i, before it saturates."""
-    fill(u, controller.u_ref[k, i])
-    add_combination(u, controller.K[k, i], deviation)
+def _update_estimate(plant: Model, controller: Controller, state: ControllerState, lanes: Lanes, k: int) -> None:
+    sensors, belief = len(state.noise), state.belief
+    begin_substep(controller.model, controller.grid, belief, controller.grid.first[k])
+    evaluate(plant, SENSORS, lanes.z, lanes.out, PACKS)
+    evaluate(controller.model, SENSORS, belief.z, belief.out, PACKS)
+    real, expected = packed(lanes.out), packed(belief.out)
+    for s in range(sensors):
+        for q in range(PACKS):
+            surprise = real[s, q] + real[sensors + s, q] * packed(state.noise)[s, q] - expected[s, q]
+            packed(state.innovation)[s, q] = surprise if controller.read[k, s] else splat(0.0)
+    for a in range(plant.n):
+        add_combination(belief.z[a], controller.L[k, a], state.innovation)
 
 
-def saturate(controller: Controller, u: Vector, i: int) -> float:
-    """Returns on how many paths control i was clipped."""
-    clipped = splat(0.0)
-    for q in range(PACKS if controller.lower[i] > -math.inf or controller.upper[i] < math.inf else 0):
-        held = minimum(maximum(packed(u)[q], splat(controller.lower[i])), splat(controller.upper[i]))
-        clipped += select(absolute(held - packed(u)[q]) > 0.0, splat(1.0), splat(0.0))
-        packed(u)[q] = held
-    return total(clipped)
+def _saturate(controller: Controller, state: ControllerState, u: Matrix) -> None:
+    for i in range(len(state.asked)):
+        copy_vector(u[i], state.asked[i])
+        for q in range(PACKS if controller.lower[i] > -math.inf or controller.upper[i] < math.inf else 0):
+            packed(u)[i, q] = minimum(maximum(packed(u)[i, q], splat(controller.lower[i])), splat(controller.upper[i]))
+    for limit in range(len(state.norms)):
+        for q in range(PACKS):
+            squares = splat(0.0)
+            for i in range(len(state.asked)):
+                if controller.norm_of[i] == limit:
+                    squares += packed(u)[i, q] * packed(u)[i, q]
+            norm = packed(state.norms)[limit, q] = sqrt(squares)
+            for i in range(len(state.asked)):
+                if controller.norm_of[i] == limit:
+                    packed(u)[i, q] *= controller.most_norm[limit] / maximum(norm, splat(controller.most_norm[limit]))
+
+
+@kernel
+def advance_block(model: Model, grid: Grid, lanes: Lanes, noisy: int) -> None:
+    """Compiled once, for every kernel that flies a block."""
+    advance(model, grid, lanes, PACKS, noisy != 0)
+
+
+@kernel
+def choose_control(plant: Model, controller: Controller, state: ControllerState, lanes: Lanes, k: int) -> None:
+    """Reads the sensors on the paths in `lanes`, updates the estimate, and gives both the control of step k."""
+    n, filtered = plant.n, len(controller.L) > 0
+    if filtered:
+        _update_estimate(plant, controller, state, lanes, k)
+    deviate(controller, state.belief.z if filtered else lanes.z, state.deviation, k)
+    for i in range(plant.m):
+        fill(state.asked[i], controller.u_ref[k, i])
+        add_combination(state.asked[i], controller.K[k, i], state.deviation)
+    _saturate(controller, state, lanes.z[n:])
+    if filtered:
+        copy_matrix(state.belief.z[n:], lanes.z[n:], plant.m)
+
+
+@kernel
+def predict(controller: Controller, state: ControllerState, k: int) -> None:
+    """Moves the estimate over step k."""
+    for j in range(controller.grid.first[k], controller.grid.first[k + 1]):
+        begin_substep(controller.model, controller.grid, state.belief, j)
+        advance_block(controller.model, controller.grid, state.belief, 0)

@@ -26,7 +26,7 @@ class Sides:
     """Ways to break one row, each at one step."""
 
     steps: Indices
-    slopes: Array  # (sides, n) of the row in the state, under the feedback
+    slopes: Array  # (sides, n + m) of the row in z; none in a control that is saturated there
     behind: Array  # deviations by which each is farther off than its step's nearest
 
 
@@ -42,15 +42,17 @@ class SideFinder:
         self._probes = np.vstack((np.zeros(n), scatter, -scatter))
 
     def sides(self, row: int, steps: Indices) -> Sides:
-        distance, roots = quantile(self._plant.rows.sampled[row].risk), self._roots[steps]
+        distance, roots = quantile(self._plant.rows.counted[row].risk), self._roots[steps]
         curved = row in self._plant.model.constraints.second[:, 0]
         probes = PROBE_REACH * distance * (self._probes if curved else self._probes[:1])
         _, slopes = self._row_at(row, steps, probes @ roots.mT)
-        whitened = slopes @ roots
+        whitened = self._under_feedback(slopes, steps) @ roots
         shifts = np.nan_to_num(distance * whitened / np.linalg.norm(whitened, axis=2, keepdims=True))
         values, there = self._row_at(row, steps, shifts @ roots.mT)
         values = np.where(shifts.any(axis=2) & np.isfinite(values), values, -np.inf)
-        steepness = np.maximum(np.linalg.norm(there @ roots, axis=2), np.linalg.norm(whitened, axis=2))
+        steepness = np.maximum(
+            np.linalg.norm(self._under_feedback(there, steps) @ roots, axis=2), np.linalg.norm(whitened, axis=2)
+        )
         behind = np.nan_to_num((values.max(axis=1, keepdims=True) - values) / steepness, nan=np.inf)
 
         order = np.arange(len(steps))[:, None], behind.argsort(axis=1, kind="stable")
@@ -66,10 +68,15 @@ class SideFinder:
         model, policy, (count, points, n) = self._plant.model, self._policy, deviations.shape
         held = np.minimum(steps, len(policy.K) - 1)  # no row at the last time has a control in it
         asked = policy.u_ref[held, None] + deviations @ policy.K[held].mT
-        u = asked.clip(policy.lower, policy.upper)
+        u = policy.saturate(asked)
         z = np.concatenate((policy.x_ref[steps, None] + deviations, u), axis=2).reshape(count * points, -1)
         out = outputs_at(model, CONSTRAINTS + FIRST, z, policy.t[steps].repeat(points))
         entries, c_z = np.flatnonzero(model.constraints.first[:, 0] == row), np.zeros(z.shape)
         c_z[:, model.constraints.first[entries, 1]] = out[:, model.constraints.outputs + entries]
         slopes = np.nan_to_num(c_z, posinf=0.0, neginf=0.0).reshape(count, points, -1)
-        return out[:, row].reshape(count, points), slopes[:, :, :n] + (slopes[:, :, n:] * (u == asked)) @ policy.K[held]
+        slopes[:, :, n:] *= u == asked
+        return out[:, row].reshape(count, points), slopes
+
+    def _under_feedback(self, slopes: Array, steps: Indices) -> Array:
+        K, n = self._policy.K, self._plant.model.n
+        return slopes[:, :, :n] + slopes[:, :, n:] @ K[np.minimum(steps, len(K) - 1)]

@@ -1,39 +1,82 @@
-"""Terminal moments and cost from an accumulator, with their sampling errors."""
+"""The targets' moments and the cost from an accumulator, with their sampling errors."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.solution import Estimate
+from covctl_cli.solver.targets import Targets
 
 STANDARD_ERRORS = 3.03  # in the sampling error that guides corrections; a verdict's is set by its confidence
 HALF_NORMAL_MEAN, HALF_NORMAL_STD = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5
-PATHS_TO_FIT = 50  # for each targeted state; with fewer, fitting the control variate adds more noise than it removes
+PATHS_TO_FIT = 50  # for each targeted output; with fewer, fitting the control variate adds more noise than it removes
 VARIATE_RANK = 1e-10  # of its largest variance: directions with less are rounding
 
 
 @dataclass(frozen=True, eq=False)
-class SampledMoments:
-    """In the target's whitened coordinates, where it is 0 and I."""
+class TargetMoments:
+    """Of one target, in the coordinates where it is 0 and I. What it leaves free is given as just that."""
 
     mean: Array
     covariance: Array
     batch_means: Array
     batch_covariances: Array
-    batch_costs: Array
+    at_most: bool
     mean_error: Estimate
     covariance_error: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class SampledMoments:
+    mean: Array  # (r,) of e, about the sampler's offset
+    covariance: Array  # (r, r)
+    each: tuple[TargetMoments, ...]
+    batch_costs: Array
     cost: Estimate
+    kept_costs: tuple[Array, ...]
+    quantile: float | None  # of the cost, that the problem minimises
+
+    @property
+    def errors(self) -> list[Estimate]:
+        return [error for each in self.each for error in (each.mean_error, each.covariance_error)]
+
+    @property
+    def mean_error(self) -> Estimate:
+        return worst(each.mean_error for each in self.each)
+
+    @property
+    def covariance_error(self) -> Estimate:
+        return worst(each.covariance_error for each in self.each)
 
     @property
     def error(self) -> float:
-        return max(self.mean_error.value, self.covariance_error.value)
+        return max((error.value for error in self.errors), default=0.0 if np.isfinite(self.cost.value) else np.inf)
 
     @property
     def sampling_error(self) -> float:
-        return max(self.mean_error.sampling_error, self.covariance_error.sampling_error)
+        return max((error.sampling_error for error in self.errors), default=0.0)
+
+    @cached_property
+    def costs(self) -> Array:
+        """Of the first paths, in rising order."""
+        return np.sort(np.concatenate((np.zeros(0), *self.kept_costs)))
+
+    @property
+    def objective(self) -> float:
+        if self.quantile is None or not len(self.costs):
+            return self.cost.value
+        return float(self.costs[int(self.quantile * len(self.costs))])
+
+
+def worst(errors: Iterable[Estimate]) -> Estimate:
+    """The largest of some errors, with a bound on them all."""
+    errors = list(errors) or [Estimate(value=0.0, sampling_error=0.0)]
+    largest = max(errors, key=lambda error: error.value)
+    return replace(largest, bound=max(error.bound for error in errors))
 
 
 def sampling_error(batches: Array, standard_errors: float = STANDARD_ERRORS) -> float:
@@ -49,27 +92,56 @@ def sampling_error(batches: Array, standard_errors: float = STANDARD_ERRORS) -> 
     return float(sizes.mean() + reach * sizes.std()) / (len(batches) - 1) ** 0.5
 
 
-def covariance_error(covariance: Array, match: str) -> float:
+def covariance_error(covariance: Array, at_most: bool) -> float:
     if not np.isfinite(covariance).all():
         return np.inf
     excess = np.linalg.eigvalsh(covariance) - 1
-    return float(max(excess[-1], -excess[0] if match == "equal" else 0.0))
+    return float(max(excess[-1], 0.0 if at_most else -excess[0]))
+
+
+def _of_target(targets: Targets, block: slice, means: Array, spreads: Array, shares: Array) -> TargetMoments:
+    """From each batch's moments of all the outputs."""
+    units = targets.units(shares @ spreads.diagonal(axis1=1, axis2=2))[block]
+    means, spreads = means[:, block] * targets.held[block] / units, spreads[:, block, block]
+    if targets.block_of[block.start] < 0:
+        spreads = np.broadcast_to(np.eye(len(units)), spreads.shape)
+    mean, at_most = shares @ means, bool(targets.at_most[block.start])
+    covariance = np.tensordot(shares, spreads, 1) if targets.block_of[block.start] >= 0 else spreads[0]
+    return TargetMoments(
+        mean=mean,
+        covariance=(covariance := (covariance + covariance.T) / 2),
+        batch_means=means,
+        batch_covariances=spreads,
+        at_most=at_most,
+        mean_error=Estimate(value=float(np.linalg.norm(mean)), sampling_error=sampling_error(means)),
+        covariance_error=Estimate(value=covariance_error(covariance, at_most), sampling_error=sampling_error(spreads)),
+    )
+
+
+def _lost(targets: Targets) -> SampledMoments:
+    """When no path is left to measure."""
+    nothing, endless = np.full((1, len(targets), len(targets)), np.nan), Estimate(value=np.inf, sampling_error=np.inf)
+    means = nothing.sum(axis=2)
+    return SampledMoments(
+        mean=means[0],
+        covariance=nothing[0],
+        each=tuple(
+            replace(
+                _of_target(targets, block, means, nothing, np.ones(1)), mean_error=endless, covariance_error=endless
+            )
+            for block in targets.blocks
+        ),
+        batch_costs=np.full(1, np.nan),
+        cost=endless,
+        kept_costs=(),
+        quantile=None,
+    )
 
 
 def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
-    r, counts = len(sampler.target.W), accumulator.products[:, 0, 0]
+    targets, r, counts = sampler.targets, len(sampler.targets), accumulator.products[:, 0, 0]
     if not counts.any() or not np.isfinite(accumulator.products).all():
-        lost, nothing = Estimate(value=np.inf, sampling_error=np.inf), np.full((1, r, r), np.nan)
-        return SampledMoments(
-            mean=nothing[0, 0],
-            covariance=nothing[0],
-            batch_means=nothing[0],
-            batch_covariances=nothing,
-            batch_costs=nothing[0, 0],
-            mean_error=lost,
-            covariance_error=lost,
-            cost=lost,
-        )
+        return _lost(targets)
     moments = accumulator.products[counts > 0] / counts[counts > 0, None, None]
     shares = counts[counts > 0] / counts.sum()
     end, variate = slice(2, 2 + r), slice(2 + r, None)
@@ -80,20 +152,16 @@ def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
 
     # The part of the end that the variate explains gets the variate's known covariance in place of its sampled one.
     pooled = np.tensordot(shares, moments, 1)
-    if not accumulator.diverged and counts.sum() > PATHS_TO_FIT * r:
+    if r and not accumulator.diverged and counts.sum() > PATHS_TO_FIT * r:
         fit = pooled[end, variate] @ np.linalg.pinv(pooled[variate, variate], rcond=VARIATE_RANK, hermitian=True)
         spreads -= fit @ (moments[:, variate, variate] - sampler.variate_covariance) @ fit.T
     covariance = np.tensordot(shares, spreads, 1)
-    covariance = (covariance + covariance.T) / 2
     return SampledMoments(
         mean=mean,
-        covariance=covariance,
-        batch_means=means,
-        batch_covariances=spreads,
+        covariance=(covariance + covariance.T) / 2,
+        each=tuple(_of_target(targets, block, means, spreads, shares) for block in targets.blocks),
         batch_costs=moments[:, 0, 1],
-        mean_error=Estimate(value=float(np.linalg.norm(mean)), sampling_error=sampling_error(means)),
-        covariance_error=Estimate(
-            value=covariance_error(covariance, sampler.problem.target.match), sampling_error=sampling_error(spreads)
-        ),
         cost=Estimate(value=float(pooled[0, 1]), sampling_error=sampling_error(moments[:, 0, 1])),
+        kept_costs=tuple(accumulator.costs),
+        quantile=sampler.problem.cost_quantile,
     )

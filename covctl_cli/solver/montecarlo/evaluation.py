@@ -17,7 +17,7 @@ from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, 
 from covctl_cli.solver.montecarlo.simulation import BROKEN
 from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind, quantile
+from covctl_cli.solver.rows import quantile
 from covctl_cli.solver.solution import Multipliers, Policy, Progress, Update
 
 CLOSE = 0.25  # of the tolerance: a miss that needs no correction. Less leaves the last check more room.
@@ -42,10 +42,10 @@ class Evaluation:
     sampler: Sampler
     accumulator: Accumulator
     moments: SampledMoments
-    quantiles: Array  # (N + 1, sampled rows) each row's value at the rate that it aims at; it should be at most zero
-    excess: Array  # (sampled rows,) the worst of those, in the row's deviations
+    quantiles: Array  # (N + 1, counted rows) each row's value at the rate that it aims at; it should be at most zero
+    excess: Array  # (counted rows,) the worst of those, in the row's deviations
     tails: Tails | None  # the tilted paths, if a small risk is near enough to binding to need them
-    wanted_hits: Array  # (N + 1, sampled rows) times the violations seen, that would make a quantile sharp
+    wanted_hits: Array  # (N + 1, counted rows) times the violations seen, that would make a quantile sharp
     rows_hold: bool  # as far as these paths can tell
 
     @property
@@ -59,13 +59,12 @@ class Evaluation:
     def meets(self) -> bool:
         """No miss is left that sampling error would not explain."""
         close = CLOSE * self.sampler.problem.settings.tolerance
-        errors = self.moments.mean_error, self.moments.covariance_error
-        near = all(error.value <= max(close, EXPLAINED * error.sampling_error) for error in errors)
+        near = all(error.value <= max(close, EXPLAINED * error.sampling_error) for error in self.moments.errors)
         return near and self.rows_hold and self.miss < np.inf
 
 
 def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = None) -> Evaluation:
-    rows, rates, spread = sampler.plant.rows.sampled, aimed_rates(sampler), row_moments(sampler, accumulator)
+    rows, rates, spread = sampler.plant.rows.counted, aimed_rates(sampler), row_moments(sampler, accumulator)
     quantiles = plain_quantiles(spread, accumulator, rates)
     hits = np.zeros(quantiles.shape) + rates * accumulator.paths
     if tails is not None:
@@ -76,7 +75,7 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
         quantiles[tails.cells] = np.where(better, tilted, quantiles[tails.cells])
         hits[tails.cells] = np.where(better, support, hits[tails.cells])
 
-    applies, judged = in_force(sampler.plant), np.array([row.kind is Kind.CHANCE for row in rows], dtype=bool)
+    applies, judged = in_force(sampler.plant), np.array([row.judged for row in rows], dtype=bool)
     q = np.array([max(quantile(row.risk), 1.0) for row in rows])
     over = np.where(applies, quantiles / spread.unit, -np.inf)
     over = np.where(judged, over, np.minimum(over, 0.0))

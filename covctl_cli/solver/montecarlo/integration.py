@@ -3,8 +3,10 @@
 import numpy as np
 
 from covctl_cli.model.grid import Grid, grid_of
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.substeps import BIAS, most_substeps
-from covctl_cli.solver.montecarlo.estimates import moments_of, sampling_error
+from covctl_cli.solver.montecarlo.controller import Onboard
+from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of, sampling_error
 from covctl_cli.solver.montecarlo.paths import CHUNK, path_work
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.plant import Plant
@@ -18,15 +20,16 @@ CHEAP = 5e6  # work on the coarse grid within which all the paths are taken at o
 SEEN_SHARE = 0.7  # of the bias that one doubling shows
 
 
-def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int) -> Grid:
+def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int, onboard: Onboard | None = None) -> Grid:
     """`grid`, or a finer one if doubling its substeps moves the sampled moments."""
     coarse = grid
-    for doublings in range(0 if plant.model.linear else MOST_DOUBLINGS):
+    for doublings in range(0 if plant.model.linear and not plant.problem.sensors else MOST_DOUBLINGS):
         if 2 * coarse.first[-1] > most_substeps(plant):
             break
         fine = grid_of(plant.problem, 2 * coarse.substeps)
         comparison = _Comparison(
-            Sampler(plant, coarse, policy, threads, draws=2), Sampler(plant, fine, policy, threads)
+            Sampler(plant, coarse, policy, threads, draws=2, onboard=onboard),
+            Sampler(plant, fine, policy, threads, onboard=onboard),
         )
         if comparison.agrees():
             break
@@ -34,6 +37,17 @@ def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int) -> 
             return grid
         coarse = fine
     return coarse
+
+
+def _gaps(rough: SampledMoments, exact: SampledMoments) -> list[Array]:
+    """Each batch's differences in the targets' moments; or, where no spread is asked for, in the cost as well."""
+    gaps = []
+    for a, b in zip(rough.each, exact.each, strict=True):
+        size = max(1.0, b.covariance.diagonal().max())
+        gaps += [(a.batch_means - b.batch_means) / size, (a.batch_covariances - b.batch_covariances) / size]
+    if not any(each.covariance_error.sampling_error for each in exact.each):
+        gaps.append((rough.batch_costs - exact.batch_costs)[:, None] / (np.abs(exact.costs).mean() or 1.0))
+    return gaps
 
 
 class _Comparison:
@@ -59,10 +73,9 @@ class _Comparison:
                 return False
             if not np.isfinite(a.error + b.error) or min(a.error, b.error) > RUNAWAY:
                 return True
-            size = max(1.0, b.covariance.diagonal().max())
-            gaps = a.batch_means - b.batch_means, a.batch_covariances - b.batch_covariances
-            seen = np.array([np.linalg.norm(gap.mean(axis=0), 2) for gap in gaps]) / size
-            noise = np.array([sampling_error(gap) for gap in gaps]) / size
+            gaps = _gaps(a, b)
+            seen = np.array([np.linalg.norm(gap.mean(axis=0), 2) for gap in gaps])
+            noise = np.array([sampling_error(gap) for gap in gaps])
             if (seen - noise > allowed).any():
                 return False
             if (seen + noise <= allowed).all():

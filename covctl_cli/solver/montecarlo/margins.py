@@ -19,7 +19,7 @@ LEAST_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step w
 
 @dataclass(frozen=True, eq=False)
 class RowMoments:
-    """(N + 1, sampled rows)"""
+    """(N + 1, counted rows)"""
 
     mean: Array
     std: Array
@@ -38,7 +38,7 @@ def row_moments(sampler: Sampler, accumulator: Accumulator) -> RowMoments:
     )
     std = np.sqrt(np.maximum(second - offset**2, 0.0))
     skew = np.nan_to_num((third - 3 * offset * std**2 - offset**3) / std**3, posinf=0.0, neginf=0.0)
-    largest = (std * sampler.plant.rows.applies[:, : std.shape[1]]).max(axis=0)
+    largest = (std * sampler.plant.rows.mask_of(sampler.plant.rows.counted)).max(axis=0)
     unit = np.maximum(std, LEAST_DEVIATION * largest + np.finfo(float).tiny)
     return RowMoments(mean=sampler.centre + offset, std=std, skew=skew, unit=unit)
 

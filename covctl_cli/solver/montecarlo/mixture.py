@@ -13,7 +13,7 @@ from covctl_cli.native.record import Indices
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo.directions import SideFinder
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
-from covctl_cli.solver.rows import quantile
+from covctl_cli.solver.rows import Rows, quantile
 
 PLAIN_SHARE = 0.15  # more guards better against a wrong linearisation, and leaves fewer paths near the violations
 COVER = 1.5  # the squared distance within which a shift serves a violation. Less takes more shifts, and fewer paths.
@@ -22,6 +22,7 @@ MOST_SIDES = 2048
 MOST_ENTRIES = 8e6  # in the response to all the sides at once, which bounds the memory
 FADING = 0.7  # a shift's share falls as its violation's rate to this power. Less forgives a poor first estimate.
 LEAST_SHARE = 0.05  # of the largest
+FARTHEST_FACE = 1.2  # deviations behind a joint row's nearest face, within which the others get shifts too
 LOTS = 2**14  # that a component is drawn from; shares are whole numbers of them
 
 
@@ -30,31 +31,51 @@ class Mixture:
     shifts: Array  # (M, D); the first is zero
     lots: Indices
     offsets: Array  # (M,) log α - |μ|²/2
-    wanted: NDArray[np.bool_]  # (N + 1, sampled rows) the cells that it was made for
+    wanted: NDArray[np.bool_]  # (N + 1, counted rows) the cells that it was made for
     moved: NDArray[np.bool_]  # those of them that the linearised loop knows how to move
+
+
+def _faces_for_joints(rows: Rows, wanted: NDArray[np.bool_], room: Array) -> tuple[NDArray[np.bool_], Array, Array]:
+    """A joint row is broken by way of its nearest faces, which lie beyond the distance that their risk suggests.
+
+    Returns `wanted` and `room` with those in its place, and that extra distance.
+    """
+    wanted, room, beyond = wanted.copy(), room.copy(), np.zeros(room.shape)
+    for column, joint in enumerate(rows.joints, start=len(rows.sampled)):
+        steps = wanted[:, column].any() if joint.over_path else wanted[:, column, None]
+        own = np.where(steps & (rows.applies[:, joint.faces] > 0), room[:, joint.faces], np.inf)
+        nearest = own.min(axis=None if joint.over_path else 1, keepdims=True)
+        wanted[:, joint.faces], wanted[:, column] = own < nearest + FARTHEST_FACE, False
+        beyond[:, joint.faces] = own.clip(0.0, FARTHEST_FACE)
+        room[:, joint.faces] = np.where(wanted[:, joint.faces], own - nearest, 0.0)
+        room[:, joint.faces] += room[joint.steps[-1], column] if joint.over_path else room[:, column, None]
+    return wanted, room, beyond
 
 
 def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mixture | None:
     """For the `wanted` cells, each thought to have `room` deviations to spare. None if no known noise moves them."""
-    model, finder = loop.plant.model, SideFinder(loop)
+    model, finder, asked = loop.plant.model, SideFinder(loop), wanted
+    wanted, room, beyond = _faces_for_joints(loop.plant.rows, wanted, room)
     found = {int(i): finder.sides(int(i), np.flatnonzero(wanted[:, i])) for i in np.flatnonzero(wanted.any(axis=0))}
+    if not found:
+        return None
     rows = np.concatenate([np.full(len(sides.steps), i) for i, sides in found.items()])
     steps = np.concatenate([sides.steps for sides in found.values()])
     slopes = np.concatenate([sides.slopes for sides in found.values()])
     behind = np.concatenate([sides.behind for sides in found.values()])
     if not len(rows):
         return None
-    distances = np.array([quantile(row.risk) for row in loop.plant.rows.sampled])[rows]
+    distances = np.array([quantile(row.risk) for row in loop.plant.rows.counted])[rows]
     # A row that is far from binding still needs its nearest steps measured.
     nearest = np.where(wanted, room, np.inf).min(axis=0).clip(0.0)
     rarity = (
         distances * (room[steps, rows].clip(0.0) - nearest[rows] + behind) + np.minimum(nearest, 1.0)[rows] * distances
     )
 
+    distances += beyond[steps, rows]
     most = int(min(MOST_SIDES, max(MOST_ENTRIES / (len(loop.grid.h) * (model.n + model.m + model.p)), 16)))
     kept = rarity.argsort(kind="stable")[:most]
-    start, noise = loop.loadings(slopes[kept], steps[kept])
-    points = np.hstack((start, noise.transpose(1, 0, 2).reshape(len(kept), -1)))
+    points = loop.loadings(slopes[kept], steps[kept]).flat
     points *= (distances[kept] / np.linalg.norm(points, axis=1))[:, None]
     finite = np.isfinite(points).all(axis=1) & points.any(axis=1)
     if not finite.any():
@@ -68,8 +89,11 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
     offsets = np.log(counts / counts.sum()) - (shifts**2).sum(axis=1) / 2
     moved = np.zeros_like(wanted)
     moved[steps[kept], rows[kept]] = True
+    for column, joint in enumerate(loop.plant.rows.joints, start=len(loop.plant.rows.sampled)):
+        faces = moved[:, joint.faces].any(axis=1)
+        moved[:, column] = faces.any() if joint.over_path else faces
     return Mixture(
-        shifts=shifts, lots=np.arange(len(counts)).repeat(counts), offsets=offsets, wanted=wanted, moved=moved
+        shifts=shifts, lots=np.arange(len(counts)).repeat(counts), offsets=offsets, wanted=asked, moved=moved & asked
     )
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from covctl_cli.model.grid import Grid
-from covctl_cli.model.parts import CONSTRAINTS, DIFFUSION, DYNAMICS
+from covctl_cli.model.parts import CONSTRAINTS, DIFFUSION, DYNAMICS, SENSORS
 from covctl_cli.solver.montecarlo.controller import BLOCK
 from covctl_cli.solver.montecarlo.tilt import Tilt
 from covctl_cli.solver.plant import Plant
@@ -32,7 +32,11 @@ def path_work(plant: Plant, grid: Grid) -> int:
     substep += OPERATION_WORK * (len(grid.nodes) * operations[DYNAMICS] + operations[DIFFUSION])
     if model.noise_feeds_itself and len(model.diffusion.second) and plant.problem.scheme == "sde":
         substep *= SUBDIVISION_WORK
-    return int(grid.first[-1] * substep + grid.steps * OPERATION_WORK * operations[CONSTRAINTS])
+    step = OPERATION_WORK * operations[CONSTRAINTS]
+    if sensors := len(plant.problem.sensors):  # the estimate takes the same substeps, with no random numbers
+        substep += VARIABLE_WORK * model.n + OPERATION_WORK * len(grid.nodes) * operations[DYNAMICS]
+        step += VARIABLE_WORK * sensors + OPERATION_WORK * (2 * operations[SENSORS] + sensors * model.n)
+    return int(grid.first[-1] * substep + grid.steps * step)
 
 
 def tilted_work(plant: Plant, grid: Grid, tilt: Tilt) -> int:

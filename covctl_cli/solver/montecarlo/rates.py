@@ -39,6 +39,6 @@ class Counts:
 
 
 def plain_counts(accumulator: Accumulator) -> Counts:
-    """(N + 1, sampled rows)"""
+    """(N + 1, counted rows)"""
     broken, both = accumulator.excess[:, :, BROKEN], accumulator.excess[:, :, BOTH_BROKEN]
     return Counts(paths=accumulator.paths, total=broken, squares=broken + 2 * both, unseen=2.0)

@@ -11,7 +11,7 @@ from covctl_cli.solver.montecarlo.paths import most_paths
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.montecarlo.simulation import BROKEN
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind, quantile
+from covctl_cli.solver.rows import quantile
 
 ALLOWED = 1.1  # times the risk
 SMALL_RISK = 0.015  # below it, importance sampling needs fewer paths than counting
@@ -24,28 +24,28 @@ TILTED_HIT_RATE = 0.02  # what a tilted path is commonly worth at each step, in 
 
 
 def small_risks(plant: Plant) -> NDArray[np.bool_]:
-    """For each sampled row. A guard is never judged, so its quantile may be rough."""
-    return np.array([row.kind is Kind.CHANCE and row.risk < SMALL_RISK for row in plant.rows.sampled], dtype=bool)
+    """For each counted row. A guard is never judged, so its quantile may be rough."""
+    return np.array([row.judged and row.risk < SMALL_RISK for row in plant.rows.counted], dtype=bool)
 
 
 def in_force(plant: Plant) -> NDArray[np.bool_]:
-    """(N + 1, sampled rows)"""
-    return plant.rows.applies[:, : len(plant.rows.sampled)] > 0
+    """(N + 1, counted rows)"""
+    return plant.rows.mask_of(plant.rows.counted) > 0
 
 
 def aimed_rates(sampler: Sampler) -> Array:
-    """For each sampled row: nearly its risk, or less where the check's own noise could take it over what is allowed."""
+    """For each counted row: nearly its risk, or less where the check's own noise could take it over what is allowed."""
     paths, rates = most_paths(sampler.plant, sampler.grid), []
-    for row, small in zip(sampler.plant.rows.sampled, small_risks(sampler.plant), strict=True):
+    for row, small in zip(sampler.plant.rows.counted, small_risks(sampler.plant), strict=True):
         hits = paths * (TILTED_HIT_RATE if small else row.risk)
         aim = min(max(ALLOWED - AIM_MARGIN / math.sqrt(hits), LEAST_AIM), SMALL_RISK_AIM if small else AIM)
-        rates.append(row.risk * (aim if row.kind is Kind.CHANCE else 1.0))
+        rates.append(row.risk * (aim if row.judged else 1.0))
     return np.array(rates)
 
 
 def near_cells(sampler: Sampler, accumulator: Accumulator, moments: RowMoments) -> NDArray[np.bool_]:
     """The steps at which a row with a small risk may bind, whether its tail is normal or as skewed as its bulk."""
-    q = np.array([quantile(row.risk) for row in sampler.plant.rows.sampled]) + NEAR
+    q = np.array([quantile(row.risk) for row in sampler.plant.rows.counted]) + NEAR
     near = (np.maximum(moments.reach(q), moments.mean + q * moments.std) > 0) | (accumulator.excess[:, :, BROKEN] > 0)
     return near & in_force(sampler.plant) & small_risks(sampler.plant)
 

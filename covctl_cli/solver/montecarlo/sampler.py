@@ -7,7 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.domain import Fault, first_fault
 from covctl_cli.solver.montecarlo.bridge import MOST_PIECES, Halt, allocate_bridges
-from covctl_cli.solver.montecarlo.controller import BLOCK, controller_of
+from covctl_cli.solver.montecarlo.controller import BLOCK, Onboard, allocate_state, controller_of
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from covctl_cli.solver.montecarlo.normals import GENERATOR_WORDS
 from covctl_cli.solver.montecarlo.paths import BATCHES, CHUNK, path_work
@@ -31,6 +31,8 @@ Result = TypeVar("Result")
 Watcher = Callable[[int, int], None]  # is told the paths done, and the paths wanted
 
 CHUNKS_OVER_TIME = 8  # that also give the moments at every step. More draws smoother figures, a little slower.
+KEPT_COSTS = 2**18  # of the first paths, for the quantiles
+THINNEST_FACE = 1e-6  # of a face's largest deviation or value: the least that it is measured in
 USELESS_VARIATE = 1e30  # a whitened variance; the linearised loop has blown up
 WATCHED_WORK = 5e7  # between two reports to a watcher, so that a short simulation makes none
 
@@ -69,7 +71,8 @@ def in_order(
 
 
 def _sound(outcome: Outcome) -> NDArray[np.bool_]:
-    return (np.abs(outcome.x).max(axis=1) < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
+    ends = np.maximum(np.abs(outcome.x).max(axis=1), np.abs(outcome.y).max(axis=1, initial=0.0))
+    return (ends < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
 
 
 @dataclass(eq=False)
@@ -78,17 +81,22 @@ class Accumulator:
 
     stream: int
     over_time: bool
-    products: Array  # (BATCHES, 2r + 2, 2r + 2) of (1, cost, whitened end, variate), without the diverged paths
+    products: Array  # (BATCHES, 2r + 2, 2r + 2) of (1, cost, whitened outputs, variate), without the diverged paths
     excess: Array
     clipped: Array
     sums: Array
     squares: Array
+    error_sums: Array
+    error_squares: Array
+    costs: list[Array] = field(default_factory=list)  # of each chunk's sound paths
     paths: int = 0
     paths_over_time: int = 0  # those in `sums` and `squares`
     diverged: int = 0
-    farthest: float = 0.0  # of any whitened end from the target, along any axis
+    farthest: float = 0.0  # of any whitened output from its target, along any axis
     diverged_block: int | None = None  # the first with a diverged path
     ends: Array | None = None  # (paths, n) of the first chunk
+    end_outputs: Array | None = None  # (paths, r)
+    end_costs: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +107,14 @@ class _Summary:
     products: Array  # of each block
     lost: Array  # each block's diverged paths
     farthest: float
+    costs: Array
+
+
+def _face_weights(linear: LinearLoop, centre: Array) -> Array:
+    """Any positive weights count the same violations. These make a shift of the worst face one in deviations."""
+    std = np.nan_to_num(linear.row_deviations()[:, : centre.shape[1]], posinf=0.0)
+    least = THINNEST_FACE * np.maximum(std, np.abs(centre)).max(axis=0)
+    return linear.plant.rows.applies[:, : centre.shape[1]] / np.maximum(std, np.where(least > 0, least, 1.0))
 
 
 class Sampler:
@@ -113,27 +129,42 @@ class Sampler:
         noise_scale: float = 1.0,
         most_pieces: int = MOST_PIECES,
         watcher: Watcher | None = None,
+        onboard: Onboard | None = None,
     ) -> None:
-        self.plant, self.problem, self.model, self.target = plant, plant.problem, plant.model, plant.target
+        """Without `onboard`, a filter knows the plant's own model."""
+        self.plant, self.problem, self.model, self.targets = plant, plant.problem, plant.model, plant.targets
         self.grid, self.policy, self.threads = grid, policy, threads
         self._most_pieces, self._watcher, self._no_tilt = most_pieces, watcher, no_tilt()
         linear = LinearLoop(plant, grid, policy)
-        start, loading = linear.loadings(plant.target.W, np.full(len(plant.target), grid.steps))
-        self.variate_covariance = start @ start.T + np.einsum("jap,jbp->ab", loading, loading)
+        targets, rows, mean = plant.targets, plant.rows, np.array(self.problem.initial_mean, dtype=float)
+        loadings = linear.loadings(linear.workspace.target_slopes(), targets.outputs.step)
+        self.variate_covariance = loadings.covariance()
         if not self.variate_covariance.trace() < USELESS_VARIATE:
-            start[:] = loading[:] = self.variate_covariance[:] = 0.0
-        self.centre = np.nan_to_num(linear.trajectory.c[:, : len(plant.rows.sampled)], posinf=0.0, neginf=0.0)
+            loadings.start[:] = loadings.noise[:] = loadings.readings[:] = self.variate_covariance[:] = 0.0
+        # Where the mean is free, sums are taken about the reference's.
+        self.offset = np.where(targets.held, targets.offset, np.nan_to_num(targets.whitening @ linear.trajectory.y))
+        self.centre = np.zeros((grid.steps + 1, len(rows.counted)))
+        sampled = np.nan_to_num(linear.trajectory.c[:, : len(rows.sampled)], posinf=0.0, neginf=0.0)
+        self.centre[:, : len(rows.sampled)] = sampled
+        onboard = onboard or Onboard(model=self.model, grid=grid, first_estimate=mean)
+        joints = [(joint.faces.start, joint.faces.stop, joint.over_path) for joint in rows.joints]
         self.loop = ClosedLoop(
             model=self.model,
             grid=grid,
+            outputs=targets.outputs,
             draws=draws,
             noise_scale=noise_scale,
-            mean=np.array(self.problem.initial_mean, dtype=float),
+            mean=mean,
             root=linear.initial_root,
-            controller=controller_of(policy),
-            centre=np.ascontiguousarray(self.centre),
-            start_loading=np.ascontiguousarray(start),
-            loading=np.ascontiguousarray(loading * grid.h[:-1, None, None] ** 0.5),
+            estimate_mean=onboard.first_estimate,
+            estimate_root=linear.estimate_root,
+            controller=controller_of(plant, policy, onboard),
+            centre=self.centre,
+            joints=np.array(joints, dtype=np.int64).reshape(-1, 3),
+            face_weights=_face_weights(linear, sampled) if joints else blank(*sampled.shape),
+            start_loading=np.ascontiguousarray(loadings.start),
+            loading=np.ascontiguousarray(loadings.noise * grid.h[:-1, None, None] ** 0.5),
+            reading_loading=np.ascontiguousarray(loadings.readings),
         )
 
     def _run(
@@ -147,23 +178,30 @@ class Sampler:
         tilt: Tilt | None = None,
     ) -> Outcome:
         model, points, tilt = self.model, self.problem.steps + 1, tilt or self._no_tilt
+        filtered = self.policy.filter is not None
         work = Scratch(
             lanes=lanes_of(model, BLOCK),
             fine=allocate_bridges(model, BLOCK, self._most_pieces, halt),
             generators=blank(GENERATOR_WORDS, BLOCK // 4),
+            state=allocate_state(self.loop.controller),
+            normals=blank(self.loop.root.shape[1], BLOCK),
             deviation=blank(model.n, BLOCK),
+            rows=blank(self.centre.shape[1], BLOCK),
             tilt=tilt,
             tilted=allocate_tilted_block(tilt),
         )
         outcome = Outcome(
             x=blank(len(blocks), model.n, BLOCK),
-            variate=blank(len(blocks), len(self.target), BLOCK),
+            y=blank(len(blocks), len(self.targets), BLOCK),
+            variate=blank(len(blocks), len(self.targets), BLOCK),
             cost=blank(len(blocks), BLOCK),
             excess=blank(*self.centre.shape, EXCESS_SUMS),
             clipped=blank(points - 1, model.m),
             sums=blank(points * over_time, model.n),
             products=blank(points * over_time, model.n, model.n),
-            trace=blank(points * trace, model.n + model.m, BLOCK),
+            error_sums=blank(points * over_time * filtered, model.n),
+            error_products=blank(points * over_time * filtered, model.n, model.n),
+            trace=blank(points * trace, model.n + model.m + model.n * filtered, BLOCK),
             tails=blank(*tilt.levels.shape, 2),
         )
         simulate(self.loop, work, outcome, stream, blocks.start)
@@ -193,7 +231,7 @@ class Sampler:
         return outcome
 
     def trace(self, stream: int) -> Array:
-        """The states and controls of the first block's paths, as (paths, N + 1, n + m)."""
+        """The states, controls and any estimates of the first block's paths, as (paths, N + 1, those)."""
         return self._traced(stream, 0).trace.transpose(2, 0, 1)
 
     def fault(self, accumulator: Accumulator) -> Fault | None:
@@ -201,10 +239,10 @@ class Sampler:
         if accumulator.diverged_block is None:
             return None
         outcome = self._traced(accumulator.stream, accumulator.diverged_block)
-        return first_fault(self.problem, outcome.trace[:, :, _sound(outcome)[0].argmin()])
+        return first_fault(self.problem, outcome.trace[:, : self.model.n + self.model.m, _sound(outcome)[0].argmin()])
 
     def accumulate(self, stream: int, paths: int, over_time: bool = False) -> Accumulator:
-        size, points, n = 2 * len(self.target) + 2, (self.problem.steps + 1) * over_time, self.model.n
+        size, points, n = 2 * len(self.targets) + 2, (self.problem.steps + 1) * over_time, self.model.n
         empty = Accumulator(
             stream=stream,
             over_time=over_time,
@@ -213,6 +251,8 @@ class Sampler:
             clipped=np.zeros(self.policy.u_ref.shape),
             sums=np.zeros((points, n)),
             squares=np.zeros((points, n, n)),
+            error_sums=np.zeros((points if self.policy.filter else 0, n)),
+            error_squares=np.zeros((points if self.policy.filter else 0, n, n)),
         )
         return self.extend(empty, paths)
 
@@ -231,9 +271,14 @@ class Sampler:
             if len(outcome.sums):
                 accumulator.sums += outcome.sums
                 accumulator.squares += outcome.products
+                accumulator.error_sums += outcome.error_sums
+                accumulator.error_squares += outcome.error_products
                 accumulator.paths_over_time += len(blocks) * BLOCK
             if not blocks.start:
-                accumulator.ends = outcome.x.transpose(0, 2, 1).reshape(-1, self.model.n)
+                accumulator.ends, accumulator.end_outputs = np.concatenate(outcome.x.mT), np.concatenate(outcome.y.mT)
+                accumulator.end_costs = outcome.cost.flatten()
+            if accumulator.paths < KEPT_COSTS:
+                accumulator.costs.append(summary.costs)
             if summary.lost.any() and accumulator.diverged_block is None:
                 accumulator.diverged_block = blocks.start + int(summary.lost.nonzero()[0][0])
             accumulator.farthest = max(accumulator.farthest, summary.farthest)
@@ -252,9 +297,15 @@ class Sampler:
     def _summary(self, outcome: Outcome) -> _Summary:
         with np.errstate(all="ignore"):
             sound = _sound(outcome)
-            end = self.target.W @ outcome.x - self.target.offset[:, None]
+            end = self.targets.whitening @ outcome.y - self.offset[:, None]
             rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.variate), axis=1)
             if not sound.all():
                 rows = np.where(sound[:, None], rows, 0.0)
-            farthest = float(np.abs(end).max())
-            return _Summary(outcome=outcome, products=rows @ rows.mT, lost=(~sound).sum(axis=1), farthest=farthest)
+            farthest = float(np.abs(end[:, self.targets.block_of >= 0]).max(initial=0.0))
+            return _Summary(
+                outcome=outcome,
+                products=rows @ rows.mT,
+                lost=(~sound).sum(axis=1),
+                farthest=farthest,
+                costs=outcome.cost[sound],
+            )

@@ -26,7 +26,7 @@ class Tails:
     """Sums over the tilted paths of one stream so far. Arrays have one entry for each of `cells`, in order."""
 
     def __init__(self, sampler: Sampler, mixture: Mixture, levels: Array, units: Array, stream: int) -> None:
-        """`levels` is (N + 1, sampled rows, rungs), rising, with a zero among each cell's."""
+        """`levels` is (N + 1, counted rows, rungs), rising, with a zero among each cell's."""
         self._sampler, self._stream, self.paths = sampler, stream, 0
         self.aimed_at, self.cells = mixture.wanted, mixture.moved
         self._rows, self._units, self._levels = self.cells.nonzero()[1], units[self.cells], levels[self.cells]
@@ -103,6 +103,6 @@ def tails_of(
         return None
     loop = LinearLoop(sampler.plant, sampler.grid, _about_its_paths(sampler, stream_of(stream, "mean")))
     mixture = mixture_for(loop, wanted, np.nan_to_num(-quantiles / moments.unit))
-    normal = moments.mean + np.array([quantile(row.risk) for row in sampler.plant.rows.sampled]) * moments.std
+    normal = moments.mean + np.array([quantile(row.risk) for row in sampler.plant.rows.counted]) * moments.std
     levels = np.dstack((np.zeros(wanted.shape), normal, quantiles[:, :, None] + moments.unit[:, :, None] * RUNGS))
     return None if mixture is None else Tails(sampler, mixture, np.sort(np.nan_to_num(levels)), moments.unit, stream)

@@ -1,7 +1,7 @@
 """Importance sampling in compiled code: noise drawn from a mixture of shifted normals, and each path's weight.
 
-A path's D standard normals ξ are those of its start, and then those of each substep. Drawn about the shift μ_m with
-probability α_m, it has the weight 1 / Σ_m α_m exp(μ_m·ξ - |μ_m|²/2), which makes a weighted count unbiased.
+A path's D standard normals ξ are those of its start, of each substep, and of each reading. Drawn about the shift μ_m
+with probability α_m, it has the weight 1 / Σ_m α_m exp(μ_m·ξ - |μ_m|²/2), which makes a weighted count unbiased.
 """
 
 from covctl_cli.native.elementary import exp
@@ -19,7 +19,7 @@ class Tilt(Record):
     shifts: Matrix  # (D, M)
     offsets: Vector  # (M,) log α - |μ|²/2
     lots: Indices  # each component, in proportion to its α
-    cell_of: IndexTable  # (N + 1, sampled rows), or -1 where no count is wanted
+    cell_of: IndexTable  # (N + 1, counted rows), or -1 where no count is wanted
     levels: Matrix  # (cells, L) the values whose exceedance is counted
     last_step: int  # of any cell; the paths need go no farther
 

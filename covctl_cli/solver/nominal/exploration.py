@@ -71,8 +71,8 @@ def _begin(workspace: Workspace, guess: InitialGuess, trajectory: Trajectory, sc
     workspace.take(trajectory)
     if guess.costate is not None:
         workspace.adjoints.v[:] = resampled(guess.costate, len(trajectory.z))
-    workspace.gains.V[:] = 0.0
-    descent = workspace.descent(workspace.plant.target, trajectory.cost, scales)
+    workspace.gains.V[:] = workspace.adjoints.mu[:] = 0.0
+    descent = workspace.descent(workspace.plant.targets, trajectory.cost, scales)
     descent.lam[:] = guess.lam
     np.fill_diagonal(descent.Q, penalty)
     if workspace.plant.rows:

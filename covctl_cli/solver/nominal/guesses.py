@@ -7,13 +7,15 @@ import numpy as np
 
 from covctl_cli.model.compiled import outputs_at
 from covctl_cli.model.parts import DYNAMICS, FIRST
+from covctl_cli.model.probe import straight_line
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.nominal.result import InitialGuess
-from covctl_cli.solver.plant import MomentTarget, Plant
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.targets import Targets
 
 OFF_THE_EDGE = (
     0.1  # of a control's range: how far inside a hard limit it starts, for the derivatives are singular on one
@@ -28,14 +30,11 @@ OF_THE_RANGE = 0.15  # the largest amplitude of a limited control; larger ones a
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def straight_line(plant: Plant) -> Array:
-    """(N + 1, n): the user's guess of the states, and else a line from the start to the target."""
-    problem = plant.problem
-    end = problem.initial_mean.copy()
-    end[list(problem.target.states)] = problem.target.mean
-    line = problem.initial_mean + (problem.times / problem.horizon)[:, None] * (end - problem.initial_mean)
-    if problem.state_guess is not None:
-        line[1:] = np.where(np.isnan(problem.state_guess), line, problem.state_guess)[1:]
+def _guessed_states(plant: Plant) -> Array:
+    """(N + 1, n): the user's guess of the states, and else a line from the start to the targets."""
+    line, guess = straight_line(plant.problem), plant.problem.state_guess
+    if guess is not None:
+        line[1:] = np.where(np.isnan(guess), line, guess)[1:]
     return line
 
 
@@ -49,14 +48,15 @@ def _first_rates(plant: Plant, controls: Array) -> Array:
 
 def _controls_in_domain(plant: Plant, first: Array) -> Array:
     """Constants for which the model is finite at the start, and which head for the target; found at any magnitude."""
-    problem, n, target = plant.problem, plant.model.n, plant.target
+    problem, n, targets = plant.problem, plant.model.n, plant.targets
     ways = np.append(MAGNITUDES, -MAGNITUDES)
-    best, wanted = first, -target.miss(problem.initial_mean) / problem.horizon
+    best, wanted = first, -targets.miss(targets.start) / problem.times[targets.outputs.step]
+    slopes = targets.whitening @ plant.outputs_along(np.tile(problem.initial_mean, (problem.steps + 1, 1)))[1]
     for moved in (np.ones(len(first)), *np.eye(len(first))):  # all together, and then each alone
         trials = np.where(moved > 0, first + ways[:, None], best)
         rates = _first_rates(plant, trials)
         drift = (rates[:, :n] - problem.initial_mean) / problem.dt if problem.scheme == "discrete" else rates[:, :n]
-        misfit = np.linalg.norm(drift @ target.W.T - wanted, axis=1)
+        misfit = np.linalg.norm(drift @ slopes.T * targets.held - wanted, axis=1)
         usable = np.isfinite(rates).all(axis=1) & ((problem.lower <= trials) & (trials <= problem.upper)).all(axis=1)
         if usable.any():
             # Where the fit is flat, the middle magnitude is farthest from the edges of the domain.
@@ -94,7 +94,7 @@ def open_loop(workspace: Workspace, controls: Array) -> InitialGuess:
 
 def along_line(plant: Plant, controls: Array) -> InitialGuess:
     name = "a straight line" if plant.problem.state_guess is None else "the guessed states"
-    return InitialGuess(name=name, reference=Reference(x=straight_line(plant), u=controls))
+    return InitialGuess(name=name, reference=Reference(x=_guessed_states(plant), u=controls))
 
 
 def _wave(workspace: Workspace, attempt: int) -> Array:
@@ -108,11 +108,11 @@ def _wave(workspace: Workspace, attempt: int) -> Array:
 def _regulate(workspace: Workspace, about: Trajectory) -> bool:
     """Fills the path pass with gentle feedback about a trajectory, whatever the problem's own cost."""
     E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
-    weights = np.append(np.full(n, UNTARGETED * GENTLE), np.ones(workspace.m))
-    weights[list(workspace.problem.target.states)] = GENTLE
-    weights /= workspace.scales_along(about).z ** 2
+    scales = workspace.scales_along(about)
+    weights = np.append(np.where(E.y_x[:, :n].any(axis=0), GENTLE, UNTARGETED * GENTLE), np.ones(workspace.m))
+    weights /= scales.z**2
     E.l_z[:] = E.l_zz[:] = workspace.gains.V[:] = 0.0
-    penalties.slope[:] = penalties.stiffness[:] = penalties.terminal_slope[:] = penalties.terminal_hessian[:] = 0.0
+    penalties.slope[:] = penalties.stiffness[:] = penalties.target_slope[:] = penalties.target_hessian[:] = 0.0
     penalties.diagonal[: len(weights)] = weights
     return workspace.backward(workspace.path, 0.0)
 
@@ -124,8 +124,8 @@ def pushed_aside(
     for attempt, amplitude in amplitudes.items() if _regulate(workspace, start) else ():
         workspace.path.k[:, : workspace.m] = _wave(workspace, attempt) * amplitude
         workspace.roll_out(PUSH_LENGTHS)
-        strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.plant.target.W.T)
-        within = np.flatnonzero(strayed.max(axis=(1, 2)) < reach)
+        strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.target_slopes().T)
+        within = np.flatnonzero(strayed.max(axis=(1, 2), initial=0.0) < reach)
         trajectory = workspace.rollout(within[0] if len(within) else len(PUSH_LENGTHS) - 1)
         if trajectory.finite:
             reference = workspace.reference(trajectory, workspace.feedback(workspace.path))
@@ -136,11 +136,11 @@ def nearest_of_many(
     workspace: Workspace, start: Trajectory, amplitude: Array, batch: int, count: int
 ) -> list[InitialGuess]:
     """Of many smooth random changes to `start`'s controls, those that end nearest the target."""
-    problem, target, random = workspace.problem, workspace.plant.target, np.random.default_rng(batch)
+    problem, target, random = workspace.problem, workspace.plant.targets, np.random.default_rng(batch)
     harmonics = np.arange(HARMONICS)
     waves = np.cos(np.pi * np.outer((np.arange(workspace.steps) + 0.5) / workspace.steps, harmonics)) / (1 + harmonics)
     controls = workspace.reference(start).u
-    amplitude = np.minimum(amplitude, OF_THE_RANGE * (problem.upper - problem.lower))
+    amplitude = np.minimum(amplitude, OF_THE_RANGE * workspace.plant.ranges)
     ends: list[Trajectory] = []
     for _ in range(RANDOM_SHAPES if _regulate(workspace, start) else 0):
         change = waves @ random.standard_normal((HARMONICS, workspace.m)) * amplitude * 10 ** random.uniform(*DECADES)
@@ -157,5 +157,5 @@ def nearest_of_many(
     ]
 
 
-def _distance(target: MomentTarget) -> Callable[[Trajectory], float]:
-    return lambda trajectory: target.distance(trajectory.z[-1])
+def _distance(target: Targets) -> Callable[[Trajectory], float]:
+    return lambda trajectory: target.distance(trajectory.y)

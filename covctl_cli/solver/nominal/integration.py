@@ -20,6 +20,6 @@ def finer_grid(workspace: Workspace, scales: Scales, allowed: float = ALLOWED_ER
     if errors.sum() <= allowed or workspace.grid.first[-1] + workspace.steps > most_substeps(plant):
         return None
     growth = np.fmin((errors * workspace.steps / (AIMED_ERROR * allowed)) ** 0.25, MOST_GROWTH)
-    stable = FastModes.along(plant, workspace.reference_in_hand()).rates * plant.problem.dt / STABLE_STEP
+    stable = FastModes.along(plant, workspace.reference_in_hand()).rates * np.diff(plant.problem.times) / STABLE_STEP
     wanted = np.maximum(substeps * growth.clip(0.5), np.minimum(stable, MOST_GROWTH * substeps))
     return grid_of(plant.problem, affordable(plant, wanted))

@@ -37,7 +37,7 @@ class _Trial:
 
 
 @dataclass(frozen=True, eq=False)
-class _Waypoint:
+class _Checkpoint:
     """The optimum under some barrier and widths. If narrower ones cannot be followed, it is still a good trajectory."""
 
     grid: Grid
@@ -65,18 +65,20 @@ class InteriorPoint:
             : None if len(self.plant.model.priced_kinks) else 0
         ]  # with corners
         self.filter: Filter | None = None
-        self.waypoint: _Waypoint | None = None
-        self.lam = guess.lam + np.zeros(len(self.plant.target))
+        self.checkpoint: _Checkpoint | None = None
+        self.lam = guess.lam + np.zeros(len(self.plant.targets))
+        outputs = self.plant.targets.outputs
+        self.at_slot = (outputs.slot_at[outputs.step] == np.arange(outputs.slots)[:, None]) * self.plant.targets.held
 
     def run(self) -> NominalTrajectory:
         stop = self._iterate() if self._begin() else NominalStop.NOT_FINITE
-        if stop is not NominalStop.ARRIVED and self.waypoint and self._infeasibility() > INTERIOR.closed:
-            self._return_to(self.waypoint)
+        if stop is not NominalStop.ARRIVED and self.checkpoint and self._infeasibility() > INTERIOR.closed:
+            self._return_to(self.checkpoint)
         return self._result(stop)
 
-    def _here(self) -> _Waypoint:
+    def _here(self) -> _Checkpoint:
         workspace = self.workspace
-        return _Waypoint(
+        return _Checkpoint(
             grid=workspace.grid,
             reference=workspace.reference_in_hand(),
             costate=workspace.adjoints.v.copy(),
@@ -87,7 +89,7 @@ class InteriorPoint:
             slack=self.slack,
         )
 
-    def _return_to(self, point: _Waypoint) -> None:
+    def _return_to(self, point: _Checkpoint) -> None:
         self.widths, self.barrier, self.lam, self.nu, self.slack = (
             point.widths,
             point.barrier,
@@ -106,7 +108,7 @@ class InteriorPoint:
         reference = Reference(x=guess.reference.x, u=guess.reference.u.clip(problem.lower + room, problem.upper - room))
         trajectory = workspace.connect(reference)
         workspace.expand(trajectory)
-        self.scales, self.widths = scales_of(problem, workspace.E), np.zeros(0)
+        self.scales, self.widths = scales_of(self.plant, workspace.E), np.zeros(0)
         self.slack = self.nu = np.ones(self.plant.rows.count)
         self.cost = trajectory.cost
         if not (trajectory.finite and np.isfinite(workspace.E.gap).all()):
@@ -159,10 +161,10 @@ class InteriorPoint:
     def _rows(self, c: Array) -> Array:
         return c[self.active] + self.margins
 
-    def _point(self, cost: float, end: Array, gap: Array, c: Array, slack: Array) -> Point:
+    def _point(self, cost: float, y: Array, gap: Array, c: Array, slack: Array) -> Point:
         n, sizes = self.workspace.n, self.sizes
         defects = np.abs(gap[:, :n]).sum(axis=0) @ (1 / sizes.z[:n])
-        miss = self.plant.target.miss(end)
+        miss = self.plant.targets.miss(y)
         if self.guess.elastic:
             cost += 0.5 * self.guess.penalty * float(miss @ miss)
         else:
@@ -177,7 +179,7 @@ class InteriorPoint:
         E, n = self.workspace.E, self.workspace.n
         gaps = (np.abs(E.gap[:, :n]) / np.minimum(self.scales.z[:n], self.sizes.z[:n])).max(axis=1).sum()
         return max(
-            gaps, self.plant.target.distance(E.z[-1]) * (not self.guess.elastic), (E.c / self.scales.c).max(initial=0.0)
+            gaps, self.plant.targets.distance(E.y) * (not self.guess.elastic), (E.c / self.scales.c).max(initial=0.0)
         )
 
     def _iterate(self) -> NominalStop:
@@ -198,7 +200,7 @@ class InteriorPoint:
                     self._reconnect(grid)
                     continue
             if solved and infeasibility < INTERIOR.closed:
-                self.waypoint = self._here()
+                self.checkpoint = self._here()
             if solved and not self._tighten(wanted) and decrement < wanted and infeasibility < INTERIOR.closed:
                 return NominalStop.ARRIVED
             if (
@@ -250,9 +252,9 @@ class InteriorPoint:
 
     def _newton_step(self) -> float:
         """Leaves the step in the path pass and in `moments`. Returns its decrement; infinite if no model is convex."""
-        workspace, target = self.workspace, self.plant.target
+        workspace, targets = self.workspace, self.plant.targets
         E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
-        workspace.adjoints.nu[self.active] = self.nu
+        workspace.adjoints.nu[self.active], workspace.adjoints.mu[:] = self.nu, self.lam @ targets.whitening
         workspace.expand(noisy=False)
         self._follow_cost_size()
         sizes = self.sizes
@@ -260,9 +262,11 @@ class InteriorPoint:
         penalties.slope[self.active] = self.barrier / self.slack + stiffness * (self._rows(E.c) + self.slack)
         self.stiffness = self.terminal_stiffness * sizes.cost / sizes.miss**2
         if self.guess.elastic:
-            self.lam, self.stiffness = 0 * self.lam, np.full(len(target), self.guess.penalty)
-        penalties.terminal_slope[:n] = (self.lam + self.stiffness * target.miss(E.z[-1])) @ target.W
-        terminal = (target.W.T * self.stiffness) @ target.W
+            self.lam, self.stiffness = 0 * self.lam, np.full(len(targets), self.guess.penalty)
+        W, self.pull = workspace.target_slopes(), self.lam + self.stiffness * targets.miss(E.y)
+        penalties.target_slope[:, :n] = (self.at_slot * self.pull) @ W
+        penalties.target_hessian[:, :n, :n] = (W.T * (self.at_slot * self.stiffness)[:, None]) @ W
+        terminal = penalties.target_hessian[-1, :n, :n].copy()
         metric = sizes.cost / (workspace.steps * sizes.z**2)
         self.damping = self.damping / INTERIOR.damping_fall if self.damping > INTERIOR.least_damping else 0.0
         curvature = 1.0
@@ -270,7 +274,7 @@ class InteriorPoint:
             if self.damping > INTERIOR.most_newton_damping and curvature:
                 curvature, self.damping = 0.0, 1.0
             penalties.diagonal[: len(metric)] = self.damping * metric
-            penalties.terminal_hessian[:n, :n] = terminal + np.diag(self.damping * metric[:n])
+            penalties.target_hessian[-1, :n, :n] = terminal + np.diag(self.damping * metric[:n])
             if workspace.backward(workspace.path, curvature):
                 shift_path(E, workspace.path, workspace.moments)
                 return workspace.path.totals.predicted_reduction
@@ -282,8 +286,8 @@ class InteriorPoint:
         workspace, E = self.workspace, self.workspace.E
         shift = workspace.moments.shift[:, : len(self.sizes.z)]
         slack_step = -self._rows(workspace.moments.c) - self.slack
-        now = self.point = self._point(self.cost, E.z[-1], E.gap, E.c, self.slack)
-        elastic = workspace.path.penalties.terminal_slope @ workspace.moments.shift[-1] * self.guess.elastic
+        now = self.point = self._point(self.cost, E.y, E.gap, E.c, self.slack)
+        elastic = self.pull @ self.plant.targets.whitening @ (workspace.moments.y - E.y) if self.guess.elastic else 0.0
         slope = (
             np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - self.barrier * (slack_step / self.slack).sum()
         ) / self.sizes.cost
@@ -322,7 +326,7 @@ class InteriorPoint:
                 if nonlinear
                 else np.maximum(linear, room)
             )
-            point = self._point(trajectory.cost, trajectory.z[-1], gap, trajectory.c, slack)
+            point = self._point(trajectory.cost, trajectory.y, gap, trajectory.c, slack)
             if self.filter.accepts(now, point, length * slope):
                 return _Trial(length=length, trajectory=trajectory, gap=gap, slack=slack, point=point)
         return None
@@ -334,9 +338,9 @@ class InteriorPoint:
         self.nu = (self.nu + _longest_length(self.nu, nu_step) * nu_step).clip(
             central / INTERIOR.central, central * INTERIOR.central
         )
-        self.lam = self.lam + length * self.stiffness * self.plant.target.miss(E.z[-1] + workspace.moments.shift[-1])
+        self.lam = self.lam + length * self.stiffness * self.plant.targets.miss(workspace.moments.y)
         workspace.adjoints.v[:] += length * (workspace.moments.costate - workspace.adjoints.v)
-        E.z[:], E.c[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.gap
+        E.z[:], E.c[:], E.y[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.trajectory.y, trial.gap
         self.cost, self.slack = trial.trajectory.cost, slack
         self.sizes = self.sizes.grown_to(E.z)
 
@@ -355,7 +359,7 @@ class InteriorPoint:
         nu, finite = np.zeros(self.active.shape), trajectory.finite and stop is not NominalStop.NOT_FINITE
         cost = sharp_cost(workspace, trajectory, K)
         scales = workspace.scales_along(trajectory) if finite else self.scales
-        miss = plant.target.miss(trajectory.z[-1])
+        miss = plant.targets.miss(trajectory.y)
         infeasibility = (
             max(float(np.linalg.norm(miss)), (trajectory.c / scales.c).max(initial=0.0)) if finite else np.inf
         )

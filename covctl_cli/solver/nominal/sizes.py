@@ -34,20 +34,22 @@ def cost_size(workspace: Workspace, z: Array) -> float:
 
 def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:
     """For the trajectory last expanded, with its gaps."""
-    E, n, problem, target = workspace.E, workspace.n, workspace.problem, workspace.plant.target
+    E, n, plant = workspace.E, workspace.n, workspace.plant
     nz = n + workspace.m
-    far = max(1.0, target.distance(E.z[0]), target.distance(E.z[-1]))
+    far = max(1.0, plant.start_distance, plant.targets.distance(E.y))
     ranges = np.append(
         np.ptp(E.z[:, :n], axis=0) + np.abs(E.gap[:, :n]).sum(axis=0), np.abs(E.z[:-1, n:nz]).max(axis=0)
     )
     suggested = scales.z * far
     z = np.where(ranges > AT_REST * scales.z, np.maximum(ranges, np.minimum(scales.z, ranges / AT_REST)), suggested)
-    z[list(problem.target.states)] = np.maximum(z, scales.z)[list(problem.target.states)]
-    z[n:] = np.where(np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower, z[n:])
+    z = np.where(E.y_x[:, :nz].any(axis=0), np.maximum(z, scales.z), z)
+    z[n:] = np.where(np.isfinite(plant.ranges), plant.ranges, z[n:])
     c = np.sqrt((np.nan_to_num(E.c_z[:, :, :nz] * z) ** 2).sum(axis=2).max(axis=0))
+    # A definition may be flat just here, as the reach of a straight arm is.
+    least_miss = (E.outputs.source >= n) * np.maximum(np.abs(plant.targets.miss(E.y)), 1.0)
     return Sizes(
         z=z,
         c=np.where(c > 0, c, scales.c),
-        miss=np.linalg.norm(target.W * z[:n], axis=1),
+        miss=np.linalg.norm(workspace.target_slopes() * z[:n], axis=1).clip(least_miss),
         cost=cost_size(workspace, z) or scales.unit_cost,
     )

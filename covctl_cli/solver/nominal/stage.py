@@ -1,11 +1,13 @@
 """Local optima of the noiseless problem, from several starts. The search runs on a coarse grid where one will do."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from covctl_cli.model.grid import grid_of
+from covctl_cli.model.outputs import outputs_of
 from covctl_cli.model.probe import fastest_rate
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.crossings import Obstacles, has_obstacles, with_passages
@@ -64,7 +66,7 @@ def _with_elastic_target(result: NominalResult, ledger: Ledger) -> NominalResult
     """Noise moves the mean too, so the noiseless trajectory need not pay any price for the last hair of its miss."""
     plant, best = result.plant, result.optima[0]
     size = abs(best.trajectory.cost) + best.scales.unit_cost
-    far = plant.target.distance(best.trajectory.z[0]) > 1
+    far = plant.start_distance > 1
     dear = best.arrives and far and np.linalg.norm(best.lam) > OPTIONS.dear_miss * size
     if not dear or plant.model.linear or plant.problem.settings.moments == "analytic":
         return result
@@ -84,7 +86,7 @@ def _too_stiff(workspace: Workspace, controls: Array, ledger: Ledger) -> Nominal
     if not trajectory.finite:  # then the fast mode is known only where it was found
         reference = along_line(workspace.plant, controls).reference
     modes = FastModes.along(workspace.plant, reference)
-    needed = modes.rates.sum() * workspace.problem.dt
+    needed = modes.rates @ np.diff(workspace.problem.times)
     if trajectory.finite and needed <= STABLE_STEP * most_substeps(workspace.plant):
         return None
     with ledger.budget.at_most(0.0):
@@ -94,9 +96,10 @@ def _too_stiff(workspace: Workspace, controls: Array, ledger: Ledger) -> Nominal
 
 def _carried_on(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> NominalTrajectory:
     """From a guess that is near an optimum: by single shooting if that is enough."""
-    target, followed = workspace.plant.target, workspace.follow(guess.reference)
-    near = target.distance(followed.z[-1]) < OPTIONS.tame * (1 + target.distance(guess.reference.x[-1]))
-    if followed.finite and near and not workspace.plant.model.priced_kinks.any():
+    plant, followed = workspace.plant, workspace.follow(guess.reference)
+    aimed = plant.targets.distance(plant.outputs_along(guess.reference.x)[0])
+    near = plant.targets.distance(followed.y) < OPTIONS.tame * (1 + aimed)
+    if followed.finite and near and not plant.model.priced_kinks.any():
         found = quick_search(
             workspace, replace(guess, trajectory=followed, penalty=guess.penalty or abs(followed.cost)), ledger
         )
@@ -114,10 +117,11 @@ def _from_warm_start(workspace: Workspace, policy: Reference, ledger: Ledger) ->
 def _coarsened(plant: Plant, time_constants: float) -> Plant | None:
     problem = plant.problem
     steps = math.ceil(min(max(OPTIONS.coarse_steps, STEPS_PER_TIME_CONSTANT * time_constants), problem.steps))
-    if problem.scheme == "discrete" or plant.model.linear or 3 * steps > problem.steps:
+    has_own_times = problem.scheme == "discrete" or problem.grid is not None or problem.impulses or problem.waypoints
+    if has_own_times or plant.model.linear or 3 * steps > problem.steps:
         return None
 
-    def window(fine: range) -> range:
+    def window(fine: Sequence[int]) -> Sequence[int]:
         if not fine:
             return fine
         first, last = (round(k * steps / problem.steps) for k in (fine[0], fine[-1]))
@@ -128,7 +132,10 @@ def _coarsened(plant: Plant, time_constants: float) -> Plant | None:
         plant.rows, steps=steps, each=tuple(replace(row, steps=window(row.steps)) for row in plant.rows.each)
     )
     states = None if problem.state_guess is None else resampled(problem.state_guess, steps + 1)
-    return replace(plant, problem=replace(problem, steps=steps, scheme="sde", state_guess=states), rows=rows)
+    target = problem.target and replace(problem.target, step=steps)
+    coarse = replace(problem, steps=steps, scheme="sde", state_guess=states, target=target)
+    targets = replace(plant.targets, each=coarse.targets, outputs=outputs_of(coarse))
+    return replace(plant, problem=coarse, rows=rows, targets=targets, idle=plant.idle[:steps])
 
 
 def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledger: Ledger) -> list[NominalTrajectory]:

@@ -97,7 +97,7 @@ class Starts:
         for refinements_left in range(MOST_REFINEMENTS, -1, -1):
             trajectory = self.workspace.follow(guess.reference)
             scales = self.workspace.scales_along(trajectory) if trajectory.finite else None
-            allowed = max(ALLOWED_ERROR, ERROR_WHEN_FAR * self.plant.target.distance(trajectory.z[0]))
+            allowed = max(ALLOWED_ERROR, ERROR_WHEN_FAR * self.plant.start_distance)
             grid = finer_grid(self.workspace, scales, allowed) if scales and refinements_left else None
             if grid is None or grid.first[-1] > DEAREST_OPEN_LOOP * self.lean.grid.first[-1]:
                 break
@@ -108,7 +108,7 @@ class Starts:
         assert self.loop.scales is not None
         if self.plant.linear_and_free:
             return replace(self.loop, penalty=EXACT_PENALTY * self.loop.scales.unit_cost)
-        arrives = self.plant.problem.guess is not None and self.plant.target.distance(start.z[-1]) < OPTIONS.near
+        arrives = self.plant.problem.guess is not None and self.plant.targets.distance(start.y) < OPTIONS.near
         return replace(self.loop, penalty=abs(start.cost), near_optimum=True) if arrives else self.loop
 
     def _from_line(self) -> None:
@@ -140,7 +140,7 @@ class Starts:
         return first.converged and first.steps <= OPTIONS.easy_steps and bool(self._controls_moved(first, start).any())
 
     def _far(self, start: Trajectory) -> float:
-        return max(1.0, self.plant.target.distance(start.z[-1]), self.plant.target.distance(start.z[0]))
+        return max(1.0, self.plant.targets.distance(start.y), self.plant.start_distance)
 
     def _rivals(self, start: Trajectory, best: NominalTrajectory, batch: int) -> list[InitialGuess]:
         """Pushed as hard as the best optimum works, or else as hard as the distance suggests."""

@@ -32,8 +32,8 @@ def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: boo
         return np.zeros(0)
     z, n = trajectory.z, plant.model.n
     kinks = Kinks(plant, z[trajectory.grid.first])
-    move = scales.z * max(1.0, plant.target.distance(z[0]), plant.target.distance(z[-1]))
-    move[n:] = np.minimum(move[n:], (plant.problem.upper - plant.problem.lower) / 2)
+    move = scales.z * max(1.0, plant.start_distance, plant.targets.distance(trajectory.y))
+    move[n:] = np.minimum(move[n:], plant.ranges / 2)
     return np.maximum(_narrowest(plant, kinks, scales), kinks.change_by(move) * _continued(plant) * wide)
 
 

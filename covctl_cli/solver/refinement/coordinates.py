@@ -2,17 +2,17 @@
 
     δu = Rᵀ (B W (x - mean) + a)        Rᵀ R = Q_uu⁻¹,  W Σ Wᵀ = I
 
-A point holds [B a] for each step. The linearised loop also says how the constrained moments answer such a change.
+With sensors, x is the estimate. A point holds [B a] for each step. The linearised loop also says how the constrained
+moments answer such a change.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.moments import allocate_response, respond
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
-from covctl_cli.solver.matrices import as_matrix, as_vector, symmetric_kronecker, upper_triangle
+from covctl_cli.solver.matrices import as_matrix, as_vector, symmetric_kronecker
 from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.steering.result import SubproblemSolution
 
@@ -27,23 +27,25 @@ class Coordinates:
     def __init__(self, ensemble: Ensemble, solution: SubproblemSolution) -> None:
         plant, controller, n = ensemble.plant, ensemble.controller, ensemble.plant.model.n
         self.ensemble, self.mean_z = ensemble, ensemble.mean_z()
-        self.origin = centred(ensemble, self.mean_z)
+        centre, Sigma = ensemble.feedback_moments()
+        passed = ensemble.saturation_slopes()
+        self.origin = centred(ensemble, np.vstack((centre, self.mean_z[-1, :n])))
         controller.x_ref[:] = self.origin.x
         self.R = solution.R.copy()
         self.R[: solution.subproblem.first_gain] = self.R[min(solution.subproblem.first_gain, len(self.R) - 1)]
 
-        Sigma = ensemble.state_covariances(self.mean_z)[:-1]
         std = np.sqrt(Sigma.diagonal(axis1=1, axis2=2))
         inverse_std = np.where(std > CERTAIN * solution.iterate.scales.z[:n], 1 / std, 0.0)
         correlations = Sigma * inverse_std[:, None] * inverse_std[:, :, None] + THIN * np.eye(n)
         self.W = np.linalg.inv(np.linalg.cholesky(correlations)) * inverse_std[:, None]
         self.whitened_Sigma = self.W @ Sigma
-        self.unclipped = np.maximum(ensemble.unclipped_shares(), LEAST_UNCLIPPED)
+        lacking = (LEAST_UNCLIPPED - passed.diagonal(axis1=1, axis2=2)).clip(0.0)
+        self.passed = passed + lacking[:, None] * np.eye(plant.model.m)
 
         self.workspace = workspace = Workspace(plant, ensemble.grid)
-        along_mean = Reference(x=self.origin.x, u=self.mean_z[:-1, n:])
+        along_mean = Reference(x=self.mean_z[:, :n], u=self.mean_z[:-1, n:])
         workspace.expand(workspace.connect(along_mean, solution.iterate.trajectory.smoothing), noisy=False)
-        workspace.gains.K[:, : workspace.m, :n] = self.origin.K * self.unclipped[:, :, None]
+        workspace.gains.K[:, : workspace.m, :n] = self.passed @ self.origin.K
         self.shape = (*self.origin.u.shape, n + 1)
 
     def apply(self, point: Array) -> None:
@@ -60,30 +62,36 @@ class Coordinates:
 
 
 def centred(ensemble: Ensemble, mean_z: Array) -> Reference:
-    """The controller's law, with the paths' mean as its reference."""
+    """The controller's law, with the states of `mean_z` as its reference."""
     controller, x = ensemble.controller, mean_z[:, : ensemble.plant.model.n]
     u = controller.u_ref + (controller.K @ (x - controller.x_ref)[:-1, :, None])[:, :, 0]
     return Reference(x=x.copy(), u=u, K=controller.K.copy())
 
 
 class Jacobian:
-    """J, of the terminal mean, the terminal covariance and some rows, in that order. Noise is taken as additive.
+    """J, of the means that are held, the entries of the covariances and some rows, in that order.
 
-    Each output o has a reach b_o at each step, and a whitened covariance s_o with the state there. Then
-    δE[o] = Σ b_oᵀ a and δCov(o, o') = Σ (b_oᵀ B s_o' + b_o'ᵀ B s_o). A row is its mean plus q times its deviation.
+    Noise is taken as additive. Each output o has a reach b_o at each step, and a whitened covariance s_o with the state
+    there. Then δE[o] = Σ b_oᵀ a and δCov(o, o') = Σ (b_oᵀ B s_o' + b_o'ᵀ B s_o). A cell, one row at one step, is its
+    mean plus q times its deviation.
     """
 
-    def __init__(self, coordinates: Coordinates, W: Array, working: NDArray[np.bool_], spread_weights: Array) -> None:
-        """`W` gives the terminal outputs, and `spread_weights` is q / σ for each of the `working` (N + 1, C) rows."""
-        workspace, self.r, self.spread_weights = coordinates.workspace, len(W), spread_weights
-        (steps, rows), n, m, starts = working.nonzero(), workspace.n, workspace.m, workspace.grid.first
-        response, outputs = allocate_response(workspace.E, W, len(rows)), len(W) + len(rows)
-        response.Psi[starts[steps], :, np.arange(len(W), outputs)] = workspace.E.c_z[steps, rows]
-        respond(workspace.E, workspace.gains, response)
-        Psi = np.nan_to_num(response.Psi[starts[:-1], : n + m, :outputs], posinf=0.0, neginf=0.0)
-        self.reach = coordinates.R @ (Psi[:, n:] * coordinates.unclipped[:, :, None])
+    def __init__(
+        self, coordinates: Coordinates, W: Array, cells: NDArray[np.bool_], spread_weights: Array, mix: Array | None
+    ) -> None:
+        """W has the outputs' slopes, and `spread_weights` the q / σ of each of the `cells` (N + 1, C).
+
+        J's rows are the cells, or else these combinations of them.
+        """
+        workspace, self.r, self.spread_weights, self.mix = coordinates.workspace, len(W), spread_weights, mix
+        (steps, rows), n, m, targets = cells.nonzero(), workspace.n, workspace.m, workspace.plant.targets
+        slopes = np.vstack((np.hstack((W, np.zeros((len(W), m)))), workspace.E.c_z[steps, rows, : n + m]))
+        Psi = workspace.response(slopes, np.append(targets.outputs.step, steps)).Psi[workspace.grid.first[:-1]]
+        Psi = np.nan_to_num(Psi[:, : n + m, : len(slopes)], posinf=0.0, neginf=0.0)
+        self.reach = coordinates.R @ coordinates.passed.mT @ Psi[:, n:]
         self.spread = coordinates.whitened_Sigma @ (Psi[:, :n] + workspace.gains.K[:, :m, :n].mT @ Psi[:, n:])
-        self.pairs = len(upper_triangle(self.r))
+        self.held, self.pairs = np.flatnonzero(targets.held), targets.pairs
+        self.first_row = len(self.held) + len(self.pairs)
 
     def times(self, point: Array) -> Array:
         r = self.r
@@ -91,29 +99,33 @@ class Jacobian:
         moved = point[:, :, :-1] @ self.spread
         crossed = (self.reach[:, :, :r].mT @ moved[:, :, :r]).sum(axis=0)
         rows = means[r:] + self.spread_weights * np.einsum("kio,kio->o", self.reach[:, :, r:], moved[:, :, r:])
-        return np.concatenate((means[:r], as_vector(crossed + crossed.T), rows))
+        rows = rows if self.mix is None else self.mix @ rows
+        return np.concatenate((means[self.held], as_vector(crossed + crossed.T, self.pairs), rows))
 
     def transposed_times(self, y: Array) -> Array:
-        r, reach = self.r, self.reach
-        gamma, nu = as_matrix(y[r : r + self.pairs], r), y[r + self.pairs :]
+        r, reach, lam = self.r, self.reach, np.zeros(self.r)
+        lam[self.held], gamma = y[: len(self.held)], as_matrix(y[len(self.held) : self.first_row], self.pairs, r)
+        nu = y[self.first_row :] if self.mix is None else y[self.first_row :] @ self.mix
         weighted = np.concatenate((2 * reach[:, :, :r] @ gamma, reach[:, :, r:] * (nu * self.spread_weights)), axis=2)
-        return np.concatenate((weighted @ self.spread.mT, (reach @ np.append(y[:r], nu))[:, :, None]), axis=2)
+        return np.concatenate((weighted @ self.spread.mT, (reach @ np.append(lam, nu))[:, :, None]), axis=2)
 
     def gram(self) -> Array:
         """J Jᵀ"""
-        r, pairs, reach, spread = self.r, self.pairs, self.reach, self.spread
-        size = reach.shape[2] + pairs
-        means, moments, rows = np.r_[:r, r + pairs : size], slice(r, r + pairs), slice(r + pairs, size)
-        gram, flat = np.zeros((size, size)), reach.reshape(-1, reach.shape[2])
+        r, first_row, reach, spread = self.r, self.first_row, self.reach, self.spread
+        held, cells = len(self.held), len(self.spread_weights)
+        size = first_row + cells
+        means, moments, rows = np.r_[:held, first_row:size], slice(held, first_row), slice(first_row, size)
+        gram, flat = np.zeros((size, size)), np.vstack(reach[:, :, np.append(self.held, np.arange(r, r + cells))])
         gram[np.ix_(means, means)] = flat.T @ flat
         reaches, spreads = reach[:, :, :r].mT @ reach, spread[:, :, :r].mT @ spread
-        gram[moments, moments] = 2 * symmetric_kronecker(reaches[:, :, :r], spreads[:, :, :r])
-        if size > r + pairs:
+        gram[moments, moments] = 2 * symmetric_kronecker(reaches[:, :, :r], spreads[:, :, :r], self.pairs)
+        if cells:
             crossed = reaches[:, :, r:].transpose(2, 1, 0) @ spreads[:, :, r:].transpose(2, 0, 1)
-            gram[rows, moments] = as_vector(crossed + crossed.mT) * self.spread_weights[:, None]
+            gram[rows, moments] = as_vector(crossed + crossed.mT, self.pairs) * self.spread_weights[:, None]
             gram[moments, rows] = gram[rows, moments].T
-            in_gains = (reach[:, :, None, r:] * spread[:, None, :, r:]).reshape(
-                -1, size - r - pairs
-            ) * self.spread_weights
+            in_gains = (reach[:, :, None, r:] * spread[:, None, :, r:]).reshape(-1, cells) * self.spread_weights
             gram[rows, rows] += in_gains.T @ in_gains
+        if self.mix is not None:
+            gram = np.vstack((gram[:first_row], self.mix @ gram[rows]))
+            gram = np.hstack((gram[:, :first_row], gram[:, rows] @ self.mix.T))
         return gram

@@ -9,14 +9,16 @@ from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ledger import Ledger
-from covctl_cli.solver.matrices import square_root
-from covctl_cli.solver.montecarlo.controller import BLOCK, Controller, controller_of
+from covctl_cli.solver.montecarlo.controller import BLOCK, Controller, Onboard, allocate_state, controller_of
+from covctl_cli.solver.montecarlo.linear_loop import start_roots
 from covctl_cli.solver.montecarlo.paths import path_work
 from covctl_cli.solver.montecarlo.sampler import in_order, stream_of
 from covctl_cli.solver.montecarlo.simulation import ESCAPED
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.refinement.adjoint import Paths, Worker, run_backward, run_forward
 from covctl_cli.solver.refinement.noise import whitened_noise
+from covctl_cli.solver.refinement.reverse import allocate_reverse
+from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Policy
 
 WORKERS = 4  # shares of the blocks; fixed, so that the sums do not depend on the threads
@@ -32,7 +34,7 @@ class Flight:
     """Weighted moments of the paths under one policy."""
 
     cost: float
-    ends: Array  # (blocks, r, BLOCK) whitened
+    ends: Array  # (blocks, r, BLOCK) whitened; about their own mean where that is free
     mean: Array
     covariance: Array
     row_means: Array  # (N + 1, sampled rows)
@@ -55,23 +57,33 @@ class Ensemble:
         """`tail_weight` is the loud paths' share of the whole. Another `purpose` gets other noise."""
         self.plant, self.grid, self.ledger = plant, grid, ledger
         model, problem, points = plant.model, plant.problem, grid.steps + 1
-        start, noise, weight = _draw(plant, grid, blocks, tail_weight, purpose)
-        blocks, rows = len(weight), len(plant.rows.sampled)
+        root, estimate_root = start_roots(problem)
+        start, self._noise, readings, weight = _draw(plant, grid, root.shape[1], blocks, tail_weight, purpose)
+        blocks, rows, mean = len(weight), len(plant.rows.sampled), problem.initial_mean
+        estimates = blank(blocks if policy.filter else 0, grid.steps, model.n, BLOCK)
+        outputs = blank(blocks, len(plant.targets), BLOCK)
         self.paths = Paths(
             model=model,
             grid=grid,
-            controller=controller_of(policy),
+            outputs=plant.targets.outputs,
+            controller=controller_of(plant, policy, Onboard(model=model, grid=grid, first_estimate=mean)),
             smoothing=smoothing,
-            start=problem.initial_mean[:, None] + square_root(problem.initial_covariance) @ start,
-            noise=noise,
+            start=mean[:, None] + root @ start,
+            reading_noise=readings,
             weight=weight,
             centre=blank(points, rows),
             z=blank(blocks, points, model.n + model.m, BLOCK),
             cost=blank(blocks, BLOCK),
-            end_slope=blank(blocks, model.n, BLOCK),
+            prior=estimates,
+            estimate=estimates,
+            y=outputs,
+            cost_slope=np.ones(weight.shape),
+            y_slope=outputs,
             z_slope=blank(points, model.n + model.m),
             row_slope=blank(points, rows, 3),
         )
+        if policy.filter:
+            self.paths.prior[:, 0] = mean[:, None] + estimate_root @ start
         self._workers = [self._worker() for _ in range(WORKERS)]
         self.work = blocks * BLOCK * path_work(plant, grid)
 
@@ -81,17 +93,11 @@ class Ensemble:
         return self.paths.controller
 
     def _worker(self) -> Worker:
-        model, nz, outputs = self.plant.model, self.plant.model.n + self.plant.model.m, self.plant.model.most_outputs
+        model, state = self.plant.model, allocate_state(self.controller)
         return Worker(
-            lanes=lanes_of(model, BLOCK),
-            deviation=blank(model.n, BLOCK),
-            starts=blank(int(self.grid.substeps.max()), model.inputs, BLOCK),
-            first=blank(len(self.grid.nodes) + 1, outputs, BLOCK),
-            costate=blank(nz, BLOCK),
-            later=blank(model.n, BLOCK),
-            in_point=blank(nz, BLOCK),
-            in_output=blank(outputs, BLOCK),
-            in_forcing=blank(model.n, BLOCK),
+            real=allocate_reverse(model, self.grid, lanes_of(model, BLOCK), self._noise),
+            believed=allocate_reverse(model, self.grid, state.belief, None),
+            state=state,
             row_sums=blank(*self.paths.row_slope.shape),
             gradient=blank(self.grid.steps, model.m, model.n + 1),
         )
@@ -111,14 +117,14 @@ class Ensemble:
     def fly(self) -> Flight:
         """Under the controller as it stands. If a path is lost, some figure is not finite."""
         self._run(backward=False)
-        paths, target = self.paths, self.plant.target
-        ends = target.W @ paths.z[:, -1, : target.W.shape[1]] - target.offset[:, None]
+        paths, targets = self.paths, self.plant.targets
+        ends = targets.whitening @ paths.y - targets.offset[:, None]
         mean = np.einsum("brl,bl->r", ends, paths.weight)
-        spread = ends - mean[:, None]
+        spread, mean = ends - mean[:, None], mean * targets.held
         offsets, squares, cubes = np.sum([worker.row_sums for worker in self._workers], axis=0).transpose(2, 0, 1)
         return Flight(
             cost=float(np.vdot(paths.weight, paths.cost)),
-            ends=ends,
+            ends=spread + mean[:, None],
             mean=mean,
             covariance=((spread * paths.weight[:, None]) @ spread.mT).sum(axis=0),
             row_means=paths.centre + offsets,
@@ -130,13 +136,17 @@ class Ensemble:
         """Drops any pair of paths that the policy loses already. Their gradients would drown all the others'."""
         flight, paths = self.fly(), self.paths
         lost = ~((np.abs(paths.z[:, -1]).max(axis=1) < ESCAPED) & (np.abs(paths.cost) < ESCAPED))
+        lost |= ~np.isfinite(paths.y).all(axis=1)
         if not lost.all():
-            lost |= _far_out((flight.ends**2).sum(axis=1), lost) | _far_out(paths.cost, lost)
+            lost |= _far_out(self._squared_misses(lost), lost) | _far_out(paths.cost, lost)
         if lost.any():
             pairs = lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
             both = np.tile(pairs, 2)
-            paths.noise.transpose(0, 3, 1, 2)[pairs], paths.weight[both] = 0.0, 0.0
-            paths.start.mT[both] = self.plant.problem.initial_mean
+            for noise in (self._noise, paths.reading_noise):
+                noise.transpose(0, 3, 1, 2)[pairs] = 0.0
+            paths.weight[both] = 0.0
+            for start in (paths.start, *([paths.prior[:, 0]] if len(paths.prior) else [])):
+                start.mT[both] = self.plant.problem.initial_mean
             paths.weight[:] /= paths.weight.sum()
             flight = self.fly()
         return flight
@@ -150,45 +160,62 @@ class Ensemble:
         """(N + 1, n + m) on the last flight."""
         return (self.paths.z @ self.paths.weight[:, None, :, None]).sum(axis=0)[:, :, 0]
 
-    def state_covariances(self, mean_z: Array) -> Array:
-        n = self.plant.model.n
-        covariances = np.zeros((len(mean_z), n, n))
-        for z, weight in zip(self.paths.z, self.paths.weight, strict=True):
-            spread = z[:, :n] - mean_z[:, :n, None]
-            covariances += (spread * weight) @ spread.mT
-        return covariances
+    def _squared_misses(self, lost: NDArray[np.bool_]) -> Array:
+        targets = self.plant.targets
+        ends = targets.whitening @ self.paths.y
+        centre = np.where(targets.held, targets.offset, np.median(ends.mT[~lost], axis=0))
+        return ((ends - centre[:, None]) ** 2).sum(axis=1)
 
-    def unclipped_shares(self) -> Array:
-        """(N, m)"""
-        controller, u = self.controller, self.paths.z[:, :-1, self.plant.model.n :]
-        if not np.isfinite([controller.lower, controller.upper]).any():
-            return np.ones(controller.u_ref.shape)
-        free = (u > controller.lower[:, None]) & (u < controller.upper[:, None])
-        return np.einsum("bkil,bl->ki", free, self.paths.weight)
+    def _acted_on(self) -> Array:
+        """(blocks, N, n, BLOCK) by the gains: the estimates, or the states if they are known."""
+        return self.paths.estimate if len(self.paths.estimate) else self.paths.z[:, :-1, : self.plant.model.n]
+
+    def feedback_moments(self) -> tuple[Array, Array]:
+        """The means (N, n) and covariances of what the gains act on."""
+        mean = (self._acted_on() @ self.paths.weight[:, None, :, None]).sum(axis=0)
+        covariances = np.zeros((*mean.shape[:2], mean.shape[1]))
+        for x, weight in zip(self._acted_on(), self.paths.weight, strict=True):
+            spread = x - mean
+            covariances += (spread * weight) @ spread.mT
+        return mean[:, :, 0], covariances
+
+    def saturation_slopes(self) -> Array:
+        """(N, m, m) the mean slope of the controls in those that are asked for."""
+        controller, weight, m = self.controller, self.paths.weight, self.plant.model.m
+        slopes = np.tile(np.eye(m), (self.grid.steps, 1, 1))
+        if not self.plant.rows.of(Kind.LIMIT).size:
+            return slopes
+        lower, upper = controller.lower[:, None], controller.upper[:, None]
+        asked = controller.u_ref[:, :, None] + controller.K @ (self._acted_on() - controller.x_ref[:-1, :, None])
+        free = (asked > lower) & (asked < upper)
+        slopes *= np.einsum("bkil,bl->ki", free, weight)[:, None]
+        for limit in self.plant.problem.norm_limits:
+            members, clipped = np.array(limit.controls), asked.clip(lower, upper)[:, :, limit.controls]
+            norms = np.maximum(np.linalg.norm(clipped, axis=2, keepdims=True), limit.most)
+            along, passing = clipped / norms * (norms > limit.most), free[:, :, members] * limit.most / norms
+            passing *= weight[:, None, None]
+            kept = np.eye(len(members)) * passing.sum(axis=(0, 3))[:, None] - (along @ (along * passing).mT).sum(axis=0)
+            slopes[:, members[:, None], members] = kept
+        return slopes
 
 
 def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.abs(figures) > FAR_OUT * np.quantile(np.abs(figures[~lost]), TYPICAL)
 
 
-def _draw(plant: Plant, grid: Grid, blocks: int, tail_weight: float, purpose: str) -> tuple[Array, Array, Array]:
-    """Standard normals for the start and for the increments, in the kernels' layout, and each path's weight."""
-    model, half = plant.model, BLOCK // 2
+def _draw(plant: Plant, grid: Grid, normals: int, blocks: int, tail_weight: float, purpose: str) -> list[Array]:
+    """Standard normals for the start, the increments and the readings, in the kernels' layout; and the weights."""
+    half, shapes = BLOCK // 2, ((int(grid.first[-1]), plant.model.p), (grid.steps, len(plant.problem.sensors)))
     random = np.random.default_rng(stream_of(plant.problem.settings.seed, purpose) % 2**63)
     sets = [(blocks, ((1 - tail_weight * LOUD_SCALE**2) / (1 - tail_weight)) ** 0.5, 1 - tail_weight)]
     sets += [(max(int(LOUD_SHARE * blocks), 1), LOUD_SCALE, tail_weight)] * bool(tail_weight)
-    total, J = sum(count for count, _, _ in sets), int(grid.first[-1])
-    start, increments, weight = (
-        np.empty((total, model.n, half)),
-        np.empty((total, J, model.p, half)),
-        np.empty((total, BLOCK)),
-    )
-    first = 0
+    total = sum(count for count, _, _ in sets)
+    start, weight = np.empty((total, normals, half)), np.empty((total, BLOCK))
+    series, first = [np.empty((total, *shape, half)) for shape in shapes], 0
     for count, scale, share in sets:
-        noise, part = whitened_noise(random, count * half, model.n, J, model.p), slice(first, first + count)
-        start[part] = scale * noise.start.reshape(count, half, model.n).mT
-        np.multiply(
-            noise.increments.reshape(count, half, J, model.p).transpose(0, 2, 3, 1), scale, out=increments[part]
-        )
+        noise, part = whitened_noise(random, count * half, normals, *shapes), slice(first, first + count)
+        start[part] = scale * noise.start.reshape(count, half, normals).mT
+        for laid_out, drawn, shape in zip(series, noise.series, shapes, strict=True):
+            np.multiply(drawn.reshape(count, half, *shape).transpose(0, 2, 3, 1), scale, out=laid_out[part])
         weight[part], first = share / (count * BLOCK), first + count
-    return np.concatenate((start, -start), axis=2), increments, weight
+    return [np.concatenate((start, -start), axis=2), *series, weight]

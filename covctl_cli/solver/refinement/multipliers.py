@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.matrices import as_matrix, as_vector, upper_triangle
+from covctl_cli.solver.matrices import as_matrix, as_vector
 from covctl_cli.solver.steering.cone_program import Y, allocate_cone_program, solve_cone_program
+from covctl_cli.solver.targets import Targets
 
 # Ridges on the metric. More makes a constraint softer where the linearised loop has little hold, and slower to meet.
 MOMENT_RIDGE, ROW_RIDGE = 1e-6, 1e-3  # of its diagonal
@@ -19,30 +20,33 @@ PRECISION = 1e-11  # of the cost, in the cone program; a line search must not se
 class Duals:
     lam: Array
     gamma: Array
-    nu: Array  # (N + 1, C)
+    nu: Array  # (N + 1, C and then the joint rows)
 
-    def as_vector(self, working: NDArray[np.bool_]) -> Array:
-        return np.concatenate((self.lam, as_vector(self.gamma), self.nu[working]))
+    def as_vector(self, targets: Targets, working: NDArray[np.bool_]) -> Array:
+        return np.concatenate((self.lam[targets.held > 0], as_vector(self.gamma, targets.pairs), self.nu[working]))
 
     @classmethod
-    def from_vector(cls, y: Array, order: int, working: NDArray[np.bool_]) -> "Duals":
-        nu, first_row = np.zeros(working.shape), order + len(upper_triangle(order))
-        nu[working] = y[first_row:]
-        return cls(lam=y[:order], gamma=as_matrix(y[order:first_row], order), nu=nu)
+    def from_vector(cls, y: Array, targets: Targets, working: NDArray[np.bool_]) -> "Duals":
+        lam, nu, held = np.zeros(len(targets)), np.zeros(working.shape), int(targets.held.sum())
+        lam[targets.held > 0], entries, nu[working] = np.split(y, [held, held + len(targets.pairs)])
+        return cls(lam=lam, gamma=as_matrix(entries, targets.pairs, len(targets)), nu=nu)
 
 
 class Metric:
     """M ≈ J Jᵀ. Under it a residual is measured by what closing it would cost, whatever its units."""
 
-    def __init__(self, gram: Array, order: int, at_most: bool, row_deviations: Array, cost_scale: float) -> None:
-        self.order, self.cost_scale, moments = order, cost_scale, len(gram) - len(row_deviations)
-        ridge = np.append(np.full(moments, MOMENT_RIDGE), np.full(len(row_deviations), ROW_RIDGE)) * gram.diagonal()
-        self.M = gram + np.diag(ridge + np.append(np.ones(moments), row_deviations**2) / (DEAREST_MISS * cost_scale))
+    def __init__(self, gram: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> None:
+        """`units` are those of the targets' means."""
+        self.order = order = int(targets.held.sum())
+        self.cost_scale, moments = cost_scale, len(gram) - len(row_units)
+        squares = np.concatenate((units[targets.held > 0] ** 2, np.ones(len(targets.pairs)), row_units**2))
+        ridge = np.append(np.full(moments, MOMENT_RIDGE), np.full(len(row_units), ROW_RIDGE)) * gram.diagonal()
+        self.M = gram + np.diag(ridge + squares / (DEAREST_MISS * cost_scale))
         # λ is free, so it is eliminated, and a cone program finds the rest.
         self._mean_inverse = np.linalg.inv(self.M[:order, :order])
         self._coupling = self.M[order:, :order] @ self._mean_inverse
         self._reduced = self.M[order:, order:] - self._coupling @ self.M[:order, order:]
-        self._program = allocate_cone_program(len(self._reduced), order, at_most)
+        self._program = allocate_cone_program(len(self._reduced), targets.pairs, targets.at_most)
         self.work = len(self._reduced) ** 3 / 2
 
     def updated(self, y: Array, residual: Array) -> Array:

@@ -16,24 +16,31 @@ WHITENED_SHARE = 0.8  # normals for each pair of paths, at most. Nearer 1, the w
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    start: Array  # (pairs, n)
-    increments: Array  # (pairs, J, p)
+    start: Array  # (pairs, normals)
+    series: list[Array]  # each (pairs, times, sources): the plant's increments, and the readings
 
 
-def whitened_noise(random: np.random.Generator, pairs: int, n: int, substeps: int, motions: int) -> Noise:
-    start, increments = random.standard_normal((pairs, n)), random.standard_normal((pairs, substeps, motions))
-    runs = min(substeps, max(int(WHITENED_SHARE * pairs) - n, 0) // max(motions, 1))
+def whitened_noise(random: np.random.Generator, pairs: int, n: int, *shapes: tuple[int, int]) -> Noise:
+    """With n normals for the start, and a series for each (times, sources)."""
+    start, series = random.standard_normal((pairs, n)), [random.standard_normal((pairs, *shape)) for shape in shapes]
     if n > WHITENED_SHARE * pairs:
-        return Noise(start=start, increments=increments)
-    firsts = np.arange(runs) * substeps // max(runs, 1)
-    lengths = np.diff(firsts, append=substeps)
-    sums = increments if runs == substeps else np.add.reduceat(increments, firsts, axis=1) / lengths[:, None] ** 0.5
-    normals = np.hstack((start, sums.reshape(pairs, runs * motions)))
+        return Noise(start=start, series=series)
+    most_runs = int(WHITENED_SHARE * pairs - n) // max(sum(sources for _, sources in shapes), 1)
+    firsts = [np.arange(runs := min(times, most_runs)) * times // max(runs, 1) for times, _ in shapes]
+    lengths = [np.diff(each, append=times) for each, (times, _) in zip(firsts, shapes, strict=True)]
+    sums = [
+        each if len(first) == each.shape[1] else np.add.reduceat(each, first, axis=1) / length[:, None] ** 0.5
+        for each, first, length in zip(series, firsts, lengths, strict=True)
+    ]
+    normals = np.hstack([start, *(each.reshape(pairs, each[0].size) for each in sums)])
     white = normals @ _inverse_of_triangle(np.asarray(np.linalg.cholesky(normals.T @ normals / pairs), dtype=float)).T
-    white_sums = white[:, n:].reshape(sums.shape)
-    if 0 < runs < substeps:
-        increments += ((white_sums - sums) / lengths[:, None] ** 0.5).repeat(lengths, axis=1)
-    return Noise(start=white[:, :n], increments=white_sums if runs == substeps else increments)
+    white_start, *white_sums = np.split(white, np.cumsum([n, *(each[0].size for each in sums[:-1])]), axis=1)
+    for each, before, after, length in zip(series, sums, white_sums, lengths, strict=True):
+        if before is each:
+            each[:] = after.reshape(each.shape)
+        elif len(length):
+            each += ((after.reshape(before.shape) - before) / length[:, None] ** 0.5).repeat(length, axis=1)
+    return Noise(start=white_start, series=series)
 
 
 def _inverse_of_triangle(lower: Array) -> Array:

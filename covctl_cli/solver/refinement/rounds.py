@@ -37,8 +37,14 @@ def _is_as_tame(after: Evaluation, before: Evaluation) -> bool:
 
 
 def first_duals(solution: SubproblemSolution) -> Duals:
-    iterate = solution.iterate
-    return Duals(lam=iterate.lam, gamma=iterate.gamma, nu=iterate.nu)
+    """Those of a joint row's faces become its own."""
+    iterate, rows = solution.iterate, solution.subproblem.plant.rows
+    nu = np.hstack((iterate.nu, np.zeros((len(iterate.nu), len(rows.joints)))))
+    for column, joint in enumerate(rows.joints if iterate.deviation is not None else (), start=len(rows)):
+        assert iterate.deviation is not None
+        by_step = (iterate.nu * iterate.deviation)[:, joint.faces].sum(axis=1)
+        nu[joint.steps, column], nu[:, joint.faces] = by_step.sum() if joint.over_path else by_step[joint.steps,], 0.0
+    return Duals(lam=iterate.lam, gamma=iterate.gamma, nu=nu)
 
 
 class Rounds:
@@ -65,7 +71,7 @@ class Rounds:
 
     def _offered(self, evaluation: Evaluation) -> Evaluation:
         moments = evaluation.moments
-        met = Evidence.MET_ON_SAMPLES, moments.cost.value
+        met = Evidence.MET_ON_SAMPLES, moments.objective
         self.incumbent.offer(
             self.candidate, *(met if evaluation.meets else (Evidence.MISSED_ON_SAMPLES, evaluation.miss))
         )
@@ -90,7 +96,7 @@ class Rounds:
         problem = self._problem(evaluation)
         if not problem.usable:
             return self.result(RefinementStop.DIVERGED, evaluation)
-        if evaluation.moments.cost.value > content and self._is_worth_descent(problem, evaluation):
+        if evaluation.moments.objective > content and self._is_worth_descent(problem, evaluation):
             with self.ledger.budget.at_most(REFINEMENT.descent_share * self.ledger.budget.total):
                 evaluation = self._descend(evaluation)
         if self.on_finer_grid():
@@ -211,7 +217,7 @@ class Rounds:
             evaluation, surprise = after, after.miss - after.moments.sampling_error
             if (self._settled or gain < REFINEMENT.worth_leg) and surprise < REFINEMENT.recalibration * self.tolerance:
                 break
-        gained = last_tame[2].moments.cost.value - evaluation.moments.cost.value
+        gained = last_tame[2].moments.objective - evaluation.moments.objective
         if self.candidate is mending and gained < REFINEMENT.worth_heavy_tails * problem.cost_scale:  # no later leg did
             self.candidate, self.duals, evaluation = last_tame
         return evaluation
@@ -227,7 +233,7 @@ class Rounds:
         self.ledger.progress(Progress(stage="sample", detail="minimising the cost of the real plant"))
         descent, self._descended = Descent(problem, start), True
         sample, self._settled = descent.run(), descent.settled
-        costs = f"cost {start.flight.cost:.6g} to {sample.flight.cost:.6g}"
+        costs = f"cost {start.objective:.6g} to {sample.objective:.6g}"
         self.ledger.note(
             "refinement", "descent", f"{costs}, violation {problem.violation(sample):.2g}, {descent.steps} steps"
         )
@@ -263,9 +269,11 @@ class Rounds:
             self.candidate.multipliers,
             mean=self.duals.lam,
             covariance=self.duals.gamma,
-            constraints=self.duals.nu[:, self.plant.rows.of(Kind.CHANCE)].T.copy(),
+            constraints=self.plant.rows.by_constraint(
+                problem.rows.on_cells(sample.rows, self.duals.nu), len(self.plant.problem.constraints)
+            ),
         )
-        policy = policy_of(self.plant, centred(ensemble, ensemble.mean_z()))
+        policy = policy_of(self.plant, centred(ensemble, ensemble.mean_z()), self.candidate.policy.filter)
         predicted = (
             sample.flight.cost
             if self._descended

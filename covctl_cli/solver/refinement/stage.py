@@ -21,6 +21,7 @@ def refine(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -
     plant = solution.subproblem.plant
     settings = plant.problem.settings
     exact = plant.linear_and_free and plant.model.quadratic and plant.problem.scheme != "sde"
+    exact &= plant.problem.cost_quantile is None
     wanted = settings.moments == "sampled" and settings.method == "newton"
     if wanted and not exact and solution.infeasibility < NEAR_ENOUGH * settings.tolerance:
         return _logged(_from_a_tame_start(solution, ledger, incumbent), ledger)
@@ -55,7 +56,7 @@ def refine_again(
     # More samples met rare paths that the linearisation does not describe.
     firmer = _regularised(solution, failed, ledger)
     # A descent is what fattens the tails, so it is risked again only for a large gain.
-    content = failed.moments.cost.value + REFINEMENT.worth_heavy_tails * _cost_size(solution)
+    content = failed.moments.objective + REFINEMENT.worth_heavy_tails * _cost_size(solution)
     return _logged(_from_a_tame_start(firmer, ledger, incumbent, content), ledger) if firmer else None
 
 

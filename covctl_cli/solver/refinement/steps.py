@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.refinement.multipliers import Duals
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
 
@@ -15,10 +14,10 @@ def promised_gain(problem: SampledProblem, twin: SampledProblem | None = None) -
 
     The gradient's own noise adds to that, unless it is multiplied by that of a `twin` on other paths.
     """
-    y = problem.duals.as_vector(problem.working)
+    y = problem.y
 
     def free_gradient(of: SampledProblem) -> Array:
-        duals = Duals.from_vector(y, len(problem.bias), problem.working)
+        duals = problem.as_duals(y)
         gradient = problem.coordinates.gradient(of.policy_gradient(of.origin, duals))
         best = problem.metric.updated(y, -problem.jacobian.times(gradient))
         return gradient + problem.jacobian.transposed_times(best - y)
@@ -35,9 +34,9 @@ def correct(problem: SampledProblem, sample: Sample) -> Sample:
     """Newton steps with the linearised loop's Jacobian. The result is the last that was flown."""
     length, flown = 1.0, sample
     for _ in range(REFINEMENT.most_corrections):
-        if problem.has_new_rows(sample):
+        if problem.has_new_rows(sample) or problem.jacobian.mix is not None:  # the shares of a joint risk have moved
             problem.linearise(sample)
-        before, y = problem.duals, problem.duals.as_vector(problem.working)
+        before, y = problem.duals, problem.y
         updated, _ = problem.multipliers(sample, penalty=1.0)
         met = problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
         if met and problem.metric.length(updated - y) < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:

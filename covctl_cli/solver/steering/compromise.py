@@ -16,31 +16,38 @@ WIDENING = 0.3  # of the variance, doubling each time. Less ends nearer to the b
 MODERATE = 30.0  # a γ that presses on the spread and leaves the mean alone, in units of the cost
 
 
-def last_noise(workspace: Workspace, motions: slice = ALL) -> Array:
-    """The whitened terminal covariance from the noise of the last control step, which no feedback can answer.
+def last_noise(workspace: Workspace, motions: slice = ALL, P: Array | None = None) -> Array:
+    """The whitened covariance that each target gets from the step before it, which no feedback can answer.
 
-    It is that of the trajectory last expanded.
+    That is the step's noise, and with P (N + 1, n, n) the estimation error too. It is of the trajectory last expanded.
     """
-    n, response = workspace.n, workspace.plant.target.W
-    covariance = np.zeros((len(response), len(response)))
-    for j in range(1, workspace.grid.substeps[-1] + 1):
-        loading = response @ workspace.E.G[-j, motions, :n].T
-        covariance += loading @ loading.T
-        response = response @ workspace.E.T[-j, :n, :n]
-    return np.nan_to_num(covariance)
+    n, first, targets, slopes = workspace.n, workspace.grid.first, workspace.plant.targets, workspace.target_slopes()
+    covariance = np.zeros((len(targets), len(targets)))
+    for target, block in zip(targets.each, targets.blocks, strict=True):
+        response = slopes[block]
+        for j in range(first[target.step] - 1, first[target.step - 1] - 1, -1):
+            loading = response @ workspace.E.G[j, motions, :n].T
+            covariance[block, block] += loading @ loading.T
+            response = response @ workspace.E.T[j, :n, :n]
+        if P is not None:
+            covariance[block, block] += response @ P[target.step - 1] @ response.T
+    return np.nan_to_num(covariance) * targets.pattern
 
 
 def _widened(subproblem: Subproblem, levels: Array, axes: Array) -> Subproblem:
     """With its variance along each of these whitened axes multiplied by a level."""
-    shrink, target = (axes * levels**-0.5) @ axes.T, subproblem.target
-    return replace(subproblem, target=replace(target, W=shrink @ target.W, offset=shrink @ target.offset))
+    same = np.eye(len(levels))
+    shrink = same + ((axes * levels**-0.5) @ axes.T - same) * subproblem.targets.pattern
+    return replace(subproblem, targets=subproblem.targets.widened(shrink))
 
 
 def _for_wider_target(steerer: Steerer, failed: SubproblemSolution, start: Iterate) -> SubproblemSolution | None:
     """Widened first above the last step's noise, and then along γ, which grows where the target cannot be met."""
-    workspace = steerer.workspace(start.trajectory.grid)
-    workspace.expand(start.trajectory)
-    floor, axes = np.linalg.eigh(last_noise(workspace))
+    filter = failed.policy.filter  # it knows the state only so well, on the path that it was made for
+    about = (failed.iterate if filter else start).trajectory
+    workspace = steerer.workspace(about.grid)
+    workspace.expand(about)
+    floor, axes = np.linalg.eigh(last_noise(workspace, P=filter.P if filter else None))
     above_noise = _widened(failed.subproblem, np.maximum((1 + WIDENING) * floor, 1.0), axes)
     tried = steerer.solve(above_noise, start) if floor[-1] > 1 else failed
     for attempt in range(0 if steerer.plant.rows else MOST_WIDENINGS):
@@ -56,9 +63,11 @@ def _for_wider_target(steerer: Steerer, failed: SubproblemSolution, start: Itera
 
 def compromise(steerer: Steerer, failed: SubproblemSolution, start: Iterate) -> SubproblemSolution:
     """A better-behaved solution if there is one, with `failed`'s record of how far it fell short."""
+    if not len(failed.subproblem.targets.pairs):
+        return failed
     other = _for_wider_target(steerer, failed, start)
     if other is None and failed.mean_miss > 1 and not steerer.plant.rows:
-        gamma = MODERATE * start.cost_scale * np.eye(len(start.gamma))
+        gamma = MODERATE * start.cost_scale * np.diag(failed.subproblem.targets.pattern.diagonal())
         other = steerer.solve(failed.subproblem, replace(start, gamma=gamma), AS_GIVEN)
     if other is None:
         return failed

@@ -1,7 +1,8 @@
-"""The Newton step on the multipliers: minimise ½ yᵀ H y - bᵀ y, with y = (γ, ν), ν ≥ 0, and γ ⪰ 0 or free.
+"""The Newton step on the multipliers: minimise ½ yᵀ H y - bᵀ y, with y = (γ, ν) and ν ≥ 0.
 
-γ is stored as its upper triangle, scaled so that dot products are traces. The method is Mehrotra's primal-dual interior
-point, with the slack s = H y - b and the HKM direction for the matrix part.
+γ is block diagonal, and each block is positive semidefinite or free. It is stored as the blocks' upper triangles,
+scaled so that dot products are traces. The method is Mehrotra's primal-dual interior point, with the slack s = H y - b
+and the HKM direction for the matrix part.
 """
 
 import math
@@ -18,9 +19,8 @@ from covctl_cli.native.algebra import (
     product,
 )
 from covctl_cli.native.kernel import kernel
-from covctl_cli.native.record import IndexTable, Matrix, Record, Stack, Vector, blank
+from covctl_cli.native.record import IndexTable, Indices, Matrix, Record, Stack, Vector, blank
 from covctl_cli.native.simd import PACK, packed, padded
-from covctl_cli.solver.matrices import upper_triangle
 
 MOST_ITERATIONS = 40
 FEASIBLE = 1e-7  # of the first residual
@@ -35,8 +35,9 @@ FIRST, SECOND, GAMMA_INVERSE, FACTOR, FACTOR_INVERSE, MATRICES = range(6)
 
 class ConeProgram(Record):
     size: int
-    order: int  # of γ if it must stay positive semidefinite, else 0
-    pairs: IndexTable  # (row, column) of each entry of γ
+    entries: int  # of γ
+    order: int  # of its semidefinite blocks together
+    pairs: IndexTable  # (row, column) among those, for the first entries
     H: Matrix  # padded
     b: Vector
     U: Matrix
@@ -44,13 +45,15 @@ class ConeProgram(Record):
     matrices: Stack  # (MATRICES, padded order, padded order)
 
 
-def allocate_cone_program(size: int, order: int, semidefinite: bool) -> ConeProgram:
-    """For a γ of this order, and as many of ν as make up the size."""
-    width, square = padded(size), padded(order * semidefinite)
+def allocate_cone_program(size: int, pairs: IndexTable, bounded: Indices) -> ConeProgram:
+    """For these entries of γ, and as many of ν as make up the size. `bounded` is 1 for a semidefinite block's rows."""
+    order, places = int(bounded.sum()), bounded.cumsum() - 1
+    width, square = padded(size), padded(order)
     return ConeProgram(
         size=size,
-        order=order * semidefinite,
-        pairs=upper_triangle(order),
+        entries=len(pairs),
+        order=order,
+        pairs=places[pairs[bounded[pairs[:, 0]] > 0]],
         H=blank(width, width),
         b=blank(width),
         U=blank(width, width),
@@ -112,7 +115,7 @@ def _inside(P: ConeProgram, y: Vector, step: Vector, length: float) -> bool:
 def _longest_step(P: ConeProgram) -> float:
     """Nearly the longest step, up to 1, that keeps y and the slack in their cones."""
     length, V = 1.0, P.vectors
-    for i in range(len(P.pairs), P.size):
+    for i in range(P.entries, P.size):
         for row in (Y, SLACK):
             if V[row + STEP, i] < 0.0:
                 length = min(length, -V[row, i] / V[row + STEP, i])
@@ -127,7 +130,7 @@ def _longest_step(P: ConeProgram) -> float:
 def _add_barrier(P: ConeProgram) -> None:
     """Adds the barrier's Hessian to U, and fills the inverse of y."""
     V, M, r = P.vectors, P.matrices, P.order
-    for i in range(len(P.pairs), P.size):
+    for i in range(P.entries, P.size):
         V[INVERSE, i] = 1.0 / V[Y, i]
         P.U[i, i] += V[SLACK, i] / V[Y, i]
     if not r:
@@ -152,7 +155,7 @@ def _direction(P: ConeProgram, centre: float, corrected: bool) -> None:
     V, M, r, right = P.vectors, P.matrices, P.order, P.vectors[TRIAL]
     for i in range(P.size):
         right[i] = centre * V[INVERSE, i] - V[RESIDUAL, i] - V[SLACK, i]
-        if corrected and i >= len(P.pairs):
+        if corrected and i >= P.entries:
             right[i] -= V[STEP, i] * V[SLACK_STEP, i] * V[INVERSE, i]
     if corrected and r:
         _unpack(P, M[FIRST], V[STEP])
@@ -164,7 +167,7 @@ def _direction(P: ConeProgram, centre: float, corrected: bool) -> None:
     _solve(P.U, V[STEP], P.size)
     copy_vector(V[SLACK_STEP], V[RESIDUAL])
     apply(V[SLACK_STEP], P.H, V[STEP], P.size, P.size, True)
-    for i in range(0 if r else len(P.pairs)):
+    for i in range(len(P.pairs), P.entries):
         V[SLACK_STEP, i] = 0.0
 
 
@@ -177,14 +180,14 @@ def _gap(P: ConeProgram, length: float) -> float:
 
 def _start(P: ConeProgram) -> None:
     """A central point, as large as any one unknown's own optimum. Also gives H enough of a ridge to factor."""
-    V, entries, reach, gamma_scale = P.vectors, len(P.pairs), 1e-150, 0.0
+    V, entries, reach, gamma_scale = P.vectors, P.entries, 1e-150, 0.0
     for i in range(P.size):
         V[Y, i] = V[SLACK, i] = V[STEP, i] = V[SLACK_STEP, i] = V[INVERSE, i] = 0.0
         P.H[i, i] *= 1.0 + RIDGE
         reach = max(reach, (abs(P.b[i]) if i < entries else P.b[i]) / math.sqrt(P.H[i, i]))
-        gamma_scale += math.log(P.H[i, i]) / entries if i < entries else 0.0
-    for i in range(0 if P.order else entries, P.size):
-        if i >= entries or P.pairs[i, 0] == P.pairs[i, 1]:
+        gamma_scale += math.log(P.H[i, i]) / len(P.pairs) if i < len(P.pairs) else 0.0
+    for i in range(P.size):
+        if i >= entries or (i < len(P.pairs) and P.pairs[i, 0] == P.pairs[i, 1]):
             scale = math.sqrt(P.H[i, i] if i >= entries else math.exp(gamma_scale))
             V[Y, i], V[SLACK, i] = reach / scale, max(reach * scale, -P.b[i] if i >= entries else 0.0)
 
@@ -192,7 +195,7 @@ def _start(P: ConeProgram) -> None:
 @kernel
 def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
     """Stops when the objective is within `tolerance` of its least."""
-    V, degree, infeasibility = P.vectors, P.order + P.size - len(P.pairs), 1.0
+    V, degree, infeasibility = P.vectors, P.order + P.size - P.entries, 1.0
     _start(P)
     for iteration in range(MOST_ITERATIONS):
         gap = _gap(P, 0.0)

@@ -1,7 +1,7 @@
 """The dual function of the linearised problem.
 
 For multipliers γ and ν, the gain pass and the path pass minimise the Lagrangian exactly, so the dual is concave. Its
-gradient is Σ_N - I in γ, and c + margin in ν. A back-off q σ is replaced by q (σ² / 2s + s / 2), which is never
+gradient is Cov e - I in γ, and c + margin in ν. A back-off q σ is replaced by q (σ² / 2s + s / 2), which is never
 smaller, is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to a centre by a weak proximal
 term, so that the dual has a maximum even where the linearised problem is infeasible.
 
@@ -12,10 +12,19 @@ import math
 
 from covctl_cli.native.algebra import apply, assign, diagonalise, dot, inner_product
 from covctl_cli.native.kernel import kernel
-from covctl_cli.native.record import Figures, Indices, Matrix, Record, Vector
+from covctl_cli.native.record import Figures, IndexTable, Indices, Matrix, Record, Vector
 from covctl_cli.solver.ddp.backward import SUCCESS, backward_pass
-from covctl_cli.solver.ddp.descent import Descent, convex_path_pass, line_search, measure_miss, penalise_terminal
+from covctl_cli.solver.ddp.descent import (
+    Descent,
+    convex_path_pass,
+    line_search,
+    measure_miss,
+    penalise_spread,
+    penalise_targets,
+    weigh_outputs,
+)
 from covctl_cli.solver.ddp.moments import propagate, shift_path
+from covctl_cli.solver.targets import NIL
 
 NEARLY_BINDING = 0.3  # of its deviation: a row this near joins the Newton step. More takes fewer and larger steps.
 LEAST_MULTIPLIER = (
@@ -29,7 +38,7 @@ class DualState(Figures):
 
     proximal_weight: float = 0.0  # the violation at which the proximal term lets a multiplier move by one
     barrier: float = 0.0  # on ½ Σ log det Q_uu
-    value: float = 0.0  # less the trajectory's cost and the terminal part of its merit
+    value: float = 0.0  # less the trajectory's cost and the targets' part of its merit
     spread_cost: float = 0.0
     miss: float = 0.0  # of the mean, on the shifted trajectory
     violation: float = 0.0  # of stationarity
@@ -46,7 +55,10 @@ class DualState(Figures):
 
 class Dual(Record):
     descent: Descent  # its `nu` is the dual's
-    at_most: bool
+    pairs: IndexTable  # these three are the targets'
+    block_of: Indices
+    at_most: Indices
+    units: Vector  # (r,) that each miss is measured in
     kappa: float
     first_gain: int
     quantiles: Vector  # (C,)
@@ -57,6 +69,7 @@ class Dual(Record):
     gradient: Matrix
     levels: Matrix  # its eigenvalues, on the diagonal
     axes: Matrix
+    wanted: Vector  # (r,) work
     centre_nu: Matrix  # (N + 1, C), as are the four below
     s: Matrix
     sigma: Matrix
@@ -74,7 +87,7 @@ def _fixed_margin(D: Dual, k: int, i: int) -> float:
 
 def gain_pass(D: Dual) -> bool:
     P, nu = D.descent.passes, D.descent.nu
-    penalise_terminal(D.descent, P.gains, D.gamma, 2.0)
+    penalise_spread(D.descent, P.gains, D.gamma, 2.0, 0)
     for k in range(len(nu)):
         for i in range(nu.shape[1]):
             P.gains.penalties.stiffness[k, i] = nu[k, i] * D.quantiles[i] / D.s[k, i]
@@ -107,17 +120,20 @@ def value_of(D: Dual) -> float:
 
 def _gradient_in_gamma(D: Dual) -> None:
     descent, moments, state = D.descent, D.descent.passes.moments, D.state
-    n, r = descent.passes.E.model.n, len(descent.offset)
+    E, n, r = descent.passes.E, descent.passes.E.model.n, len(descent.offset)
     for a in range(r):
-        apply(moments.vector, moments.Sigma[len(moments.Sigma) - 1], descent.W[a], n, n, False)
+        apply(moments.vector, moments.Sigma[E.grid.first[E.outputs.step[a]]], descent.W[a], n, n, False)
+        variance = dot(moments.vector, descent.W[a], n)
+        D.units[a] = math.sqrt(variance) if D.block_of[a] < 0 and variance > NIL * NIL else 1.0
         for b in range(a + 1):
-            excess = dot(moments.vector, descent.W[b], n) - (1.0 if a == b else 0.0)
-            D.gradient[a, b] = D.gradient[b, a] = excess - D.state.proximal_weight * (D.gamma[a, b] - D.centre[a, b])
+            if D.block_of[a] == D.block_of[b] >= 0:
+                excess = dot(moments.vector, descent.W[b], n) - (1.0 if a == b else 0.0)
+                D.gradient[a, b] = D.gradient[b, a] = excess - state.proximal_weight * (D.gamma[a, b] - D.centre[a, b])
     assign(D.levels, D.gradient)
     diagonalise(D.levels, D.axes, r)
     state.violation, state.residual_cost = 0.0, inner_product(D.gamma, D.gradient, r)
     for a in range(r):
-        state.violation = max(state.violation, D.levels[a, a] if D.at_most else abs(D.levels[a, a]))
+        state.violation = max(state.violation, D.levels[a, a] if D.at_most[a] else abs(D.levels[a, a]))
     state.complementarity_gap, state.gamma_norm = (
         abs(state.residual_cost),
         math.sqrt(inner_product(D.gamma, D.gamma, r)),
@@ -156,17 +172,18 @@ def measure(D: Dual) -> None:
     state.spread_cost, state.value = propagate(P.E, P.gains, P.moments, D.state.barrier), value_of(D)
     _gradient_in_gamma(D)
     _gradient_in_nu(D)
-    for a in range(P.E.model.n):
-        P.moments.vector[a] = P.E.z[len(P.E.T), a] + P.moments.shift[len(P.E.T), a]
-    measure_miss(descent, P.moments.vector)
-    state.miss = math.sqrt(dot(descent.miss, descent.miss, r))
+    measure_miss(descent, P.moments.y)
+    squares = 0.0
+    for a in range(r):
+        squares += (descent.miss[a] / D.units[a]) * (descent.miss[a] / D.units[a])
+    state.miss = math.sqrt(squares)
     state.lambda_norm = math.sqrt(dot(descent.next_lam, descent.next_lam, r))
 
 
 @kernel
 def evaluate_dual(D: Dual) -> int:
     """Both passes at the multipliers in hand, and their measure; 0 if they are outside the dual's domain."""
-    penalise_terminal(D.descent, D.descent.passes.path, D.descent.Q, 1.0)
+    penalise_targets(D.descent)
     if not (gain_pass(D) and convex_path_pass(D.descent)):
         return 0
     measure(D)
@@ -181,7 +198,7 @@ def recentre(D: Dual) -> None:
     assign(D.centre, D.gamma)
     assign(D.centre_nu, descent.nu)
     assign(P.adjoints.nu, descent.nu)
-    state.lower_bound = descent.state.cost + measure_miss(descent, E.z[len(E.T)]) + value_of(D)
+    state.lower_bound = descent.state.cost + measure_miss(descent, E.y) + value_of(D)
     _gradient_in_gamma(D)
     _gradient_in_nu(D)
     state.predicted_cost = descent.state.cost + state.spread_cost
@@ -189,9 +206,8 @@ def recentre(D: Dual) -> None:
         shift = P.moments.shift[j]
         apply(P.moments.vector, E.l_zz[j], shift, nz, nz, False)
         state.predicted_cost += dot(E.l_z[j], shift, nz) + 0.5 * dot(P.moments.vector, shift, nz)
-    for a in range(E.model.n):
-        P.moments.vector[a] = E.z[len(E.T), a] + P.moments.shift[len(E.T), a]
-    measure_miss(descent, P.moments.vector)
+    measure_miss(descent, P.moments.y)
+    weigh_outputs(descent)
     state.residual_cost += dot(descent.next_lam, descent.miss, r)
     state.complementarity_gap += abs(dot(descent.next_lam, descent.miss, r))
 
@@ -206,7 +222,7 @@ def move_path(D: Dual, cost_scale: float) -> int:
             descent.ceiling[k, i] = P.moments.c[k, i] - min(D.excess[k, i], 0.0)
             most = max(most, descent.nu[k, i])
         descent.weight[i] = ROW_STIFFNESS * most / descent.units[i]
-    wanted = D.levels[0]  # the search overwrites `next_lam`
+    wanted = D.wanted  # the search overwrites `next_lam`
     for i in range(r):
         wanted[i] = descent.next_lam[i]
     moved = line_search(descent)

@@ -78,7 +78,7 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
     """SDDP on the noiseless trajectory, for fixed multipliers."""
     plant, subproblem, r = workspace.plant, subproblem_of(workspace.plant), len(start.lam)
     kappa = float(subproblem.kappa)
-    descent = workspace.descent(plant.target, start.trajectory.cost, start.scales, most_curvature=kappa)
+    descent = workspace.descent(plant.targets, start.trajectory.cost, start.scales, most_curvature=kappa)
     descent.lam[:], descent.Q[:r, :r] = start.lam, 2 * start.gamma
     workspace.take(start.trajectory)
     for step in range(GRADIENT.most_sddp_steps):
@@ -86,7 +86,7 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
         workspace.expand()
         penalise(descent)
         # The two passes are one and the same but for the damping, which must stay out of the gains.
-        workspace.gains.penalties.terminal_hessian[:] = workspace.path.penalties.terminal_hessian
+        workspace.gains.penalties.target_hessian[:] = workspace.path.penalties.target_hessian
         convex = workspace.backward(workspace.gains, kappa) or workspace.backward(workspace.gains, 0.0)
         if not (convex and convex_path_pass(descent)):
             return None
@@ -115,7 +115,7 @@ def _moments(solution: SubproblemSolution, paths: int, update: int, ledger: Ledg
     plant = solution.subproblem.plant
     if not paths:
         return _Moments(
-            mean=plant.target.miss(solution.policy.x_ref[-1]), covariance=solution.covariance, sampling_error=0.0
+            mean=plant.targets.miss(solution.iterate.trajectory.y), covariance=solution.covariance, sampling_error=0.0
         )
     evaluation = evaluate(plant, solution.iterate.trajectory.grid, solution.policy, ledger, paths, f"gradient {update}")
     sampled = evaluation.moments
@@ -151,7 +151,7 @@ def steer_by_gradient(start: Iterate, steerer: Steerer, incumbent: Incumbent) ->
         if (solution := _converge(workspace, iterate, ledger)) is None:
             stop = SteeringStop.NO_DESCENT
             break
-        iterate, gramian = solution.iterate, workspace.gramians(plant.target.W)[0].sum(axis=0)
+        iterate, gramian = solution.iterate, workspace.gramians(workspace.target_slopes())[0].sum(axis=0)
         moments = _moments(solution, paths, update, ledger)
         error, noise = _record(solution, moments, paths, ledger), moments.sampling_error if moments else np.inf
         idle = 0 if error + noise < GRADIENT.progress * least_error else idle + 1
@@ -179,12 +179,12 @@ def steer_by_gradient(start: Iterate, steerer: Steerer, incumbent: Incumbent) ->
 
 def _record(solution: SubproblemSolution, moments: _Moments | None, paths: int, ledger: Ledger) -> float:
     """Returns the larger error. Where a path diverged both are infinite."""
-    match = solution.subproblem.plant.problem.target.match
+    at_most = not solution.subproblem.targets.may_widen
     update = Update(
         stage="gradient",
         cost=solution.cost,
         mean_error=float(np.linalg.norm(moments.mean)) if moments else np.inf,
-        covariance_error=covariance_error(moments.covariance, match) if moments else np.inf,
+        covariance_error=covariance_error(moments.covariance, at_most) if moments else np.inf,
         lambda_norm=float(np.linalg.norm(solution.iterate.lam)),
         gamma_norm=float(np.linalg.norm(solution.iterate.gamma)),
         samples=paths,

@@ -32,7 +32,7 @@ class NewtonStep(Record):
 
 def _gather(D: Dual, N: NewtonStep) -> float:
     """Fills y and the gradient, adds the proximal term to H, and returns H's largest curvature, in violations."""
-    pairs, H, stiffest = N.program.pairs, N.program.H, 0.0
+    pairs, H, stiffest = D.pairs, N.program.H, 1e-300
     for i in range(N.program.size):
         unit = 1.0
         if i < len(pairs):
@@ -48,7 +48,7 @@ def _gather(D: Dual, N: NewtonStep) -> float:
 
 
 def _move(D: Dual, N: NewtonStep, length: float) -> None:
-    pairs = N.program.pairs
+    pairs = D.pairs
     for i in range(N.program.size):
         value = N.y[i] + length * N.step[i] if length else N.y[i]
         if i < len(pairs):
@@ -61,7 +61,7 @@ def _move(D: Dual, N: NewtonStep, length: float) -> None:
 def _is_far(D: Dual) -> bool:
     far = False
     for a in range(len(D.descent.offset)):
-        far |= D.levels[a, a] > FAR or (D.levels[a, a] < -FAR and not D.at_most)
+        far |= D.levels[a, a] > FAR or (D.levels[a, a] < -FAR and not D.at_most[a])
     return far
 
 
@@ -83,9 +83,9 @@ def _bent_gradient(D: Dual, a: int, b: int) -> float:
 
 
 def _maximise_model(D: Dual, N: NewtonStep, bent: bool, tolerance: float) -> None:
-    P, entries = N.program, len(N.program.pairs)
+    P, entries = N.program, len(D.pairs)
     for i in range(P.size):
-        slope = _bent_gradient(D, P.pairs[i, 0], P.pairs[i, 1]) if bent and i < entries else N.gradient[i]
+        slope = _bent_gradient(D, D.pairs[i, 0], D.pairs[i, 1]) if bent and i < entries else N.gradient[i]
         P.b[i] = slope + dot(P.H[i], N.y, P.size)
     solve_cone_program(P, tolerance)
     best = P.vectors[Y]

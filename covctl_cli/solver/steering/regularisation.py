@@ -32,7 +32,8 @@ def spread_on_the_way(solution: SubproblemSolution) -> float:
 def flat_controls(workspace: Workspace, scales: Scales) -> Array:
     """1 for each control whose cost has no curvature somewhere, and which would so get an unbounded gain."""
     E, n, nz = workspace.E, workspace.n, len(scales.z)
-    curvature = E.l_zz.diagonal(axis1=1, axis2=2)[:-1, n:nz].min(axis=0) * len(E.T)
+    by_step = np.add.reduceat(E.l_zz.diagonal(axis1=1, axis2=2)[:-1, n:nz], workspace.grid.first[:-1])
+    curvature = np.where(E.idle, np.inf, by_step).min(axis=0) * workspace.steps
     return 1.0 * ((curvature * scales.z[n:] ** 2 < FLAT * scales.unit_cost) | workspace.plant.model.priced_kinks.any())
 
 

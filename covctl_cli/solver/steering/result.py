@@ -10,9 +10,10 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
 from covctl_cli.solver.incumbent import Candidate
-from covctl_cli.solver.plant import MomentTarget, Plant
+from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.rows import Kind, quantile
-from covctl_cli.solver.solution import Multipliers, Policy
+from covctl_cli.solver.solution import Filter, Multipliers, Policy
+from covctl_cli.solver.targets import Targets
 
 ON_TARGET = 1e-3  # in target deviations and variances, and in the rows' units
 BACK_OFF = 2.0  # deviations of a control that are kept inside its limits. Less is cheaper, and saturates more.
@@ -44,6 +45,7 @@ class SteeringOptions:
     # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
     proximal_weight: float = 1e-5
     proximal_weight_with_rows: float = 1e-3
+    proximal_weight_with_filter: float = 0.1  # where the first path may be too dark, whatever the gains
     least_proximal_weight: float = 1e-14
     # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
     cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
@@ -51,6 +53,9 @@ class SteeringOptions:
     cycle_damping: float = 20.0
     least_cycle_damping: float = 0.01
     flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
+    # The filter's channels are linear in the path. A step is taken back if that hid this much of its gain.
+    unforeseen: float = 0.75
+    trusted_lengths: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
     # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
     least_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
     most_lag_rounds: int = 25
@@ -77,7 +82,7 @@ class SteeringStop(StrEnum):
 @dataclass(frozen=True, eq=False)
 class Subproblem:
     plant: Plant
-    target: MomentTarget  # the plant's, unless that is out of reach or elastic
+    targets: Targets  # the plant's, unless those are out of reach or elastic
     quantiles: Array  # (C,) q of each row
     kappa: int
     regularisation: float = 0.0  # the weight on the spread of the variables in which the dynamics bend
@@ -95,7 +100,7 @@ def subproblem_of(plant: Plant) -> Subproblem:
     quantiles = [BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.rows.each]
     return Subproblem(
         plant=plant,
-        target=plant.target,
+        targets=plant.targets,
         quantiles=np.array(quantiles, dtype=float),
         kappa=plant.problem.settings.kappa or 0,
         # With no spread to act on, a first gain would only add a needless condition on Q_uu.
@@ -117,6 +122,7 @@ class Iterate:
     nu: Array
     deviation: Array | None = None  # (N + 1, C) σ of each row, once it is known
     control_covariance: Array | None = None  # (N, m, m), if a row bends in the controls
+    Sigma: Array | None = None  # (N + 1, w, w) of z, once it is known, if there are sensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +142,13 @@ class SubproblemSolution:
 
     @property
     def mean_miss(self) -> float:
-        return self.subproblem.target.distance(self.policy.x_ref[-1])
+        return self.subproblem.targets.distance(self.subproblem.plant.outputs_along(self.policy.x_ref)[0])
 
     @property
     def covariance(self) -> Array:
-        """At the end, whitened by the plant's target."""
-        W = self.subproblem.plant.target.W
-        return W @ self.Sigma[-1, : W.shape[1], : W.shape[1]] @ W.T
+        """Of the outputs, whitened by the plant's targets."""
+        plant = self.subproblem.plant
+        return plant.targets.covariance(plant.targets.whitening @ plant.outputs_along(self.policy.x_ref)[1], self.Sigma)
 
     @property
     def law(self) -> Reference:
@@ -152,13 +158,13 @@ class SubproblemSolution:
     def candidate(self) -> Candidate:
         """With the multipliers in the coordinates of the plant's target."""
         subproblem, iterate, plant = self.subproblem, self.iterate, self.subproblem.plant
-        states, widening = plant.problem.target.states, np.eye(len(plant.target))
-        if subproblem.target.W is not plant.target.W:
-            widening = subproblem.target.W[:, states] @ np.linalg.inv(plant.target.W[:, states])
+        widening = np.eye(len(plant.targets))
+        if subproblem.targets.whitening is not plant.targets.whitening:
+            widening = subproblem.targets.whitening @ np.linalg.inv(plant.targets.whitening)
         multipliers = Multipliers(
             mean=widening.T @ iterate.lam,
             covariance=widening.T @ iterate.gamma @ widening,
-            constraints=iterate.nu[:, plant.rows.of(Kind.CHANCE)].T.copy(),
+            constraints=plant.rows.by_constraint(iterate.nu, len(plant.problem.constraints)),
             spread_price=subproblem.regularisation + subproblem.convexification,
         )
         return Candidate(
@@ -171,9 +177,16 @@ class SubproblemSolution:
         )
 
 
-def policy_of(plant: Plant, law: Reference) -> Policy:
+def policy_of(plant: Plant, law: Reference, filter: Filter | None = None) -> Policy:
     problem = plant.problem
     K = np.broadcast_to(law.K, (*law.u.shape, law.x.shape[1]))
     return Policy(
-        t=problem.times, x_ref=law.x.copy(), u_ref=law.u.copy(), K=K.copy(), lower=problem.lower, upper=problem.upper
+        t=problem.times,
+        x_ref=law.x.copy(),
+        u_ref=law.u.copy(),
+        K=K.copy(),
+        lower=problem.lower,
+        upper=problem.upper,
+        norm_limits=problem.norm_limits,
+        filter=filter,
     )

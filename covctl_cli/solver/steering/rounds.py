@@ -13,6 +13,7 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.descent import MOST_DAMPING
 from covctl_cli.solver.ddp.smoothing import Kinks, smoothing_of
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.estimation.estimator import Estimator
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.solution import Update
 from covctl_cli.solver.steering.curvature import bends_a_row, drift_curvature, row_curvatures
@@ -69,7 +70,7 @@ class Rounds:
         self.dual = dual = dual_for(workspace, subproblem, start.scales, start.trajectory)
         self.newton, self.descent, self.figures = Newton(workspace, dual), dual.descent.state, dual.state
         plant, r = workspace.plant, len(start.lam)
-        self.gamma, self.penalty = dual.gamma[:r, :r], dual.descent.Q.reshape(-1)[:: len(dual.gamma) + 1][:r]
+        self.gamma, self.penalty = dual.gamma[:r, :r], dual.descent.Q.reshape(-1)[:: len(dual.descent.Q) + 1][: r or 1]
         self.gamma[:] = dual.centre[:r, :r] = start.gamma
         dual.descent.lam[:], dual.descent.nu[:], dual.centre_nu[:] = start.lam, start.nu, start.nu
         if start.deviation is not None:
@@ -77,10 +78,14 @@ class Rounds:
         self.convex = plant.linear_and_free and plant.model.quadratic  # the first linearisation is the whole problem
         self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
         weight = options.proximal_weight_with_rows if plant.rows else options.proximal_weight
+        self.estimator = Estimator(workspace, start.scales) if plant.problem.sensors else None
+        if workspace.E.errors.y.size:
+            self.convex, weight = False, options.proximal_weight_with_filter
         self.figures.proximal_weight = weight / start.cost_scale
         self.size = start.cost_scale  # of the cost, with the spread's
         self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
         self.lag_frozen = False
+        self.filter_lag = math.inf if workspace.E.errors.y.size else 0.0  # what the filter's last redesign was worth
 
     def run(self) -> SubproblemSolution | None:
         """The solution, or else the nearest to one; None if the linearisation is not even finite."""
@@ -121,7 +126,10 @@ class Rounds:
     def _begin(self) -> None:
         workspace, start, gains = self.workspace, self.start, self.workspace.gains
         workspace.take(start.trajectory, start.nu)
+        workspace.adjoints.mu[:] = start.lam @ self.subproblem.targets.whitening
         workspace.expand()
+        if self.estimator:
+            self.estimator.redesign(start.Sigma)
         self.flat = flat_controls(workspace, start.scales)
         gains.penalties.diagonal[: len(start.scales.z)] = diagonal_weights(self.subproblem, start, self.flat)
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
@@ -161,6 +169,9 @@ class Rounds:
             workspace.take(trajectory, self.dual.descent.nu)
             self.descent.cost = trajectory.cost
         workspace.expand()
+        if self.estimator and workspace.E.errors.y.size:
+            self.filter_lag = self.estimator.redesign_under_gains()
+            self.ledger.budget.charge(self.estimator.work)
         if not self.lag_frozen:
             self._price_curvature(self._control_covariance() if self.prices_rows else None)
         self.ledger.budget.charge(2 * workspace.pass_work)
@@ -184,12 +195,13 @@ class Rounds:
         if evaluate_dual(self.dual):
             return True
         unit_cost, (levels, axes) = self.start.scales.unit_cost, np.linalg.eigh(self.gamma)
-        shrunk = [np.maximum(levels, kept * levels) for kept in NEGATIVE_PART_KEPT if levels[0] < 0]
+        pattern = self.subproblem.targets.pattern
+        shrunk = [np.maximum(levels, kept * levels) for kept in NEGATIVE_PART_KEPT if (levels < 0).any()]
         for new_levels in (*shrunk, *(levels.clip(0.0) + unit_cost * raised for raised in GAMMA_RAISES)):
-            self.gamma[:], self.descent.damping = (axes * new_levels) @ axes.T, 0.0
+            self.gamma[:], self.descent.damping = (axes * new_levels) @ axes.T * pattern, 0.0
             if evaluate_dual(self.dual):
                 return True
-        self.gamma[:] = (axes * (levels.clip(0.0) + unit_cost)) @ axes.T
+        self.gamma[:] = (axes * (levels.clip(0.0) + unit_cost)) @ axes.T * pattern
         for weight in unit_cost * CONVEXIFICATIONS[unit_cost * CONVEXIFICATIONS > self.subproblem.convexification]:
             self.subproblem, self.descent.damping = replace(self.subproblem, convexification=float(weight)), 0.0
             self.workspace.gains.penalties.diagonal[: len(self.start.scales.z)] = diagonal_weights(
@@ -206,7 +218,7 @@ class Rounds:
             violation=self.figures.violation,
             predicted_reduction=self.descent.predicted_reduction / self.size,
             complementarity_gap=self.figures.complementarity_gap / self.size,
-            lag_cost=self.figures.lag_cost / self.size,
+            lag_cost=(self.figures.lag_cost + self.filter_lag) / self.size,
         )
 
     def _dual_steps_spent(self) -> bool:
@@ -262,8 +274,26 @@ class Rounds:
             self.dual.descent.lam[:] = self.dual.descent.next_lam
             return
         self.ledger.counts["path_steps"] += 1
-        moved = move_path(self.dual, self.start.cost_scale) or now.predicted_reduction < self.options.settled
+        moved = self._line_search() or now.predicted_reduction < self.options.settled
         self.failed_searches = 0 if moved else self.failed_searches + 1
+
+    def _line_search(self) -> bool:
+        """Whether it moved. With a filter, a step stands only if the real error bears its gain out."""
+        workspace, descent, state = self.workspace, self.dual.descent, self.descent
+        if not (self.estimator and workspace.E.errors.y.size):
+            return bool(move_path(self.dual, self.start.cost_scale))
+        before, lam, next_lam = workspace.in_hand(state.cost), descent.lam.copy(), descent.next_lam.copy()
+        damping = state.damping
+        for state.longest in self.options.trusted_lengths:
+            state.damping = damping
+            if not move_path(self.dual, self.start.cost_scale):
+                break
+            gain = state.agreement * state.predicted_reduction * state.length * (2 - state.length)
+            if self.estimator.unforeseen_cost(before) < self.options.unforeseen * gain:
+                return True
+            workspace.take(before, descent.nu)
+            state.cost, descent.lam[:], descent.next_lam[:] = before.cost, lam, next_lam
+        return False
 
     def _adapt_weights(self, now: Round, tied: Round) -> None:
         """Changes whatever is holding progress back. `tied` is the same round under the proximal term."""
@@ -293,8 +323,10 @@ class Rounds:
             gains.penalties.diagonal.any() or self.prices_drift or self.prices_rows
         ):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
+        Sigma = workspace.moments.Sigma[workspace.grid.first]
         iterate = replace(
             self.start,
+            Sigma=Sigma if self.estimator else None,
             trajectory=trajectory,
             K=K,
             lam=dual.descent.lam.copy(),
@@ -308,9 +340,9 @@ class Rounds:
             stop=stop,
             subproblem=self.subproblem,
             iterate=iterate,
-            policy=policy_of(workspace.plant, law),
+            policy=policy_of(workspace.plant, law, self.estimator.filter if self.estimator else None),
             cost=cost,
-            Sigma=workspace.moments.Sigma[workspace.grid.first],
+            Sigma=Sigma,
             R=gains.R[:, : workspace.m, : workspace.m].copy(),
             infeasibility=now.infeasibility,
         )

@@ -7,12 +7,14 @@ A change in one multiplier changes Q at each step, by a linear recursion under t
 
 Re-optimising the gain and the path there gains half the square of R (δQ_ux + δQ_uu K) Σ^½ and of R_path δQ_u. Those
 numbers, over all steps, are that multiplier's column of F, with those of R δQ_uu Rᵀ under a barrier.
+With sensors, Σ is the estimate's, and the error's channels count as noises at the price δM = δQ_xx - δS + Φᵀ δM⁺ Φ.
+The spread of those that carry the error is left out of δQ_zz: it is slight, and costs the most.
 Sixteen multipliers go through side by side.
 """
 
 import math
 
-from covctl_cli.native.algebra import cholesky, copy_matrix, copy_vector, transpose
+from covctl_cli.native.algebra import add_matrix, add_vector, cholesky, copy_matrix, copy_vector, transpose
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import IndexTable, Matrix, Record, Stack, Stacks, Vector, blank
 from covctl_cli.native.simd import PACK, packed
@@ -36,6 +38,7 @@ class Tangents(Record):
     """Work arrays; the last axis runs over multipliers."""
 
     S: Stack
+    M: Stack
     Q: Stack
     half: Stack
     v: Matrix
@@ -51,6 +54,7 @@ def allocate_tangents(E: Expansion) -> Tangents:
     matrix, vector = blank(w, w, WIDTH), blank(w, WIDTH)
     return Tangents(
         S=matrix,
+        M=matrix,
         Q=matrix,
         half=matrix,
         v=vector,
@@ -72,17 +76,47 @@ def _mix(out: Vector, start: Vector, weights: Vector, rows: Matrix, first: int, 
     target[0], target[1], target[2], target[3] = a, b, c, d
 
 
-def _pull_back(work: Tangents, A: Matrix, vector: Matrix, inner: int, nz: int, keep: bool) -> None:
-    """δQ_zz (+)= Aᵀ δS A, and δQ_z (+)= Aᵀ vector."""
-    transpose(work.factor, A, inner, nz)
-    At, Q = work.factor, work.Q
-    for b in range(nz):
+def _congruence(work: Tangents, Q: Stack, S: Stack, inner: int, size: int, keep: bool) -> None:
+    """Q (+)= Aᵀ S A, for the Aᵀ in `factor`. Q may be S."""
+    At = work.factor
+    for b in range(size):
         for a in range(inner):
-            _mix(work.half[b, a], work.zero, At[b], work.S[a], 0, inner)
+            _mix(work.half[b, a], work.zero, At[b], S[a], 0, inner)
+    for b in range(size):
         for a in range(b + 1):
             _mix(Q[a, b], Q[a, b] if keep else work.zero, At[a], work.half[b], 0, inner)
             copy_vector(Q[b, a], Q[a, b])
-        _mix(work.q[b], work.q[b] if keep else work.zero, At[b], vector, 0, inner)
+
+
+def _pull_back(work: Tangents, T: Matrix, inner: int, nz: int) -> None:
+    """δQ_zz = Tᵀ δS T, and δQ_z = Tᵀ δv."""
+    transpose(work.factor, T, inner, nz)
+    _congruence(work, work.Q, work.S, inner, nz, False)
+    for b in range(nz):
+        _mix(work.q[b], work.zero, work.factor[b], work.v, 0, inner)
+
+
+def _add_noises(E: Expansion, work: Tangents, G: Matrix, G_z: Stack, S: Stack, spreading: int) -> None:
+    """δQ_z += G_zᵀ S G for each noise that depends on z, and δQ_zz += G_zᵀ S G_z for the first `spreading`."""
+    n, nz = E.model.n, E.model.n + E.model.m
+    for motion in range(len(G_z)):
+        transpose(work.factor, G_z[motion], n, nz)
+        for a in range(n):
+            _mix(work.column[a], work.zero, G[motion], S[a], 0, n)
+        for b in range(nz):
+            _mix(work.q[b], work.q[b], work.factor[b], work.column, 0, n)
+        if motion < spreading:
+            _congruence(work, work.Q, S, n, nz, True)
+
+
+def _price_error(E: Expansion, work: Tangents, k: int) -> None:
+    n = E.model.n
+    transpose(work.factor, E.errors.Phi[k], n, n)
+    _congruence(work, work.M, work.M, n, n, False)
+    for a in range(n):
+        for b in range(n):
+            add_vector(work.M[a, b], 1.0, work.Q[a, b])
+            add_vector(work.M[a, b], -1.0, work.S[a, b])
 
 
 def _hold(work: Tangents, size: int) -> None:
@@ -91,13 +125,28 @@ def _hold(work: Tangents, size: int) -> None:
         copy_matrix(work.S[a], work.Q[a], size)
 
 
+def _step_of(D: Dual, directions: Directions, multiplier: int) -> int:
+    """At which it acts; -1 past the last of them."""
+    row = multiplier - len(directions.pairs)
+    if row < 0:
+        return D.descent.passes.E.outputs.step[directions.pairs[multiplier, 0]]
+    return D.step[row] if row < directions.rows else -1
+
+
 def _inject(D: Dual, directions: Directions, work: Tangents, first: int, k: int) -> None:
-    """A constraint's multiplier adds c_z to Q_z, and q c_z c_zᵀ / s to Q_zz."""
-    E = D.descent.passes.E
+    """γ adds 2 Wᵀ γ W to Q_zz. A constraint's multiplier adds c_z to Q_z, and q c_z c_zᵀ / s to Q_zz."""
+    E, W = D.descent.passes.E, D.descent.W
     nz, entries = E.model.n + E.model.m, len(directions.pairs)
     for lane in range(WIDTH):
         row = first + lane - entries
-        if 0 <= row < directions.rows and D.step[row] == k:
+        if _step_of(D, directions, first + lane) != k:
+            continue
+        if row < 0:
+            i, j = directions.pairs[first + lane, 0], directions.pairs[first + lane, 1]
+            for a in range(E.model.n):
+                for b in range(E.model.n):
+                    work.Q[a, b, lane] += entry_weight(i, j) * (W[i, a] * W[j, b] + W[j, a] * W[i, b])
+        else:
             c_z, stiffness = E.c_z[k, D.row[row]], D.quantiles[D.row[row]] / D.s[k, D.row[row]]
             for a in range(nz):
                 work.q[a, lane] += c_z[a]
@@ -137,17 +186,16 @@ def _barrier_columns(D: Dual, work: Tangents, k: int, F: Stack, first: int) -> N
 
 
 def _start(D: Dual, directions: Directions, work: Tangents, first: int) -> int:
-    """Sets δQ at the last step that these multipliers touch, and returns that step."""
-    E, W = D.descent.passes.E, D.descent.W
-    n, entries = E.model.n, len(directions.pairs)
-    for a in range(n + E.model.m):
+    """Clears the tangents, and returns the last step that these multipliers touch."""
+    last, nz = -1, D.descent.passes.E.model.n + D.descent.passes.E.model.m
+    for a in range(nz):
         copy_vector(work.q[a], work.zero)
-        for b in range(n + E.model.m):
+        for b in range(nz):
             copy_vector(work.Q[a, b], work.zero)
-            for lane in range(min(WIDTH, entries - first) if max(a, b) < n else 0):
-                i, j = directions.pairs[first + lane, 0], directions.pairs[first + lane, 1]
-                work.Q[a, b, lane] = entry_weight(i, j) * (W[i, a] * W[j, b] + W[j, a] * W[i, b])
-    return E.grid.steps if first < entries else D.step[first - entries]
+            copy_vector(work.M[a, b], work.zero)
+    for lane in range(WIDTH):
+        last = max(last, _step_of(D, directions, first + lane))
+    return last
 
 
 @kernel
@@ -157,7 +205,10 @@ def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
     E, gains, path, moments = passes.E, passes.gains, passes.path, passes.moments
     n, nz = E.model.n, E.model.n + E.model.m
     for k in range(E.grid.steps):
-        cholesky(work.factor, moments.Sigma[E.grid.first[k]], 0, n)
+        copy_matrix(work.roots[k], moments.Sigma[E.grid.first[k]], n)
+        if len(moments.P):
+            add_matrix(work.roots[k], -1.0, moments.P[k], n)
+        cholesky(work.factor, work.roots[k], 0, n)
         transpose(work.roots[k], work.factor, n, n)
     for group in range(directions.F.shape[3] // WIDTH):
         first = group * WIDTH
@@ -167,14 +218,15 @@ def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
                 _hold(work, n)
             else:
                 _close_loop(E, gains, path, work, k, directions.F[k], first)
+                if E.errors.y.shape[1]:
+                    _price_error(E, work, k)
                 if D.state.barrier:
                     _barrier_columns(D, work, k, directions.F[k], first)
-            for substep in range(E.grid.substeps[k - 1] if k else 0):
+            for substep in range(E.grid.first[k] - E.grid.first[k - 1] if k else 0):
                 j = E.grid.first[k] - 1 - substep
                 if substep:
                     _hold(work, nz)
-                _pull_back(work, E.T[j], work.v, nz if substep else n, nz, False)
-                for motion in range(E.model.multiplicative):
-                    for a in range(n):
-                        _mix(work.column[a], work.zero, moments.G[j, motion], work.S[a], 0, n)
-                    _pull_back(work, E.G_z[j, motion], work.column, n, nz, True)
+                _pull_back(work, E.T[j], nz if substep else n, nz)
+                _add_noises(E, work, moments.G[j], E.G_z[j], work.S, E.model.multiplicative)
+            if k and E.errors.y.shape[1]:
+                _add_noises(E, work, moments.channels[k - 1], E.errors.Z[k - 1], work.M, E.errors.noises)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.estimation.estimator import filter_along
 from covctl_cli.solver.incumbent import Evidence, Incumbent
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.matrices import square_root
@@ -13,6 +14,7 @@ from covctl_cli.solver.nominal.result import NominalResult, NominalStop, Nominal
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Progress
+from covctl_cli.solver.steering.allocation import with_shared_risks
 from covctl_cli.solver.steering.compromise import compromise
 from covctl_cli.solver.steering.gradient import steer_by_gradient
 from covctl_cli.solver.steering.regularisation import spread_on_the_way
@@ -63,25 +65,25 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
         yield solved.pop(0)
 
 
-def steer_from(steerer: Steerer, nominal: NominalTrajectory, with_compromise: bool = True) -> SubproblemSolution:
+def steer_from(
+    steerer: Steerer, nominal: NominalTrajectory, *, persevere: bool = True, with_compromise: bool = True
+) -> SubproblemSolution:
+    """Unless it is to `persevere`, it takes no fallback and no compromise."""
     ledger, subproblem = steerer.ledger, subproblem_of(steerer.plant)
     ledger.progress(Progress(stage="optimize", detail="steering the mean and covariance"))
     if nominal.elastic or (nominal.trajectory.finite and not nominal.arrives):  # straining for the mean would ruin it
-        target = subproblem.target
-        subproblem = replace(
-            subproblem, target=replace(target, offset=target.offset + target.miss(nominal.trajectory.z[-1]))
-        )
+        subproblem = replace(subproblem, targets=subproblem.targets.shifted_to(nominal.trajectory.y))
     start, solution = first_iterate(steerer, nominal), None
     if nominal.stop not in UNSTEERABLE:
         solution = steerer.solve(subproblem, start, THOROUGH if nominal.arrives else BRIEF)
     if solution and not nominal.arrives:
         solution = replace(solution, infeasibility=max(solution.infeasibility, nominal.infeasibility))
     elif solution:
-        if not solution.on_target:
+        if not solution.on_target and persevere:
             solution = _with_fallbacks(steerer, solution, start)
-        if not solution.on_target and with_compromise:
+        if not solution.on_target and persevere and with_compromise:
             solution = compromise(steerer, solution, start)
-        solution = steerer.made_accurate(solution)
+        solution = steerer.made_accurate(with_shared_risks(steerer, solution))
     solution = solution or open_loop(steerer.plant, nominal)
     figures = f"predicted cost {solution.cost:.6g}, infeasibility {solution.infeasibility:.2g}"
     ledger.stopped("steering", solution.stop, f"{figures}, {solution.iterate.trajectory.grid.first[-1]} substeps")
@@ -100,7 +102,7 @@ def first_iterate(steerer: Steerer, nominal: NominalTrajectory) -> Iterate:
         cost_scale=cost_scale,
         lam=nominal.lam,
         penalty=max(nominal.penalty, THOROUGH.first_penalty * cost_scale),
-        gamma=scales.unit_cost * np.eye(len(nominal.lam)),
+        gamma=np.diag(scales.unit_cost * (steerer.plant.targets.block_of >= 0)),
         nu=nominal.nu,
     )
 
@@ -135,7 +137,7 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
                 f"{back_off:g} deviations inside the limits",
                 [subproblem.with_back_off(back_off)],
             )
-    if not plant.target.at_most and failed.stop is not SteeringStop.OUT_OF_REACH:
+    if plant.targets.may_widen and failed.stop is not SteeringStop.OUT_OF_REACH:
         # Widening takes γ to the edge of Q_uu > 0. It must wait until the noise has filled a singular spread.
         singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[:n, None]) < n
         for first_gain in sorted({min(k, problem.steps - 1) for k in (1, 2, n + 1)}) if singular else [0]:
@@ -154,9 +156,11 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
 
 def open_loop(plant: Plant, nominal: NominalTrajectory) -> SubproblemSolution:
     """When not even a gain can be found: the trajectory's controls with no feedback."""
-    trajectory, n, m, r = nominal.trajectory, plant.model.n, plant.model.m, len(plant.target)
+    trajectory, n, m, r = nominal.trajectory, plant.model.n, plant.model.m, len(plant.targets)
     z = np.nan_to_num(trajectory.z[trajectory.grid.first], posinf=0.0, neginf=0.0)
-    policy = policy_of(plant, Reference(x=z[:, :n], u=z[:-1, n : n + m]))
+    policy = policy_of(
+        plant, law := Reference(x=z[:, :n], u=z[:-1, n : n + m]), filter_along(plant, trajectory.grid, law)
+    )
     iterate = Iterate(
         trajectory=trajectory,
         K=policy.K,

@@ -5,6 +5,7 @@ from dataclasses import replace
 from covctl_cli.model.grid import Grid
 from covctl_cli.solver.ddp.substeps import accurate_grid
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.estimation.estimator import workspace_with_errors
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.steering.result import THOROUGH, Iterate, SteeringOptions, Subproblem, SubproblemSolution
@@ -20,7 +21,7 @@ class Steerer:
 
     def workspace(self, grid: Grid) -> Workspace:
         if self._workspace is None or self._workspace.grid is not grid:
-            self._workspace = Workspace(self.plant, grid)
+            self._workspace = workspace_with_errors(self.plant, grid)
         return self._workspace
 
     def solve(
@@ -38,7 +39,8 @@ class Steerer:
         """The same on as many substeps as it needs."""
         for _ in range(MOST_REFINEMENTS if solution.infeasibility < 1 else 0):
             before = solution.iterate.trajectory.grid
-            if (grid := accurate_grid(self.workspace(before), solution.law)) is before:
+            P = solution.policy.filter.P if solution.policy.filter else None
+            if (grid := accurate_grid(self.workspace(before), solution.law, P)) is before:
                 break
             solution = self.solve(solution.subproblem, self.on_grid(solution.iterate, grid)) or solution
             if (grid.substeps <= 2 * before.substeps).all():  # the comparison itself reached that far

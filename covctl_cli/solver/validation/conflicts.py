@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from covctl_cli.problem import evaluate, names_in
-from covctl_cli.problem.definition import Array, Problem, Target
+from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.stage import find_nominal
-from covctl_cli.solver.plant import Plant, whitened
-from covctl_cli.solver.rows import Kind
+from covctl_cli.solver.plant import Plant
+from covctl_cli.solver.rows import Kind, norm_label
 from covctl_cli.solver.steering.stage import steer_from
 from covctl_cli.solver.steering.steerer import Steerer
+from covctl_cli.solver.validation.claims import demands
 from covctl_cli.solver.validation.misses import listed
 
 TARGET = "the target"
 BUDGET_SHARE = 0.2  # for all the relaxed solves; past it, nothing is blamed
-LOOSE = 1e4  # times the distance from the start: the deviations of a target that is lifted
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Conflict:
 
 def _broken_at(problem: Problem, states: Iterable[int], x: Array, step: int) -> list[str]:
     """The constraints in force at `step` that the point x breaks, among those that name only these states."""
-    known = {problem.states[state]: value for state, value in zip(states, x.tolist(), strict=True)}
+    known = {problem.outputs[state]: value for state, value in zip(states, x.tolist(), strict=True)}
     values = {**problem.parameters, **known, "t": float(problem.times[step])}
     return [
         constraint.text
@@ -44,8 +44,12 @@ def _broken_at(problem: Problem, states: Iterable[int], x: Array, step: int) -> 
 
 
 def describe_broken_ends(problem: Problem) -> str | None:
-    if broken := _broken_at(problem, problem.target.states, problem.target.mean, problem.steps):
-        return f"The target mean itself breaks {listed(broken)}. Move one of them, or end the `during` earlier."
+    for target in problem.targets:
+        if target.mean is not None and (broken := _broken_at(problem, target.states, target.mean, target.step)):
+            if target is problem.target:
+                return f"The target mean itself breaks {listed(broken)}. Move one of them, or end the `during` earlier."
+            when = problem.times[target.step]
+            return f"The waypoint at t = {when:.6g} itself breaks {listed(broken)}. Move one of them."
     if broken := _broken_at(problem, range(len(problem.states)), problem.initial_mean, 1):
         return f"The start itself breaks {listed(broken)}. Move one of them, or begin the `during` later."
     return None
@@ -57,19 +61,9 @@ def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
     for row in plant.rows.each:
         if row.limit and row.label in lifted:
             lower[row.limit.control], upper[row.limit.control] = -np.inf, np.inf
-    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper), rows=rows)
-    if TARGET not in lifted:
-        return relaxed
-    # The problem keeps its own target, which the scales are read from.
-    widening = (LOOSE * (1 + plant.target.distance(problem.initial_mean))) ** 2
-    loose = Target(
-        states=problem.target.states,
-        mean=problem.target.mean,
-        covariance=widening * problem.target.covariance,
-        match="at_most",
-        step=problem.steps,
-    )
-    return replace(relaxed, target=whitened(loose, plant.model.n))
+    norms = tuple(limit for limit in problem.norm_limits if norm_label(limit) not in lifted)
+    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper, norm_limits=norms), rows=rows)
+    return replace(relaxed, targets=plant.targets.lifted()) if TARGET in lifted else relaxed
 
 
 def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conflict | None:
@@ -85,15 +79,18 @@ def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conf
         return solved
 
     labels = list(
-        dict.fromkeys(row.label for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.LIMIT) and not row.hard)
+        dict.fromkeys(
+            row.label for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard
+        )
     )
     with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total, extra=True):
+        absent = set() if len(plant.targets) else {TARGET}
         lifted = set(labels)
-        if labels and solvable(lifted):
-            lifted = set()
+        if labels and (absent or solvable(lifted)):
+            lifted = absent
             for label in (*labels, TARGET):  # what can be lifted in vain is not at fault
                 if (
-                    lifted | {label} < {*labels, TARGET}
+                    lifted < lifted | {label} < {*labels, TARGET}
                     and lifted | {label} != set(labels)
                     and not solvable(lifted | {label})
                 ):
@@ -110,9 +107,9 @@ def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conf
 def describe_conflict(plant: Plant, conflict: Conflict) -> str:
     """For one that has rows in it."""
     kinds = {row.kind for row in plant.rows.each if row.label in conflict.labels}
-    parties = [*conflict.labels, *[TARGET] * conflict.target]
+    parties = [*conflict.labels, *[demands(plant.problem)] * conflict.target]
     changes = ["relax a constraint", *["raise its risk"] * conflict.with_noise, "narrow its `during`"] * (
-        Kind.CHANCE in kinds
+        bool(kinds & {Kind.CHANCE, Kind.FACE})
     )
     changes += ["widen the limits"] * (Kind.LIMIT in kinds) + ["lengthen the horizon"] * conflict.target
     changes += ["reduce the noise or the initial spread"] * conflict.with_noise

@@ -16,7 +16,7 @@ from covctl_cli.solver.validation.claims import rounded_up
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """(N + 1, sampled rows), NaN where a row is not in force."""
+    """(N + 1, counted rows), NaN where a row is not in force."""
 
     value: Array
     lower: Array  # these hold at all steps together
@@ -49,8 +49,8 @@ def rates_of(evaluation: Evaluation, confidence: Confidence) -> Rates:
 def report_risks(evaluation: Evaluation, rates: Rates, lenient: bool) -> tuple[RiskReport, ...]:
     """A risk holds if its measured rate is within what is allowed; or, if `lenient`, unless it is shown not to be."""
     problem, reports = evaluation.sampler.problem, []
-    for i, constraint in enumerate(problem.constraints):
-        allowed = ALLOWED * constraint.risk
+    for number, constraint in enumerate(problem.constraints):
+        i, allowed = evaluation.sampler.plant.rows.verdict_column(number), ALLOWED * constraint.risk
         rate, lower, upper = (float(np.nanmax(figures[:, i])) for figures in (rates.value, rates.lower, rates.upper))
         nearest = np.where(np.isnan(rates.value[:, i]), np.nan, evaluation.quantiles[:, i])
         step = int(np.nanargmax(rates.value[:, i] if rate or np.isnan(nearest).all() else nearest))

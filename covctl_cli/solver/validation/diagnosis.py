@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.substeps import most_substeps
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
@@ -13,10 +14,12 @@ from covctl_cli.solver.nominal.result import NominalResult, NominalStop
 from covctl_cli.solver.solution import Status
 from covctl_cli.solver.steering.compromise import last_noise
 from covctl_cli.solver.steering.result import SteeringStop, SubproblemSolution
+from covctl_cli.solver.targets import Targets
 from covctl_cli.solver.validation.claims import describe_pass
 from covctl_cli.solver.validation.conflicts import describe_broken_ends, describe_conflict, find_conflict
 from covctl_cli.solver.validation.control import beyond_control, conserved_combination
-from covctl_cli.solver.validation.misses import describe_misses, describe_spread
+from covctl_cli.solver.validation.knowledge import describe_lost_track, describe_unknowable
+from covctl_cli.solver.validation.misses import describe_misses, describe_spread, widest
 from covctl_cli.solver.validation.stage import Validation
 
 GUARD_IT = "guard the expression, as in sqrt(max(x, 0))"
@@ -37,14 +40,15 @@ def _unmet(advice: str, *, shown: bool = False) -> Finding:
 def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger) -> Finding:
     """`solution` is the best of the linearised problem, and `validation` is of the policy that is saved."""
     if validation.check.holds:
-        return Finding(status="solved", message=describe_pass(validation.check))
+        return Finding(status="solved", message=describe_pass(nominal.plant.problem, validation.check))
     if nominal.stop is NominalStop.STIFF:
         return _unmet(_stiffness(nominal))
     plant, divergence = nominal.plant, _divergence(nominal, validation)
     if divergence and (solution.on_target or nominal.stop is NominalStop.NOT_FINITE or plant.guards):
-        return Finding(status="diverged", message=divergence)
+        lost = describe_lost_track(plant.problem, validation.check)
+        return Finding(status="diverged", message=f"{divergence} {lost}" if lost else divergence)
 
-    misses = describe_misses(plant.problem, validation.check, validation.evaluation.moments)
+    misses = describe_misses(plant, validation.check, validation.evaluation.moments)
     cause = _cause(nominal, solution, validation, ledger) or _unmet(_advice(validation, misses))
     missed = f"With the best policy found, {'; '.join(misses)}. " if misses else ""
     return Finding(
@@ -101,9 +105,11 @@ def _cause(
     if arrives and (advice := conserved_combination(nominal, validation)):
         return _unmet(advice)
     if solution.on_target:
-        return None
+        return _unmet(advice) if (advice := describe_lost_track(plant.problem, validation.check)) else None
     if arrives and (finding := _below_last_noise(solution)):
         return finding
+    if arrives and (advice := describe_unknowable(solution)):
+        return _unmet(advice, shown=plant.model.linear and not plant.model.multiplicative)
     if plant.problem.settings.method == "gradient":
         return None
     if advice := describe_broken_ends(plant.problem):
@@ -127,15 +133,16 @@ def _below_last_noise(solution: SubproblemSolution) -> Finding | None:
     problem, workspace = plant.problem, Workspace(plant, trajectory.grid)
     workspace.expand(trajectory)
     whole, additive = last_noise(workspace), last_noise(workspace, slice(plant.model.multiplicative, None))
-    if np.linalg.eigvalsh(whole)[-1] <= 1:
+    if widest(plant.targets, whole)[1] <= 1:
         return None
-    fixed = bool(np.linalg.eigvalsh(additive)[-1] > 1) and (plant.model.linear or problem.scheme != "sde")
+    fixed = widest(plant.targets, additive)[1] > 1 and (plant.model.linear or problem.scheme != "sde")
     shorter = "" if problem.scheme == "discrete" else ", shorten the time step"
+    floor = additive if fixed else whole
     where = "The" if fixed else "On the path found, the"  # noise that depends on the path may be less on another
     return _unmet(
         f"{where} target is tighter than the noise of the last step, which no feedback can answer: from that noise "
-        f"alone, {describe_spread(problem, additive if fixed else whole)}. Widen the target{shorter}, or reduce the "
-        "noise.",
+        f"alone, {describe_spread(plant, widest(plant.targets, floor)[0], floor)}. Widen the target{shorter}, "
+        "or reduce the noise.",
         shown=fixed or (plant.linear_and_free and solution.stop is SteeringStop.OUT_OF_REACH),
     )
 
@@ -149,10 +156,18 @@ def _mean_out_of_reach(lifted: str, shown: bool) -> Finding:
     )
 
 
+def _is_too_narrow(targets: Targets, covariance: Array, tolerance: float) -> bool:
+    """For a spread that must be met exactly."""
+    exact = np.flatnonzero((targets.block_of >= 0) & (targets.at_most == 0))
+    return bool(
+        (np.linalg.eigvalsh(np.nan_to_num(covariance * targets.pattern)[np.ix_(exact, exact)]) < 1 - tolerance).any()
+    )
+
+
 def _spread_out_of_reach(solution: SubproblemSolution, lifted: str) -> Finding:
     plant, out_of_reach = solution.subproblem.plant, solution.stop is SteeringStop.OUT_OF_REACH
-    levels, tolerance = np.linalg.eigvalsh(np.nan_to_num(solution.covariance)), plant.problem.settings.tolerance
-    if not plant.target.at_most and levels[0] < 1 - tolerance and levels[-1] <= 1 + tolerance:
+    covariance, tolerance = solution.covariance, plant.problem.settings.tolerance
+    if _is_too_narrow(plant.targets, covariance, tolerance) and widest(plant.targets, covariance)[1] <= 1 + tolerance:
         return _unmet(
             "Feedback cannot widen the spread to the target: there is too little noise to amplify in that direction. "
             "Set target.match to at_most, or narrow the target."
@@ -174,13 +189,13 @@ def _advice(validation: Validation, misses: list[str]) -> str:
     """For a policy that met the target in the linearised model, or that the gradient method found."""
     check, moments, problem = validation.check, validation.evaluation.moments, validation.candidate.plant.problem
     gradient = problem.settings.method == "gradient"
-    too_narrow = np.linalg.eigvalsh(np.nan_to_num(moments.covariance))[0] < 1 - check.tolerance
+    too_narrow = _is_too_narrow(validation.candidate.plant.targets, moments.covariance, check.tolerance)
     if validation.crossing:
         return (
             f"The reference path passes through {validation.crossing}, and no way round was found. Shorten the time "
             "step, or give a guess of the states that goes round."
         )
-    if gradient and problem.target.match == "equal" and too_narrow:
+    if gradient and too_narrow:
         return (
             "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "
             "left. Use method newton, which allows an indefinite gamma, or set target.match to at_most."

@@ -25,7 +25,7 @@ FEW_PATHS = 2**15  # for a policy that has no rare failures to meet
 STRESS, STRESS_PATHS, STRAY = 1.5, 4 * CHUNK, 10.0  # times the noise; paths; target deviations
 
 PLAIN_MISS = 0.5  # an error that is shown to be this large needs no second look
-PLAIN_EXCESS = 3.0  # nor does a rate of this many times the risk
+HOPELESS_EXCESS = 3.0  # nor does a rate of this many times the risk
 FIRST_TILTED = 4 * CHUNK
 LEAST_GROWTH, MOST_GROWTH = 1.5, 4.0  # between looks. Less overshoots less, but each look widens the later intervals.
 SPARE = 1.3  # times the paths that seem to be needed, so that one growth is enough
@@ -66,7 +66,7 @@ def hurried_look(sampler: Sampler, stream: int, standard: Standard) -> Look:
 
 def single_look(sampler: Sampler, stream: int, standard: Standard, paths: int) -> Look:
     """On this many plain paths, and as many tilted ones if a small risk needs them."""
-    look = judge(assess(sampler, sampler.accumulate(stream, paths)), standard)
+    look = judge(assess(sampler, sampler.accumulate(stream, paths, over_time=True)), standard)
     if _plainly_fails(look.check) or (tails := _tails_for(look, standard)) is None:
         return look
     tails.extend(paths)
@@ -115,10 +115,10 @@ def _plainly_fails(check: Check) -> bool:
 def _tails_for(look: Look, standard: Standard) -> Tails | None:
     """For the small risks that the plain paths leave open, aimed by a few tilted paths that are then dropped."""
     evaluation, sampler, accumulator = look.evaluation, look.evaluation.sampler, look.evaluation.accumulator
-    risks = np.array([row.risk for row in sampler.plant.rows.sampled])
+    risks = np.array([row.risk for row in sampler.plant.rows.counted])
     upper = plain_counts(accumulator).upper(standard.confidence.shared_by(2))
     unsure = (upper > ALLOWED * risks) & np.isfinite(look.rates.value)
-    unsure &= ~(look.rates.lower > PLAIN_EXCESS * risks).any(axis=0)
+    unsure &= ~(look.rates.lower > HOPELESS_EXCESS * risks).any(axis=0)
     spread = row_moments(sampler, accumulator)
     near = unsure.any(axis=0) & near_cells(sampler, accumulator, spread)  # a later look may reopen any of them
     if near.any():
@@ -131,12 +131,13 @@ def _growths(look: Look, most: int) -> tuple[float, float]:
     """Times the plain and the tilted paths so far, that seem to be needed."""
     check, rates, moments, tails = look.check, look.rates, look.evaluation.moments, look.evaluation.tails
     affordable, tilted = most / check.samples, 0.0
-    plain = max(_error_growth(e, check.tolerance, affordable) for e in (check.mean_error, check.covariance_error))
+    errors = (error for each in check.reached for error in (each.mean_error, each.covariance_error))
+    plain = max((_error_growth(error, check.tolerance, affordable) for error in errors), default=0.0)
     if moments.error <= check.tolerance and affordable > 1:  # only its vagueness may bar a pass
         plain = max(plain, (moments.sampling_error / (VAGUEST * check.tolerance)) ** 2)
-    for i, risk in enumerate(check.risks):
-        allowed = ALLOWED * risk.risk
-        if np.nanmax(rates.lower[:, i]) > PLAIN_EXCESS * risk.risk:
+    for number, risk in enumerate(check.risks):
+        i, allowed = look.evaluation.sampler.plant.rows.verdict_column(number), ALLOWED * risk.risk
+        if np.nanmax(rates.lower[:, i]) > HOPELESS_EXCESS * risk.risk:
             continue
         rate, upper, unsure = rates.value[:, i], rates.upper[:, i], rates.upper[:, i] > allowed
         counted = unsure & ~tails.cells[:, i] if tails else unsure

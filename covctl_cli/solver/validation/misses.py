@@ -4,12 +4,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covctl_cli.problem.definition import Array, Problem
+from covctl_cli.problem.definition import Array, Problem, Target
 from covctl_cli.solver.montecarlo.estimates import SampledMoments
-from covctl_cli.solver.plant import whitened
+from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import RUNAWAY, Check
+from covctl_cli.solver.targets import Targets
 
-MOST_NAMED = 4
+MOST_NAMED, MOST_MISSES = 4, 8
 PLAIN_EXCESS = 2.0  # times the risk
 NOTABLE = 0.35  # of the largest share: a state with less is not named
 
@@ -19,8 +20,10 @@ def listed(names: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def targeted_name(problem: Problem, place: int) -> str:
-    return problem.states[problem.target.states[place]]
+def targeted_name(problem: Problem, target: Target, place: int) -> str:
+    """A waypoint's outputs say when."""
+    when = "" if target is problem.target else f" at t = {problem.times[target.step]:.6g}"
+    return problem.outputs[target.states[place]] + when
 
 
 def main_places(weights: Array) -> list[int]:
@@ -29,14 +32,25 @@ def main_places(weights: Array) -> list[int]:
     return sorted(int(i) for i in order if abs(weights[i]) >= NOTABLE * abs(weights[order[0]]))
 
 
-def describe_spread(problem: Problem, covariance: Array, narrowest: bool = False) -> str:
-    """The widest direction of a whitened covariance, or the narrowest."""
-    levels, axes = np.linalg.eigh(covariance)
-    side, whitening = 0 if narrowest else -1, whitened(problem.target, len(problem.states)).W[:, problem.target.states]
-    wanted, root = np.sqrt(problem.target.covariance.diagonal()), np.linalg.inv(whitening)
-    got = np.sqrt(np.abs((root @ covariance @ root.T).diagonal()))
+def widest(targets: Targets, covariance: Array) -> tuple[int, float]:
+    """The target in which a whitened covariance (r, r) is widest, and its largest variance there."""
+    levels = [np.linalg.eigvalsh(np.nan_to_num(covariance * targets.pattern)[b, b])[-1] for b in targets.blocks]
+    return int(np.argmax(levels or [0])), float(max(levels, default=0.0))
+
+
+def describe_spread(plant: Plant, number: int, covariance: Array, narrowest: bool = False) -> str:
+    """The widest direction of a whitened covariance (r, r) in one of the targets, or the narrowest."""
+    target, block = plant.targets.each[number], plant.targets.blocks[number]
+    levels, axes = np.linalg.eigh(covariance[block, block])
+    side, whitening, wanted = (
+        0 if narrowest else -1,
+        plant.targets.whitening[block, block],
+        plant.targets.deviations[block],
+    )
+    root = np.linalg.inv(whitening)
+    got = np.sqrt(np.abs((root @ covariance[block, block] @ root.T).diagonal()))
     places = main_places(axes[:, side] @ whitening * wanted)
-    names = [targeted_name(problem, i) for i in places]
+    names = [targeted_name(plant.problem, target, i) for i in places]
     if len(places) == 1:
         return (
             f"the standard deviation of {names[0]} is {got[places[0]]:.3g}, against a target of {wanted[places[0]]:.3g}"
@@ -46,33 +60,44 @@ def describe_spread(problem: Problem, covariance: Array, narrowest: bool = False
     return f"along a combination of {listed(names)} the spread is {ratio:.3g} times the target's (deviations: {each})"
 
 
-def describe_misses(problem: Problem, check: Check, moments: SampledMoments) -> list[str]:
-    target, misses = problem.target, []
+def _missed_moments(plant: Plant, number: int, check: Check, moments: SampledMoments) -> list[str]:
+    target, reached, block, misses = plant.targets.each[number], check.reached[number], plant.targets.blocks[number], []
+    # A spread that is far too wide also blurs the sampled mean.
+    blur = reached.mean_error.sampling_error * (reached.covariance_error.value > check.tolerance)
+    if target.mean is not None and reached.mean_error.value > check.tolerance + blur:
+        units = plant.targets.deviations * plant.targets.units(moments.covariance.diagonal())
+        off, whose = (reached.mean - target.mean) / units[block], "of its" if target.covariance is None else "target"
+        misses += [
+            f"the mean of {targeted_name(plant.problem, target, i)} is {reached.mean[i]:.6g}, against a target of "
+            f"{target.mean[i]:.6g} ({abs(off[i]):.3g} {whose} deviations away)"
+            for i in main_places(off)
+        ]
+    levels = np.linalg.eigvalsh(moments.each[number].covariance)
+    if levels[-1] > 1 + check.tolerance:
+        misses.append(describe_spread(plant, number, moments.covariance))
+    if levels[0] < 1 - check.tolerance and target.match == "equal":
+        misses.append(describe_spread(plant, number, moments.covariance, narrowest=True))
+    return misses
+
+
+def describe_misses(plant: Plant, check: Check, moments: SampledMoments) -> list[str]:
+    targets = plant.targets
     if not np.isfinite(moments.error):
         return []
     if check.has_run_away:
-        off = np.abs(check.mean - target.mean) + np.sqrt(np.abs(check.covariance.diagonal()))
-        names = [targeted_name(problem, i) for i in main_places(off / np.sqrt(target.covariance.diagonal()))]
-        return [f"the paths end more than {RUNAWAY:,.0f} target deviations away in {listed(names)}"]
-    # A spread that is far too wide also blurs the sampled mean.
-    blur = check.mean_error.sampling_error * (check.covariance_error.value > check.tolerance)
-    if check.mean_error.value > check.tolerance + blur:
-        off = (check.mean - target.mean) / np.sqrt(target.covariance.diagonal())
-        misses += [
-            f"the mean of {targeted_name(problem, i)} is {check.mean[i]:.6g}, against a target of "
-            f"{target.mean[i]:.6g} ({abs(off[i]):.3g} target deviations away)"
-            for i in main_places(off)
-        ]
-    levels = np.linalg.eigvalsh(moments.covariance)
-    if levels[-1] > 1 + check.tolerance:
-        misses.append(describe_spread(problem, moments.covariance))
-    if levels[0] < 1 - check.tolerance and target.match == "equal":
-        misses.append(describe_spread(problem, moments.covariance, narrowest=True))
+        root = np.linalg.inv(targets.whitening)
+        off = np.abs(root @ moments.mean) + np.sqrt(np.abs((root @ moments.covariance @ root.T).diagonal()))
+        names = [targeted_name(plant.problem, each, i) for each in targets.each for i in range(len(each.states))]
+        worst = listed(names[i] for i in main_places(off / targets.deviations))
+        return [f"the paths end more than {RUNAWAY:,.0f} target deviations away in {worst}"]
+    misses = [miss for number in range(len(targets.each)) for miss in _missed_moments(plant, number, check, moments)]
+    misses = misses[:MOST_MISSES] + [f"{len(misses) - MOST_MISSES} more moments miss"] * (len(misses) > MOST_MISSES)
     # A policy that is far from its target was never corrected, so a slight excess of a rate says nothing.
     far_off = check.mean_error.value > 1
     return misses + [
-        f"{risk.constraint} is broken at a rate of {risk.worst.value:.3g} at t = {risk.time:.4g}, "
+        f"{risk.constraint} is broken at a rate of {risk.worst.value:.3g} "
+        f"{'over the path' if constraint.over == 'path' else f'at t = {risk.time:.4g}'}, "
         f"against a risk of {risk.risk:g}"
-        for risk in check.risks
+        for risk, constraint in zip(check.risks, plant.problem.constraints, strict=True)
         if not risk.holds and (not far_off or risk.worst.value > PLAIN_EXCESS * risk.risk)
     ]

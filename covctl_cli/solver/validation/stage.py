@@ -61,7 +61,7 @@ def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurr
 
     ledger.history.append(sampled_update("check", candidate.multipliers, evaluation))
     if check.holds:
-        incumbent.offer(candidate, Evidence.VALIDATED, check.cost.value)
+        incumbent.offer(candidate, Evidence.VALIDATED, evaluation.moments.objective)
     else:
         incumbent.offer(candidate, Evidence.MISSED_ON_SAMPLES, evaluation.miss)
     errors = f"errors {check.mean_error.value:.2g} and {check.covariance_error.value:.2g}"
@@ -79,7 +79,7 @@ def _crossing(candidate: Candidate, samples: Samples) -> str:
     if not has_obstacles(plant):
         return ""
     obstacles = Obstacles(plant, candidate.grid)
-    path = obstacles.workspace.connect(Reference(x=policy.x_ref, u=policy.u_ref.clip(policy.lower, policy.upper)))
+    path = obstacles.workspace.connect(Reference(x=policy.x_ref, u=policy.saturate(policy.u_ref)))
     obstacles.workspace.rollouts.gap[:] = 0.0
     deviations = np.sqrt(np.abs(samples.covariance.diagonal(axis1=1, axis2=2)))
     steps, which = obstacles.crossed(path.z, GRAZE * deviations).nonzero()

@@ -1,0 +1,1 @@
+"""The Kalman filter along a trajectory, and how its error answers a change of that trajectory."""

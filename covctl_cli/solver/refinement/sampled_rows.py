@@ -1,0 +1,136 @@
+"""The inequalities on fixed paths, as smooth functions of their moments, calibrated to what fresh paths found.
+
+A cell, one row at one step, is its mean plus a multiple of its deviation, bent by its skew. A joint row is the
+logarithm of the sum of its cells' normal risks, so that risk goes to the faces and steps where it saves most.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.matrices import normal_tail
+from covctl_cli.solver.montecarlo.evaluation import Evaluation
+from covctl_cli.solver.refinement.ensemble import Flight
+from covctl_cli.solver.rows import Kind, Row, Rows, quantile
+
+QUANTILE_RANGE = 0.5, 2.0  # times the normal one, for the part of a row's quantile that follows its deviation
+MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
+FARTHEST = 25.0  # deviations; a cell's risk is not taken to fall past this, where it would underflow
+HAZARD_AT_ZERO = (2 / np.pi) ** 0.5  # the slope of log Φ, which a cell that is broken on average keeps
+SLIGHT_SHARE = 1e-3  # of a joint row's largest: a cell with less is left out of its Jacobian
+
+
+@dataclass(frozen=True, eq=False)
+class RowValues:
+    values: Array  # (N + 1, C and then the joint rows); each should be at most zero
+    units: Array  # the same shape
+    deviations: Array  # (N + 1, C), as are the next two
+    quantiles: Array  # the slope of each cell in its deviation, but for the bend's
+    shares: Array  # the slope of a face's joint row in that cell
+
+
+def joint_slope(joint: Row) -> float:
+    """Of the logarithm of its rate, in deviations."""
+    return max(quantile(joint.risk), 1.0)
+
+
+class SampledRows:
+    def __init__(
+        self, rows: Rows, flight: Flight, evaluation: Evaluation, normal_quantiles: Array, floor: Array, caution: float
+    ) -> None:
+        """`caution` is in deviations, and is kept clear of each row."""
+        self.rows, self.sampled, self.passages = rows, slice(len(rows.sampled)), rows.of(Kind.PASSAGE)
+        self.normal_quantiles, self.floor, self._in_force = normal_quantiles[self.sampled], floor, rows.applies > 0
+        own = np.array([row.kind not in (Kind.LIMIT, Kind.FACE) for row in rows.each], dtype=bool)
+        self.applies = np.hstack((self._in_force & own, rows.mask_of(rows.joints) > 0))
+
+        self._quantiles, self._margins = np.zeros(rows.applies.shape), np.zeros(rows.applies.shape)
+        std, q = np.sqrt(flight.row_variances), self.normal_quantiles
+        deviations = np.hypot(std, floor[self.sampled])
+        bend = self._bend(flight, deviations)[0]
+        reach = np.nan_to_num(evaluation.quantiles[:, self.sampled] - flight.row_means) + (caution - bend) * std
+        fitted = np.where(std > floor[self.sampled], reach / std, q).clip(QUANTILE_RANGE[0] * q, QUANTILE_RANGE[1] * q)
+        self._quantiles[:, self.sampled], self._margins[:, self.sampled] = fitted, reach - fitted * std
+        # A joint row is at its aim when all its cells have moved back by its own quantile.
+        shifts, scores = evaluation.quantiles[:, len(rows.sampled) :] + caution, flight.row_means / deviations + bend
+        self._aims = [
+            self._log_rate(joint, scores - (shift[joint.steps[-1]] if joint.over_path else shift[:, None]))[0]
+            if joint.steps
+            else 0.0
+            for joint, shift in zip(rows.joints, np.nan_to_num(shifts).T, strict=True)
+        ]
+
+    def _bend(self, flight: Flight, deviations: Array) -> tuple[Array, Array, Array]:
+        """What skew adds to each sampled row's quantile (Cornish–Fisher, levelled off); its slope; and the skew."""
+        q = self.normal_quantiles
+        skew = np.where(self._in_force[:, self.sampled], flight.row_third_moments / deviations**3, 0.0)
+        slope, most = np.maximum(q * q - 1, 0.0) / 6, MOST_BEND * np.maximum(q, 1.0)
+        share = np.tanh(slope * skew / most)
+        return most * share, slope * (1 - share**2), skew
+
+    def _log_rate(self, joint: Row, scores: Array) -> tuple[Array, Array]:
+        """At each step, or over them all; and its slope in the score of each cell (N + 1, faces)."""
+        in_force, scores = self._in_force[:, joint.faces], scores[:, joint.faces]
+        inside = np.where(in_force, scores, 0.0).clip(-FARTHEST, 0.0)
+        risks = normal_tail(-inside)
+        logarithms = np.where(in_force, np.log(risks) + HAZARD_AT_ZERO * scores.clip(0.0), -(FARTHEST**3))
+        axis = None if joint.over_path else 1
+        largest = logarithms.max(axis=axis, keepdims=True)
+        parts = np.exp(logarithms - largest)
+        total = parts.sum(axis=axis, keepdims=True)
+        hazards = np.exp(-0.5 * inside**2) / (2 * np.pi) ** 0.5 / risks * (scores > -FARTHEST)
+        return (largest + np.log(total))[:, 0], np.where(in_force, parts / total * hazards, 0.0)
+
+    def at(self, flight: Flight, passages: Array) -> RowValues:
+        """Given the values of the passages, which are the mean path's."""
+        means, variances = np.zeros(self._in_force.shape), np.zeros(self._in_force.shape)
+        means[:, self.sampled], variances[:, self.sampled] = flight.row_means, flight.row_variances
+        means[:, self.passages] = passages
+        deviations = np.sqrt(np.where(self._in_force, variances, 0.0) + self.floor**2)
+        means[:, self.sampled] += self._bend(flight, deviations[:, self.sampled])[0] * deviations[:, self.sampled]
+        values, units = np.zeros(self.applies.shape), np.ones(self.applies.shape)
+        values[:, : len(self.rows)] = means + self._quantiles * deviations + self._margins
+        units[:, : len(self.rows)] = deviations
+        units[:, self.passages] = deviations[:, self.rows.passage_sources]
+        quantiles, shares, scores = self._quantiles.copy(), np.zeros(means.shape), means / deviations
+        for column, (joint, aim) in enumerate(zip(self.rows.joints, self._aims, strict=True), start=len(self.rows)):
+            log_rate, slopes = self._log_rate(joint, scores)
+            values[:, column] = (log_rate - aim) / joint_slope(joint)
+            shares[:, joint.faces] = slopes / (joint_slope(joint) * deviations[:, joint.faces])
+            quantiles[:, joint.faces] = np.where(slopes > 0, -scores[:, joint.faces], 0.0)
+        values = np.where(self.applies, values, 0.0)
+        return RowValues(values=values, units=units, deviations=deviations, quantiles=quantiles, shares=shares)
+
+    def on_cells(self, at: RowValues, nu: Array) -> Array:
+        """(..., N + 1, C): multipliers on the cells that stand for these on the rows."""
+        cells = nu[..., : len(self.rows)].copy()
+        for column, joint in enumerate(self.rows.joints, start=len(self.rows)):
+            own = nu[..., column, None]
+            cells[..., joint.faces] = at.shares[:, joint.faces] * (
+                own.sum(-2, keepdims=True) if joint.over_path else own
+            )
+        return cells
+
+    def cells_of(self, at: RowValues, working: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Array | None]:
+        """The cells that the working rows are made of, and each row's slope in each; None if they are the rows."""
+        if not working[:, len(self.rows) :].any():
+            return working[:, : len(self.rows)], None
+        ones = np.zeros((int(working.sum()), *working.shape))
+        ones[(np.arange(len(ones)), *working.nonzero())] = 1.0
+        slopes = self.on_cells(at, ones)
+        sizes = slopes * at.deviations
+        cells = (sizes > SLIGHT_SHARE * sizes.max(axis=(1, 2), keepdims=True)).any(axis=0)
+        return cells, slopes[:, cells]
+
+    def path_slopes(self, flight: Flight, at: RowValues, on_cells: Array, centre: Array) -> Array:
+        """(N + 1, sampled rows, 3): the slope of the weighted cells in one path's value, as a + b d + c d²."""
+        # A cell is its mean, plus σ (q + bend(μ₃ / σ³)). A path moves those moments by 1, 2 δ and 3 (δ² - σ²).
+        nu, deviations = on_cells[:, self.sampled], at.deviations[:, self.sampled]
+        bend, bend_slope, skew = self._bend(flight, deviations)
+        linear = nu * (at.quantiles[:, self.sampled] + bend - 3 * bend_slope * skew) / deviations
+        square = nu * 3 * bend_slope / deviations**2
+        offset, variance = np.nan_to_num(flight.row_means - centre), np.nan_to_num(flight.row_variances)
+        constant = nu - linear * offset + square * (offset**2 - variance)
+        return np.stack((constant, linear - 2 * square * offset, square), axis=2)
