@@ -28,7 +28,7 @@ SCAN = 5  # first values of one parameter; several get this many and two more fo
 MOST_SCANS = 4  # each twice as fine, while no value meets the problem
 PRECISION = 5e-4  # in the box
 SOLVES_EACH = 40  # for each parameter, after the scan
-RETREATS = 0.03, 0.2, 0.6  # of the way to the middle of the values that met the problem
+RETREATS = 0.03, 0.2, 1.0  # of the way to the middle of the values that met the problem
 
 
 @dataclass(frozen=True, eq=False)

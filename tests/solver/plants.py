@@ -100,17 +100,18 @@ ROUGH_MISSION = ROUGH | {
         "cost": "0.1*(w - x)^2",
     },
     "cost": ROUGH["cost"] | {"quantile": 0.9},
+    "target": ROUGH["target"] | {"std": [0.22, 0.22]},
     "time": {"grid": [0, 0.4, 1, 1.5, 2, 2.7, 3, 3.5, 4]},
     "initial": ROUGH["initial"] | {"error_std": [0.1, 0.15]},
     "waypoints": [
         {"at": 1.5, "states": ["reach"], "mean": [0.55]},
-        {"at": 2.7, "states": ["reach", "y"], "std": [0.17, 0.17], "match": "at_most"},
+        {"at": 2.7, "states": ["reach", "y"], "std": [0.22, 0.22], "match": "at_most"},
     ],
     "constraints": [
         {"keep": "x^2 + y^2 <= 1.3", "risk": 0.02, "over": "path"},
-        {"keep": ["u <= 0.9", "w - y >= -0.9"], "risk": 0.02},
+        {"keep": ["u <= 1.1", "w - y >= -1.1"], "risk": 0.02},
     ],
-    "limits": ROUGH["limits"] | {"both": {"norm": ["u", "w"], "max": 0.7}},
+    "limits": ROUGH["limits"] | {"both": {"norm": ["u", "w"], "max": 1.0}},
 }
 
 

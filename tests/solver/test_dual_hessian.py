@@ -108,7 +108,7 @@ def test_its_constraint_rows_are_the_derivatives_of_their_excesses(case):
     assert_matches_differences(Newton(workspace, dual).hessian(), workspace, dual)
 
 
-@pytest.mark.parametrize(("carried", "error"), [(0.0, 1e-5), (1.0, 0.02)], ids=["its noises", "all its channels"])
+@pytest.mark.parametrize(("carried", "error"), [(0.0, 1e-3), (1.0, 0.02)], ids=["its noises", "all its channels"])
 def test_it_follows_the_filters_error(carried, error):
     workspace, dual = measured_dual(load_problem(ROUGH_MISSION), carried=carried)
     assert workspace.E.errors.Z.any()

@@ -27,8 +27,9 @@ def test_too_few_paths_keep_the_status_and_state_the_bound_that_was_shown():
 
 
 def test_a_bound_beyond_the_tolerance_is_never_called_the_tolerance():
-    check = replace(solve(CART).solution.check, covariance_error=Estimate(value=0.015, sampling_error=0.0461))
-    assert "within 0.062" in describe_pass(check) and "not certified" in describe_pass(check)
+    run = solve(CART)
+    check = replace(run.solution.check, covariance_error=Estimate(value=0.015, sampling_error=0.0461))
+    assert "within 0.062" in describe_pass(run.problem, check) and "not certified" in describe_pass(run.problem, check)
 
 
 @pytest.mark.parametrize(("bound", "shown"), [(0.0201, "0.021"), (0.02, "0.02"), (0.0996, "0.1"), (1.04e-6, "1.1e-06")])

@@ -16,6 +16,9 @@ from covctl_cli.solver.plant import Plant
 # Of a state's scale: a noise that each step is taken to have, for the error of the model's own integration. It makes
 # the filter follow an exact sensor even where it could predict the reading.
 MODEL_ERROR = 1e-4
+# Of the parameters' first variance, which that noise is always taken to stem from. It is not white, as the filter takes
+# it to be; with less, sharp sensors on a quiet plant make the filter sure of wrong values, and it stops learning.
+LASTING_DOUBT = 0.25
 RIDGE = 1e-12  # on the innovations' variances, for exact sensors that repeat each other
 NODE = 3**0.5  # deviations: the Gauss–Hermite rule of three points
 
@@ -43,7 +46,9 @@ def design(plant: Plant, x: Array, steps: Steps, A_z: Array, lumped_z: Array, Si
     C, R, C_spread = _over_the_spread(plant, x, Sigma[:, :n, :n])
     axes = square_root(Sigma[:-1])[:, : A_z.shape[1]]
     A_spread, noises = (np.einsum("kab,kaij->kbij", axes, each) for each in (A_z, lumped_z))
-    floor = np.diag(np.where(np.arange(n) < n - len(problem.uncertain), MODEL_ERROR * scale[:n], 0.0) ** 2)
+    moving = np.arange(n) < n - len(problem.uncertain)
+    floor = np.diag((moving * MODEL_ERROR * scale[:n]) ** 2)
+    lasting = LASTING_DOUBT * np.diag(~moving * problem.initial_covariance.diagonal())
     W = steps.W + (noises.mT @ noises).sum(axis=1) + floor
     L, priors, P = np.zeros((len(x), n, sensors)), np.empty((len(x), n, n)), np.empty((len(x), n, n))
     prior, identity = floor + first_error(plant), np.eye(n)
@@ -60,7 +65,9 @@ def design(plant: Plant, x: Array, steps: Steps, A_z: Array, lumped_z: Array, Si
         kept = identity - gain @ C[k]
         priors[k], P[k] = prior, kept @ prior @ kept.T + (gain * variances) @ gain.T  # Joseph's form
         if k < len(W):
-            prior = steps.A[k] @ P[k] @ steps.A[k].T + (A_spread[k] @ P[k] @ A_spread[k].mT).sum(axis=0) + W[k]
+            prior = (
+                steps.A[k] @ P[k] @ steps.A[k].T + (A_spread[k] @ (P[k] + lasting) @ A_spread[k].mT).sum(axis=0) + W[k]
+            )
     return Kalman(L=L, prior=priors, P=P)
 
 

@@ -18,7 +18,7 @@ SMALL_RISK = 0.015  # below it, importance sampling needs fewer paths than count
 NEAR = 1.0  # deviations between a row's quantile and its bound. More measures more steps, each less sharply.
 NEAREST = 0.3  # deviations behind a far row's nearest step, within which its other steps are measured too
 # Of the risk. Less costs more, and leaves more room below what is allowed, which takes fewer paths to show.
-AIM, SMALL_RISK_AIM, LEAST_AIM = 0.98, 0.92, 0.3
+AIM, SMALL_RISK_AIM, LEAST_AIM = 0.98, 0.96, 0.3
 AIM_MARGIN = 5.5  # standard errors of the sharpest check that is affordable, kept below what is allowed
 TILTED_HIT_RATE = 0.02  # what a tilted path is commonly worth at each step, in independent violations
 

@@ -47,6 +47,7 @@ class RefinementOptions:
     descent_share: float = 0.3  # of the budget
     most_legs: int = 8
     worth_leg: float = 1e-3  # the real gain of the last one, for another to follow
+    stuck: float = 0.8  # a wild miss that a leg leaves above this share ends the descent
     held_out: int = 2  # fresh paths for each fixed one, that a leg is judged on
     noise_growth: float = 1.5  # of the sampling error, past which a leg has neglected the tails
     overfit: float = 4e-3  # saved on the fixed paths alone; past it they are too few
@@ -57,6 +58,7 @@ class RefinementOptions:
     most_rounds: int = 10
     most_setbacks: int = 3
     recalibration: float = 3.0  # tolerances: after a larger surprise, the optimum has moved
+    dear_correction: float = 0.01  # and so it has if the rows would cost this much to correct
     caution: float = 0.02  # deviations added to the rows after a failed check, tripled by each further one
     # Covariance regularisation, which gives the stage a start whose paths stay near the linearised ones
     wild_miss: float = 1.0

@@ -105,6 +105,8 @@ class Rounds:
 
     def _is_worth_descent(self, problem: SampledProblem, evaluation: Evaluation) -> bool:
         """The first gradient can say no. It overstates along flat directions, so a few steps must confirm its yes."""
+        if self.plant.problem.cost_quantile is not None:  # steering minimised the mean
+            return True
         iterate, limits, cost = self.solution.iterate, self.plant.rows.of(Kind.LIMIT), evaluation.moments.cost
         assert iterate.deviation is not None
         back_off = (iterate.nu * iterate.deviation * self.solution.subproblem.quantiles)[:, limits].sum()
@@ -157,7 +159,7 @@ class Rounds:
                 return self.result(self._success(), evaluation)
             if problem.violation(sample) > REFINEMENT.nearly_met * self.tolerance and not evaluation.meets:
                 corrected, violation = sample.point, problem.violation(sample)
-                sample = self._minimised(problem, sample)
+                sample = correct(problem, self._minimised(problem, sample))
                 if problem.violation(sample) > REFINEMENT.progress * violation:  # not even the fixed paths can meet it
                     setbacks = REFINEMENT.most_setbacks
                 sample = sample if problem.violation(sample) < violation else problem.at(corrected)
@@ -203,6 +205,10 @@ class Rounds:
                 self._ensemble = self._descent_ensemble(size, tail_weights[0])
                 continue
             last_tame = self.candidate, self.duals, after
+            if problem.violation(sample) > max(
+                REFINEMENT.wild_miss, REFINEMENT.stuck * problem.violation(problem.origin)
+            ):
+                return after  # not even the fixed paths come nearer
             gain, overfit = problem.real_gain(sample, evaluation, after)
             if overfit > REFINEMENT.overfit and size < REFINEMENT.most_enlargement and self._affords_more():
                 size *= REFINEMENT.enlargement
@@ -215,7 +221,9 @@ class Rounds:
                 evaluation = self.evaluated(REFINEMENT.held_out * self._ensemble.paths.cost.size)
                 continue
             evaluation, surprise = after, after.miss - after.moments.sampling_error
-            if (self._settled or gain < REFINEMENT.worth_leg) and surprise < REFINEMENT.recalibration * self.tolerance:
+            calibrated = surprise < REFINEMENT.recalibration * self.tolerance
+            calibrated &= problem.price_of_excess(after) < REFINEMENT.dear_correction
+            if (self._settled or gain < REFINEMENT.worth_leg) and calibrated:
                 break
         gained = last_tame[2].moments.objective - evaluation.moments.objective
         if self.candidate is mending and gained < REFINEMENT.worth_heavy_tails * problem.cost_scale:  # no later leg did

@@ -169,6 +169,12 @@ class SampledProblem:
         rows = float(np.vdot(self.duals.nu, self.origin.rows.values - sample.rows.values))
         return (real + rows) / self.cost_scale, (fixed - real) / self.cost_scale
 
+    def price_of_excess(self, after: Evaluation) -> float:
+        """What moving the rows to where fresh paths say that they belong would cost or save, as a share of the cost."""
+        nu = self.duals.nu
+        priced = np.hstack((nu[:, : len(self.plant.rows.sampled)], nu[:, len(self.plant.rows) :]))
+        return abs(float(np.vdot(priced, np.nan_to_num(after.quantiles)))) / self.cost_scale
+
     def violation(self, sample: Sample) -> float:
         """In the tolerance's units."""
         targets, errors = self.targets, [ROW_WEIGHT * (sample.rows.values / sample.rows.units).max(initial=0.0)]

@@ -17,6 +17,9 @@ from covctl_cli.solver.rows import Kind, Row, Rows, quantile
 
 QUANTILE_RANGE = 0.5, 2.0  # times the normal one, for the part of a row's quantile that follows its deviation
 MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
+# A long tail on the safe side, as a spread along a round obstacle gives, helps about half as much as the expansion says.
+# Trusting it more lets a descent gain by growing such a tail.
+SAFE_SIDE, SLIGHT_SKEW = 0.5, 0.1
 FARTHEST = 25.0  # deviations; a cell's risk is not taken to fall past this, where it would underflow
 HAZARD_AT_ZERO = (2 / np.pi) ** 0.5  # the slope of log Φ, which a cell that is broken on average keeps
 SLIGHT_SHARE = 1e-3  # of a joint row's largest: a cell with less is left out of its Jacobian
@@ -67,8 +70,10 @@ class SampledRows:
         q = self.normal_quantiles
         skew = np.where(self._in_force[:, self.sampled], flight.row_third_moments / deviations**3, 0.0)
         slope, most = np.maximum(q * q - 1, 0.0) / 6, MOST_BEND * np.maximum(q, 1.0)
-        share = np.tanh(slope * skew / most)
-        return most * share, slope * (1 - share**2), skew
+        side = np.tanh(skew / SLIGHT_SKEW)
+        trust, rise = (1 + SAFE_SIDE + (1 - SAFE_SIDE) * side) / 2, (1 - SAFE_SIDE) * (1 - side**2) / (2 * SLIGHT_SKEW)
+        share = np.tanh(slope * trust * skew / most)
+        return most * share, slope * (trust + rise * skew) * (1 - share**2), skew
 
     def _log_rate(self, joint: Row, scores: Array) -> tuple[Array, Array]:
         """At each step, or over them all; and its slope in the score of each cell (N + 1, faces)."""

@@ -16,7 +16,7 @@ from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.estimation.estimator import Estimator
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.solution import Update
-from covctl_cli.solver.steering.curvature import bends_a_row, drift_curvature, row_curvatures
+from covctl_cli.solver.steering.curvature import bends_a_row, drift_curvature, quantile_curvature, row_curvatures
 from covctl_cli.solver.steering.dual import evaluate_dual, move_path, recentre
 from covctl_cli.solver.steering.newton import Newton, dual_for
 from covctl_cli.solver.steering.regularisation import diagonal_weights, flat_controls
@@ -100,7 +100,10 @@ class Rounds:
             )
             nearly = now.infeasibility < options.nearly_met and to_gain < options.nearly_settled
             self.lag_frozen |= len(self.rounds) > (options.least_lag_rounds if nearly else options.most_lag_rounds)
-            widths, lagging = self._new_widths(), self.prices_rows and len(self.rounds) == 1
+            widths, lagging = (
+                self._new_widths(),
+                self.follows_spread and len(self.rounds) <= 1 + 2 * self.prices_quantile,
+            )
             if now.infeasibility < ON_TARGET and to_gain < options.settled and widths is None and not lagging:
                 return self._solution(SteeringStop.CONVERGED, now)
             stop = self._reason_to_stop()
@@ -137,14 +140,18 @@ class Rounds:
             self.descent.damping = self.options.flat_damping
         free_choice = workspace.problem.settings.kappa is None
         self.prices_drift, self.prices_rows = free_choice and self.flat.any(), free_choice and bends_a_row(workspace)
+        self.prices_quantile = workspace.problem.cost_quantile is not None
+        self.follows_spread = self.prices_rows or self.prices_quantile
         self.fixed_margins, gains.penalties.control[:] = self.dual.margins.copy(), 0.0
         self._price_curvature(start.control_covariance)
 
     def _price_curvature(self, control_covariance: Array | None) -> None:
         """The rows' margins follow the spread of the last round, and the weights on it follow their multipliers."""
         workspace, scales, weights = self.workspace, self.start.scales, self.workspace.gains.penalties.control
-        if self.prices_drift or self.prices_rows:
+        if self.prices_drift or self.follows_spread:
             weights[:] = drift_curvature(workspace, scales) if self.prices_drift else 0.0
+        if self.prices_quantile:
+            weights += quantile_curvature(workspace, self.start.cost_scale, has_gains=len(self.rounds) > 1)
         if self.prices_rows:
             H = row_curvatures(workspace, scales, self.subproblem.quantiles)
             weights += np.einsum("ki,kiab->kab", self.dual.descent.nu[:-1], H)
@@ -173,7 +180,7 @@ class Rounds:
             self.filter_lag = self.estimator.redesign_under_gains()
             self.ledger.budget.charge(self.estimator.work)
         if not self.lag_frozen:
-            self._price_curvature(self._control_covariance() if self.prices_rows else None)
+            self._price_curvature(self._control_covariance() if self.follows_spread else None)
         self.ledger.budget.charge(2 * workspace.pass_work)
 
     def _new_widths(self) -> Array | None:
@@ -320,7 +327,7 @@ class Rounds:
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
         if now.infeasibility < ON_TARGET and not (
-            gains.penalties.diagonal.any() or self.prices_drift or self.prices_rows
+            gains.penalties.diagonal.any() or self.prices_drift or self.follows_spread
         ):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         Sigma = workspace.moments.Sigma[workspace.grid.first]
@@ -334,7 +341,7 @@ class Rounds:
             gamma=self.gamma.copy(),
             nu=dual.descent.nu.copy(),
             deviation=dual.sigma.copy(),
-            control_covariance=self._control_covariance() if self.prices_rows else None,
+            control_covariance=self._control_covariance() if self.follows_spread else None,
         )
         return SubproblemSolution(
             stop=stop,
