@@ -158,4 +158,6 @@ def _show_saturation(problem: Problem, check: Check) -> None:
 def _show_quantiles(problem: Problem, check: Check) -> None:
     for share, cost in sorted(check.cost_quantiles.items()):
         aim = text(" (minimised)" if share == problem.cost_quantile else "", "bold")
-        say(f"  {percent(share)} of paths cost at most {_with_error(cost, 6)}", aim)
+        rough = f"{figure(cost.value, 3)}, roughly: too few paths to bound it"
+        words = _with_error(cost, 6) if np.isfinite(cost.sampling_error) else rough
+        say(f"  {percent(share)} of paths cost at most {words}", aim)

@@ -17,22 +17,32 @@ from covctl_cli.solver.solution import Update
 _LEAST_ERROR = 1e-6  # smaller errors, and exact zeros, are drawn here
 
 
-def draw_convergence(history: Sequence[Update], tolerance: float) -> Sheet:
+def draw_convergence(history: Sequence[Update], tolerance: float, *, targeted: bool) -> Sheet:
+    """A problem with no target and no waypoint has neither their errors nor their multipliers."""
+
     def column(field: str) -> Array:
         return np.array([getattr(update, field) for update in history], dtype=float)
 
-    sheet = Sheet(4, same_x=True)
-    errors, cost, multipliers, paths = sheet.panels
+    sheet = Sheet(4 if targeted else 2, same_x=True)
+    cost, paths = sheet.panels[1::2] if targeted else sheet.panels
     sampled = column("samples") > 0
     if not history:
         sheet.notes.append("The solver stopped before its first update")
 
-    misses = np.log10(np.maximum([column("mean_error"), column("covariance_error")], _LEAST_ERROR))
-    view = view_of([misses, np.log10(tolerance)])
-    sheet.legend["mean error"] = _draw_series(errors, view.tame(misses[0]), sampled, BLUE)
-    sheet.legend["covariance error"] = _draw_series(errors, view.tame(misses[1]), sampled, ORANGE)
-    sheet.legend["tolerance"] = errors.axhline(np.log10(tolerance), linestyle=(0, (4, 2)), **BOUND)
-    set_logarithmic(errors.yaxis, view, "error")
+    if targeted:
+        errors, multipliers = sheet.panels[::2]
+        misses = np.log10(np.maximum([column("mean_error"), column("covariance_error")], _LEAST_ERROR))
+        view = view_of([misses, np.log10(tolerance)])
+        sheet.legend["mean error"] = _draw_series(errors, view.tame(misses[0]), sampled, BLUE)
+        sheet.legend["covariance error"] = _draw_series(errors, view.tame(misses[1]), sampled, ORANGE)
+        sheet.legend["tolerance"] = errors.axhline(np.log10(tolerance), linestyle=(0, (4, 2)), **BOUND)
+        set_logarithmic(errors.yaxis, view, "error")
+
+        sizes = np.log10([column("lambda_norm"), column("gamma_norm")])
+        view = view_of([sizes])
+        sheet.legend["‖λ‖"] = _draw_series(multipliers, view.tame(sizes[0]), sampled, GREEN)
+        sheet.legend["‖γ‖"] = _draw_series(multipliers, view.tame(sizes[1]), sampled, PURPLE)
+        set_logarithmic(multipliers.yaxis, view, "multipliers")
 
     costs = column("cost")
     known = finite(costs)
@@ -42,12 +52,6 @@ def draw_convergence(history: Sequence[Update], tolerance: float) -> Sheet:
     view = view_of([costs, [] if wide else np.outer(known[-1:], [0.995, 1.005])])
     _draw_series(cost, view.tame(costs), sampled, GREY)
     (set_logarithmic if wide else set_linear)(cost.yaxis, view, "cost")
-
-    sizes = np.log10([column("lambda_norm"), column("gamma_norm")])
-    view = view_of([sizes])
-    sheet.legend["‖λ‖"] = _draw_series(multipliers, view.tame(sizes[0]), sampled, GREEN)
-    sheet.legend["‖γ‖"] = _draw_series(multipliers, view.tame(sizes[1]), sampled, PURPLE)
-    set_logarithmic(multipliers.yaxis, view, "multipliers")
 
     counts = np.log10(column("samples"))
     view = view_of([counts]) if sampled.any() else View(1, 5)

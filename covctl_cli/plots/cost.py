@@ -26,6 +26,8 @@ def draw_cost(problem: Problem, costs: Array, check: Check) -> Sheet:
     # A long tail would squeeze the bulk into a few bars.
     bulk = np.quantile(known, [0.001, 0.995]) if len(known) else known
     view = view_of([bulk, [cost.value for cost in check.cost_quantiles.values()]])
+    if len(known) and known.max() < view.padded(0.5).high:
+        view = view_of([known, [mark[1] for mark in marks]])
     edges = np.linspace(*view, _BINS + 1)
     shares = 100 * np.histogram(known, edges)[0] / max(len(costs), 1)
     panel.stairs(shares, edges, **BARS)

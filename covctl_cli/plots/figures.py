@@ -64,7 +64,7 @@ def sheets_of(problem: Problem, solution: Solution, selection: Selection) -> Ite
             yield "estimation_errors", draw_estimation_errors(problem, samples.errors, estimator.P, estimated)
     if samples.costs is not None:
         yield "cost", draw_cost(problem, samples.costs, solution.check)
-    yield "convergence", draw_convergence(solution.history, problem.settings.tolerance)
+    yield "convergence", draw_convergence(solution.history, problem.settings.tolerance, targeted=bool(problem.targets))
     if problem.constraints:
         yield "risks", draw_risks(problem, samples.violation, solution.check)
     if actuators_of(problem):

@@ -47,8 +47,8 @@ class Verification:
         if not check.has_run_away:
             faults += self._missed_moments()
         faults += [
-            f"'{report.constraint}' is {'ever ' * (constraint.over == 'path')}broken at a rate of "
-            f"{report.worst.value:.3g}, against a risk of {report.risk:g}"
+            f"'{report.constraint}' is broken at a rate of {report.worst.value:.3g}"
+            f"{' over the whole path' * (constraint.over == 'path')}, against a risk of {report.risk:g}"
             for constraint, report in zip(self.problem.constraints, check.risks, strict=False)
             if not report.holds
         ]

@@ -80,7 +80,9 @@ def test_the_cost_figure_marks_the_figure_that_was_minimised(run):
 
 
 def test_with_no_target_the_terminal_figure_shows_where_the_states_end():
-    assert list(sheet_of(drifting_run(target=None), "terminal").legend) == ["samples", "reached, 1σ and 3σ"]
+    run = drifting_run(target=None)
+    assert list(sheet_of(run, "terminal").legend) == ["samples", "reached, 1σ and 3σ"]
+    assert [panel.get_ylabel() for panel in sheet_of(run, "convergence").panels] == ["cost", "sampled paths"]
 
 
 def test_a_lost_mission_is_drawn_whatever_its_numbers_and_is_marked(run, tmp_path):

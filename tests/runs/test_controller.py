@@ -10,10 +10,10 @@ import pytest
 from scipy.io import loadmat
 from scipy.linalg import expm
 
-from covctl_cli import RunError, export, load_problem, load_run, save_run
+from covctl_cli import RunError, export, load_problem, load_run, save_run, solve
 from covctl_cli.problem.formulas.expression import FUNCTIONS
 from covctl_cli.runs.names import identifier
-from tests.fixtures import HOSTILE_TEXTS, MISSION, chain_problem, made_up_run
+from tests.fixtures import HOSTILE_TEXTS, MISSION, WALK, assert_same, chain_problem, made_up_run
 from tests.runs.languages import STRICT, needs_c, needs_octave, run_c, run_octave
 
 PATHS = 3
@@ -53,6 +53,22 @@ def test_a_step_updates_then_saturates_then_jumps_then_flows(scheme):
         assert controller.estimate == pytest.approx(e, abs=1e-6)
     with pytest.raises(IndexError, match=r"step 3 is outside 0\.\.2"):
         controller.step([0, 0])
+
+
+def test_a_solved_controller_meets_its_target_and_its_quantile_on_a_plant_simulated_here(here):
+    changes = {"sensors": {"eye": {"measures": "x", "std": 0.2, "every": 2}}, "goal": {"min": 0.5, "max": 2}}
+    solved = solve(WALK, changes)
+    run, rng = load_run(save_run(solved, "run", plots=False).path), np.random.default_rng(0)
+    assert_same(solved.solution, run.solution)
+    assert run.solved and run.summary["free_on_bound"] == {"goal": "min"}
+    assert run.problem.target.mean.tolist() == solved.problem.target.mean.tolist() == [run.free["goal"]]
+    controller, x, cost = run.controller(), rng.normal(0, 0.5, (200_000, 1)), 0
+    for _ in range(4):
+        u = controller.step(rng.normal(x, 0.2))
+        x, cost = rng.normal(x + u / 4, 0.1), cost + u**2 / 4
+    assert (x.mean(), x.std()) == pytest.approx((0.5, 0.25), abs=0.005)
+    assert (x - controller.estimate).std() == pytest.approx(run.summary["tracking"]["believed"][0], rel=0.01)
+    assert np.mean(cost <= run.cost_quantiles[0.9]) == pytest.approx(0.9, abs=0.01)
 
 
 def test_without_sensors_the_readings_are_the_state():
