@@ -99,7 +99,7 @@ def _report(run: "Run", json: bool, quiet: bool) -> None:
     elif not quiet:
         report.show_free(run.problem, run.free)
         report.show_check(run.problem, run.solution.check)
-    if lost := lost_track(run.problem, run.solution.check):
+    if (lost := lost_track(run.problem, run.solution.check)) and "loses track" not in run.message:
         terminal.warn(
             f"{lost} Its gains come from a linearisation that the real paths leave. "
             "A better first estimate, or more precise or more frequent readings, would help."
