@@ -50,7 +50,9 @@ def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Va
 
     misses = describe_misses(plant, validation.check, validation.evaluation.moments)
     cause = _cause(nominal, solution, validation, ledger) or _unmet(_advice(validation, misses))
-    missed = f"With the best policy found, {'; '.join(misses)}. " if misses else ""
+    problem = plant.problem
+    values = ", ".join(f"{name} = {problem.parameters[name]:.6g}" for name in problem.free)
+    missed = f"With the best policy found{f' (at {values})' * bool(values)}, {'; '.join(misses)}. " if misses else ""
     return Finding(
         status=cause.status, message=f"{missed}{cause.message}{f' Besides, {divergence}' if divergence else ''}"
     )
