@@ -11,6 +11,7 @@ import numpy as np
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array, Target
 from covctl_cli.runs import layout
+from covctl_cli.runs.summary import QUANTILE_ENTRIES
 from covctl_cli.solver.solution import Check, Estimate, Multipliers, Reached, RiskReport, Tracking
 
 Shape = tuple[int | None, ...]  # None is any length
@@ -74,9 +75,7 @@ def read_check(summary: Entry, problem: Problem) -> Check:
         saturation=np.array([as_number(summary["saturation"][control]) for control in problem.controls]),
         reached=reached,
         cost_quantiles={
-            float(share): Estimate(
-                *(as_number(summary[part]["quantiles"][share]) for part in ("cost", "sampling_errors", "bounds"))
-            )
+            float(share): Estimate(*(as_number(summary["cost"][key][share]) for key in QUANTILE_ENTRIES))
             for share in summary["cost"].get("quantiles", {})
         },
         tracking=None if summary.get("tracking") is None else _tracking(summary["tracking"], problem),

@@ -16,6 +16,8 @@ from covctl_cli.runs.findings import free_on_bounds, reached_by
 from covctl_cli.runs.formats import format_of
 from covctl_cli.solver.solution import Check, Reached, Solution, Tracking
 
+QUANTILE_ENTRIES = {"quantiles": "value", "quantile_sampling_errors": "sampling_error", "quantile_bounds": "bound"}
+
 
 def summarize(
     problem: Problem, solution: Solution, *, warm_start: str | None, versions: Mapping[str, str]
@@ -56,21 +58,20 @@ def check_figures(problem: Problem, check: Check) -> dict[str, Any]:
     """What a simulation found: the part that the summaries of `solve` and `verify` share."""
     reached = dict(zip(problem.targets, map(_reached, reached_by(problem, check)), strict=False))
     objective = {} if problem.cost_quantile is None else {"quantile": problem.cost_quantile}
-
-    def quantiles(part: str) -> dict[str, Any]:
-        figures = {repr(float(share)): getattr(cost, part) for share, cost in sorted(check.cost_quantiles.items())}
-        return {"quantiles": figures} if figures else {}
-
+    quantiles = {
+        key: {repr(float(share)): getattr(cost, part) for share, cost in sorted(check.cost_quantiles.items())}
+        for key, part in QUANTILE_ENTRIES.items()
+        if check.cost_quantiles
+    }
     return {
-        "cost": {"sampled": check.cost.value, **quantiles("value"), **objective},
+        "cost": {"sampled": check.cost.value, **quantiles, **objective},
         "errors": {"mean": check.mean_error.value, "covariance": check.covariance_error.value},
         "sampling_errors": {
             "mean": check.mean_error.sampling_error,
             "covariance": check.covariance_error.sampling_error,
             "cost": check.cost.sampling_error,
-            **quantiles("sampling_error"),
         },
-        "bounds": {"mean": check.mean_error.bound, "covariance": check.covariance_error.bound, **quantiles("bound")},
+        "bounds": {"mean": check.mean_error.bound, "covariance": check.covariance_error.bound},
         "check": {
             "holds": check.holds,
             "certified": check.certified,

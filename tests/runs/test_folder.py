@@ -41,7 +41,11 @@ def test_the_files_are_those_of_the_interface(saved):
     summary, solution = strict_json((saved.path / "summary.json").read_text()), saved.solution
     assert (summary["format"], summary["status"], summary["seed"]) == (1, "solved", 0)
     quantiles = {text: solution.check.cost_quantiles[float(text)].value for text in ("0.5", "0.9", "0.99")}
-    assert summary["cost"] == {"predicted": solution.predicted_cost, "sampled": saved.cost, "quantiles": quantiles}
+    assert [summary["cost"][key] for key in ("predicted", "sampled", "quantiles")] == [
+        solution.predicted_cost,
+        saved.cost,
+        quantiles,
+    ]
     assert summary["errors"]["covariance"] == solution.check.covariance_error.value
     assert summary["seconds"] == {"compile": 0.5, "optimize": 0.25, "sample": 0.125, "total": 1.0}
     assert summary["versions"]["numpy"] == np.__version__
@@ -66,7 +70,8 @@ def test_each_csv_column_holds_what_its_name_says(here):
 def test_figures_that_are_not_finite_become_null(here, fill):
     run = save_run(made_up_run(load_problem(CART), 1, "diverged", fill), "run", plots=False)
     summary = strict_json((run.path / "summary.json").read_text())
-    assert summary["cost"] == {"predicted": None, "sampled": None, "quantiles": dict.fromkeys(["0.5", "0.9", "0.99"])}
+    assert summary["cost"]["predicted"] is summary["cost"]["sampled"] is None
+    assert summary["cost"]["quantiles"] == summary["cost"]["quantile_bounds"] == dict.fromkeys(["0.5", "0.9", "0.99"])
     assert summary["reached"]["mean"] == [None, None]
     assert np.isnan(load_run("run").solution.check.covariance).all()
 

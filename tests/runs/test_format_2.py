@@ -70,7 +70,7 @@ def test_the_summary_names_what_it_holds(saved):
     summary, check = saved.summary, saved.solution.check
     assert list(summary["cost"]["quantiles"]) == ["0.5", "0.9", "0.95", "0.99"]
     assert summary["cost"]["quantiles"]["0.95"] == saved.objective == check.cost_quantiles[0.95].value != saved.cost
-    assert summary["sampling_errors"]["quantiles"]["0.9"] == check.cost_quantiles[0.9].sampling_error
+    assert summary["cost"]["quantile_sampling_errors"]["0.9"] == check.cost_quantiles[0.9].sampling_error
     assert [(w["at"], w["states"], w["mean"]) for w in summary["waypoints"]] == [
         (0.6, ["y"], [0.3]),
         (1.5, ["x", "y"], None),

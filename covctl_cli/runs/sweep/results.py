@@ -66,7 +66,7 @@ def figures_of(summary: Mapping[str, Any]) -> dict[str, float | None]:
     figures = {column: summary[section][entry] for column, (section, entry) in FIGURES.items()}
     if (share := summary["cost"].get("quantile")) is not None:
         cost, error = (
-            summary[section].get("quantiles", {}).get(repr(share)) for section in ("cost", "sampling_errors")
+            summary["cost"].get(key, {}).get(repr(share)) for key in ("quantiles", "quantile_sampling_errors")
         )
         figures.update(zip(QUANTILE_FIGURES, (share, cost, error), strict=True))
     return figures | {FREE + name: value for name, value in summary["free"].items()}
