@@ -110,7 +110,7 @@ class Tracking:
 
     error: Array  # (n,) the root mean square of the state less its estimate, at the end
     believed: Array  # (n,) what the filter takes that to be
-    worst_ratio: float  # of the two, over all states and times
+    worst_ratio: float  # of the two, over all states, and the times since each was first on track
     worst_state: int
     worst_time: float
 

@@ -11,7 +11,7 @@ from covctl_cli.solver.montecarlo.estimates import worst
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
 from covctl_cli.solver.montecarlo.rates import plain_counts
 from covctl_cli.solver.montecarlo.sampler import Accumulator
-from covctl_cli.solver.solution import Check, Reached, Samples, Tracking
+from covctl_cli.solver.solution import LOST_TRACK, Check, Reached, Samples, Tracking
 from covctl_cli.solver.validation.constraints import Rates, rates_of, report_risks
 
 # In tolerances. More lets heavier tails pass uncertified, and makes such a pass mean less.
@@ -67,6 +67,8 @@ def _tracking(evaluation: Evaluation) -> Tracking | None:
     )
     allowed = believed + HARMLESS_ERROR**2 * spread.diagonal(axis1=1, axis2=2).clip(0.0)
     ratios = np.sqrt(np.where(allowed > 0, squares / allowed, 0.0))
+    on_track = np.logical_or.accumulate(ratios <= LOST_TRACK)
+    ratios[~on_track & on_track[-1]] = 0.0  # a filter that recovers from a wrong first estimate has lost nothing
     step, state = np.unravel_index(np.argmax(ratios), ratios.shape)
     return Tracking(
         error=np.sqrt(squares[-1]),
