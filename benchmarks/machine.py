@@ -9,7 +9,7 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-_PACKAGES = ("covctl", "numpy", "numba", "casadi", "cvxpy", "clarabel", "crocoddyl")
+_PACKAGES = ("covctl", "numpy", "llvmlite", "casadi", "cvxpy", "clarabel", "crocoddyl")
 
 
 def cores() -> int:

@@ -1,19 +1,14 @@
-"""Python source for a model's function. It is built from numbers and fixed words alone, never from the user's text."""
+"""Python source for a model's parts. It is built from numbers and fixed words alone, never from the user's text."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-HEADER = """\
-from math import inf, nan
-from covctl_cli.native.elementary import cos, exp, log, maximum, power, sign, sin, tan, tanh, where
-from covctl_cli.native.elementary import smooth_absolute, smooth_maximum, smooth_sign, smooth_spike
-from covctl_cli.native.simd import absolute, load, splat, sqrt, store
-from covctl_cli.native.special import acos, acosh, asin, asinh, atan, atan2, atanh, cosh, erf, sinh
-"""
-ARGUMENTS = "z: int, parameters: int, out: int, stride: int, packs: int"
-CALL = "z, parameters, out, stride, packs"
+from covctl_cli.native import elementary, simd, special
+
+NAMES = {"inf": math.inf, "nan": math.nan} | vars(simd) | vars(elementary) | vars(special)  # that the source may use
+SIGNATURE = "def part(z: int, parameters: int, out: int, stride: int, packs: int) -> None:"
 
 SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"
 FUNCTIONS = {
@@ -107,15 +102,15 @@ def generate(
     assignments: Mapping[sp.Symbol, sp.Expr],
     inputs: Sequence[sp.Symbol],
     parameters: Sequence[sp.Symbol],
-) -> tuple[str, dict[int, int]]:
-    """Source of `model(part, ...)`, and each part's cost in multiplications.
+) -> tuple[list[str], list[int]]:
+    """The source of each part by its number, and its cost in multiplications.
 
-    The function reads rows of packs from `z`, and writes that part's rows to `out`.
+    A part reads rows of packs from `z`, and writes its rows to `out`. Its source depends on nothing that it does not
+    compute, so that an edit elsewhere leaves it as it was.
     """
-    functions, branches, operations = [], [], dict.fromkeys(parts, 0)
-    for part, outputs in parts.items():
-        if not outputs:
-            continue
+    sources, operations = [], []
+    for part in range(max(parts) + 1):
+        outputs = parts.get(part, ())
         needed = set().union(*(output.free_symbols for output in outputs))
         for symbol, value in reversed(list(assignments.items())):
             if symbol in needed:
@@ -126,11 +121,6 @@ def generate(
                 writer.known[symbol] = writer.write(value)
         stores = [f"store(out, {row} * stride + q, {writer.write(output)})" for row, output in enumerate(outputs)]
         body = [*writer.before_loop, "for q in range(packs):", *(f"    {line}" for line in writer.in_loop + stores)]
-        functions.append(_function(f"part_{part}({ARGUMENTS})", body))
-        operations[part] = writer.operations + len(stores)
-        branches += [f"if part == {part}:", f"    part_{part}({CALL})"]
-    return "\n".join([HEADER, *functions, _function(f"model(part: int, {ARGUMENTS})", branches)]), operations
-
-
-def _function(signature: str, body: Sequence[str]) -> str:
-    return f"def {signature} -> None:\n" + "".join(f"    {line}\n" for line in body)
+        sources.append("\n    ".join([SIGNATURE, *(body if outputs else ["return"])]))
+        operations.append(writer.operations + len(stores))
+    return sources, operations

@@ -1,22 +1,16 @@
 """A problem's compiled function, with the pattern of what it writes."""
 
-import functools
-import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from covctl_cli.model import parts
-from covctl_cli.model.equations import Equations, equations_of
-from covctl_cli.native import cache, loader
-from covctl_cli.native.kernel import run_compiler
+from covctl_cli.model.equations import equations_of
+from covctl_cli.model.machine_code import load_model
 from covctl_cli.native.record import IndexTable, Indices, Matrix, Record, Stack, Vector
 from covctl_cli.native.simd import PACK, call_model, padded
 from covctl_cli.problem.definition import Problem
-
-_loaded: dict[str, tuple[int, dict[str, Any]]] = {}
 
 
 class Family(Record):
@@ -29,7 +23,7 @@ class Family(Record):
 
 
 class Model(Record):
-    function: int
+    parts: Indices  # the address of each
     parameters: Matrix  # each filling a pack
     n: int
     m: int
@@ -56,7 +50,7 @@ class Model(Record):
 
 def evaluate(model: Model, part: int, z: Matrix, out: Matrix, packs: int) -> None:
     """One part at the points in the first `packs` packs of `z`, which has `model.inputs` rows."""
-    call_model(model.function, part, z, model.parameters, out, packs)
+    call_model(model.parts, part, z, model.parameters, out, packs)
 
 
 def outputs_at(model: Model, part: int, z: Matrix, t: Vector | float, smoothing: Matrix | None = None) -> Matrix:
@@ -79,42 +73,15 @@ def linearised_at(model: Model, family: Family, z: Matrix, t: Vector | float) ->
     return out[:, : family.outputs], jacobians
 
 
-@functools.cache
-def _generator_source() -> str:
-    here = Path(__file__).parent
-    files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "kinks", "parts")]
-    return "".join(file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem/formulas/symbolic.py"))
-
-
-def _build(key: str, equations: Equations) -> bytes:
-    from covctl_cli.model.derive import derive
-
-    source, pattern = derive(equations)
-    entry = json.dumps(pattern).encode() + b"\n" + run_compiler([(None, "model", source)])[0]
-    cache.write(key, entry)
-    return entry
-
-
-def _load(equations: Equations, before_compiling: Callable[[], None]) -> tuple[int, dict[str, Any]]:
-    key = cache.key_for("model", _generator_source() + ascii(equations))
-    if key not in _loaded:
-        entry = cache.read(key)
-        if entry is None:
-            before_compiling()
-            with cache.only_builder(key):
-                entry = cache.read(key) or _build(key, equations)
-        pattern, _, object_code = entry.partition(b"\n")
-        _loaded[key] = loader.load(object_code), json.loads(pattern)
-    return _loaded[key]
-
-
 def _table(rows: list[Any], columns: int) -> IndexTable:
     return np.array(rows, dtype=np.int64).reshape(-1, columns)
 
 
-def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambda: None) -> Model:
+def compile_model(
+    problem: Problem, before_compiling: Callable[[], None] = lambda: None, threads: int | None = None
+) -> Model:
     equations, values = equations_of(problem)
-    function, pattern = _load(equations, before_compiling)
+    addresses, pattern = load_model(equations, before_compiling, threads)
     families = {
         int(part): Family(
             part=int(part),
@@ -129,7 +96,7 @@ def compile_model(problem: Problem, before_compiling: Callable[[], None] = lambd
     motions = sorted({column for _, column in noise}, key=lambda column: (column not in varying, column))
     noisy_states = sorted({row for row, _ in noise})
     return Model(
-        function=function,
+        parts=addresses,
         parameters=np.repeat(np.array(values, dtype=float), PACK).reshape(-1, PACK),
         n=len(problem.states),
         m=len(problem.controls),

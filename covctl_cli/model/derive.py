@@ -1,4 +1,4 @@
-"""From a problem's expressions to the source of its function and the pattern of its non-zero derivatives."""
+"""From a problem's expressions to the source of its parts and the pattern of its non-zero derivatives."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from covctl_cli.model.kinks import with_smoothing
 from covctl_cli.problem.formulas.expression import Expression
 
 
-def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
+def derive(equations: Equations) -> tuple[list[str], dict[str, Any]]:
     equations, kinks = with_smoothing(equations)
     z = (*equations.states, *equations.controls)
     names = (*z, "t", *(kink.width for kink in kinks), *(kink.drop for kink in kinks), JUMPING)
@@ -57,9 +57,9 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
     moved += tensors[parts.OUTPUTS].values + sensors.values
     costing = [d for (row, *_), d in dynamics.second.items() if row == n]
     costing += tensors[parts.TERMINAL].second.values()
-    source, operations = generate(outputs, program.assignments, list(inputs.values()), list(parameters.values()))
+    sources, operations = generate(outputs, program.assignments, list(inputs.values()), list(parameters.values()))
     pattern = {
-        "operations": [operations.get(part, 0) for part in range(max(operations) + 1)],
+        "operations": operations,
         "linear": all(map(program.is_constant, moving)) and not program.has_steps(moved),
         "quadratic": all(map(program.is_constant, costing))
         and not program.has_steps(dynamics.values[n:] + tensors[parts.TERMINAL].values),
@@ -71,4 +71,4 @@ def derive(equations: Equations) -> tuple[str, dict[str, Any]]:
             for part, family in tensors.items()
         },
     }
-    return source, pattern
+    return sources, pattern

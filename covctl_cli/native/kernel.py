@@ -1,35 +1,22 @@
 """Functions that run as machine code, and the work of getting that code from the cache or the compiler."""
 
-import contextlib
 import ctypes
 import functools
-import os
-import pickle
-import subprocess
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from types import FunctionType
 from typing import Any, Generic, ParamSpec, TypeVar, get_type_hints
 
 from covctl_cli.native import cache, loader
-from covctl_cli.native.reach import describe, functions_reached
+from covctl_cli.native.reach import describe, functions_reached, kernels_called
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Job = tuple[str | None, str, str | None]
-Compiler = subprocess.Popen[bytes]
 
-C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool, type(None): None}
-MOST_COMPILERS = 4
+C_TYPES: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double, type(None): None}
 
 _kernels: list["Kernel[..., Any]"] = []
 _loading = threading.Lock()
-
-
-class CompileError(RuntimeError):
-    """The compiler process failed."""
 
 
 class Kernel(Generic[Arguments, Result]):
@@ -37,7 +24,8 @@ class Kernel(Generic[Arguments, Result]):
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
+        assert isinstance(function, FunctionType)
+        self.function: FunctionType = function
         self.symbol = f"covctl_{function.__name__}"
         self.object_code: bytes | None = None
         self.compiled: Any = None
@@ -45,7 +33,7 @@ class Kernel(Generic[Arguments, Result]):
 
     def __call__(self, *arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         if self.compiled is None:
-            load_kernels()
+            load_kernels([self.function.__module__])
         result = self.compiled(*arguments)
         if loader.CHECK_BOUNDS and loader.OUT_OF_BOUNDS.value:
             loader.OUT_OF_BOUNDS.value = 0
@@ -58,81 +46,56 @@ class Kernel(Generic[Arguments, Result]):
     def key(self) -> str:
         return cache.key_for(self.function.__name__, describe(self.function))
 
+    @functools.cached_property
+    def reached(self) -> list[FunctionType]:
+        return functions_reached(self.function)
+
     def install(self) -> None:
         assert self.object_code is not None
         *arguments, result = (C_TYPES.get(kind, ctypes.c_void_p) for kind in get_type_hints(self.function).values())
-        self.compiled = ctypes.CFUNCTYPE(result, *arguments)(loader.load(self.object_code, self.symbol))
+        [address] = loader.load({self.symbol: self.object_code})
+        loader.publish(self.symbol, address)
+        self.compiled = ctypes.CFUNCTYPE(result, *arguments)(address)
 
 
 kernel = Kernel
 
 
-@contextlib.contextmanager
-def _compiler() -> Iterator[Compiler]:
-    """A process that waits for its jobs. It ends with the block, so an interrupt need not wait for it."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    search_path = [str(Path(__file__).parents[2]), *filter(None, sys.path)]
-    environment.update(NUMBA_OPT="0", OPENBLAS_NUM_THREADS="1", PYTHONPATH=os.pathsep.join(search_path))
-    command = [sys.executable, "-P", "-m", f"{__package__}.compiler"]
-    pipe = subprocess.PIPE
-    process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment)
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.wait()
+def _wanted(packages: tuple[str, ...]) -> list[Kernel[..., Any]]:
+    """Those that are not loaded yet, in order of definition."""
+    wanted = {each for each in _kernels if each.function.__module__.startswith(packages)}
+    for each in reversed(_kernels):
+        if each in wanted and each.compiled is None:
+            wanted.update(called for function in each.reached for called in kernels_called(function).values())
+    return [each for each in _kernels if each in wanted and each.compiled is None]
 
 
-def _run(compiler: Compiler, jobs: Sequence[Job]) -> list[bytes]:
-    with compiler:
-        output, errors = compiler.communicate(pickle.dumps(jobs))
-    if compiler.returncode:
-        raise CompileError(f"the compiler ended with status {compiler.returncode}:\n{errors.decode(errors='replace')}")
-    return list(pickle.loads(output))
-
-
-def run_compiler(jobs: Sequence[Job]) -> list[bytes]:
-    with _compiler() as compiler:
-        return _run(compiler, jobs)
-
-
-def _not_cached() -> list[Kernel[..., Any]]:
-    for each in _kernels:
+def _not_cached(kernels: list[Kernel[..., Any]]) -> list[Kernel[..., Any]]:
+    for each in kernels:
         each.object_code = each.object_code or cache.read(each.key)
-    return [each for each in _kernels if each.object_code is None]
+    return [each for each in kernels if each.object_code is None]
 
 
-def _compile(compiler: Compiler, kernels: list[Kernel[..., Any]]) -> None:
-    jobs = [(each.function.__module__, each.function.__name__, None) for each in kernels]
-    for each, object_code in zip(kernels, _run(compiler, jobs), strict=True):
-        cache.write(each.key, object_code)
-        each.object_code = object_code
+def _compile(kernels: list[Kernel[..., Any]], threads: int | None) -> None:
+    from covctl_cli.native.building import builder
+    from covctl_cli.native.translation.sources import source_of
+
+    largest_first = sorted(kernels, key=lambda each: -sum(len(f.__code__.co_code) for f in each.reached))
+    with builder(len(kernels), threads) as build:
+        built = build({each.key: (source_of(each.function), each.symbol) for each in largest_first})
+    for each in kernels:
+        each.object_code = built[each.key]
 
 
-def _share_out(kernels: list[Kernel[..., Any]], workers: int) -> list[list[Kernel[..., Any]]]:
-    """Shares of about equal work. A process compiles a callee once, however many of its kernels use it."""
-
-    def work(share: list[Kernel[..., Any]]) -> int:
-        return sum(len(f.__code__.co_code) for f in {f for each in share for f in functions_reached(each.function)})
-
-    shares: list[list[Kernel[..., Any]]] = [[] for _ in range(workers)]
-    for each in sorted(kernels, key=lambda each: -work([each])):
-        shares[min(range(workers), key=lambda i: work([*shares[i], each]))].append(each)
-    return [share for share in shares if share]
-
-
-def load_kernels(before_compiling: Callable[[], None] = lambda: None) -> None:
-    """Make every kernel defined so far callable."""
+def load_kernels(
+    packages: Iterable[str] = ("",), before_compiling: Callable[[], None] = lambda: None, threads: int | None = None
+) -> None:
+    """Make callable the kernels defined so far in these packages or modules, and the kernels that they call."""
     with _loading:
-        if _not_cached():
+        wanted = _wanted(tuple(packages))
+        if _not_cached(wanted):
             before_compiling()
-            with (
-                cache.only_builder("kernels"),
-                ThreadPoolExecutor(MOST_COMPILERS) as pool,
-                contextlib.ExitStack() as stack,
-            ):
-                shares = _share_out(_not_cached(), min(os.cpu_count() or 1, MOST_COMPILERS))
-                list(pool.map(_compile, [stack.enter_context(_compiler()) for _ in shares], shares))
-        for each in _kernels:  # in order of definition, so each finds those that it calls
-            if each.compiled is None:
-                each.install()
+            with cache.only_builder("kernels"):
+                _compile(_not_cached(wanted), threads)
+        for each in wanted:
+            each.install()

@@ -4,11 +4,10 @@ import ctypes
 import functools
 import os
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import llvmlite.binding as llvm
-
-ENTRY = "covctl_entry"
 
 # The debug mode. Code compiled in it checks every index, and sets this flag in place of raising.
 CHECK_BOUNDS = os.environ.get("COVCTL_CHECK_BOUNDS", "0") not in ("", "0")
@@ -37,16 +36,19 @@ def target_machine() -> llvm.TargetMachine:
     return target.create_target_machine(processor, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def load(object_code: bytes, symbol: str = "") -> int:
-    """The address of the object's one public function. Objects loaded later can call it as `symbol`."""
+def load(objects: Mapping[str, bytes]) -> list[int]:
+    """The address of each object's one public function, which has this symbol."""
     if sys.platform == "win32" and not _engines:
         llvm.load_library_permanently("ucrtbase.dll")  # elsewhere Python has the C maths library loaded
-    llvm.add_symbol(OUT_OF_BOUNDS_SYMBOL, ctypes.addressof(OUT_OF_BOUNDS))
+    publish(OUT_OF_BOUNDS_SYMBOL, ctypes.addressof(OUT_OF_BOUNDS))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
+    for object_code in objects.values():
+        engine.add_object_file(llvm.ObjectFileRef.from_data(object_code))
     engine.finalize_object()
     _engines.append(engine)
-    address = int(engine.get_function_address(ENTRY))
-    if symbol:
-        llvm.add_symbol(symbol, address)
-    return address
+    return [int(engine.get_function_address(symbol)) for symbol in objects]
+
+
+def publish(symbol: str, address: int) -> None:
+    """Objects that are loaded later can use it."""
+    llvm.add_symbol(symbol, address)

@@ -1,7 +1,7 @@
 """Packs of four numbers, which compiled code handles with one instruction.
 
 Arithmetic, comparison and bit operators work on packs, and mix with plain numbers. The bodies here say in NumPy what
-each primitive means; `lowering.py` gives its machine code.
+each primitive means; `translation/primitives.py` gives its machine code.
 """
 
 import ctypes
@@ -54,6 +54,20 @@ def as_floats(bits: Pack) -> Pack:
     return bits.view(np.float64)
 
 
+def as_float(bits: int) -> float:
+    """The double that carries these 64 bits."""
+    return float(np.int64(bits).view(np.float64))
+
+
+def wrapping_sum(a: int, b: int) -> int:
+    """Modulo 2^64. Plain arithmetic on ints must not overflow."""
+    return (a + b + 2**63) % 2**64 - 2**63
+
+
+def wrapping_product(a: int, b: int) -> int:
+    return wrapping_sum(a * b, 0)
+
+
 def load(address: int, index: int) -> Pack:
     """The pack at `index` of raw memory."""
     return np.ctypeslib.as_array((ctypes.c_double * PACK).from_address(address + 8 * PACK * index))
@@ -64,11 +78,11 @@ def store(address: int, index: int, pack: Pack) -> None:
 
 
 def call_model(
-    function: int, part: int, z: NDArray[Any], parameters: NDArray[Any], out: NDArray[Any], packs: int
+    parts: NDArray[Any], part: int, z: NDArray[Any], parameters: NDArray[Any], out: NDArray[Any], packs: int
 ) -> None:
-    """Call generated code on the first `packs` packs of each row. `z` and `out` have rows of one length."""
+    """Call the code at `parts[part]` on the first `packs` packs of each row. `z` and `out` have rows of one length."""
     addresses = z.ctypes.data, parameters.ctypes.data, out.ctypes.data
-    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)(function)(part, *addresses, z.shape[1] // PACK, packs)
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)(int(parts[part]))(*addresses, z.shape[1] // PACK, packs)
 
 
 sqrt, absolute, rint = np.sqrt, np.absolute, np.rint

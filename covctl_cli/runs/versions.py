@@ -3,12 +3,12 @@
 import functools
 import sys
 
-LIBRARIES = ("numpy", "sympy", "numba", "llvmlite")
+LIBRARIES = ("numpy", "sympy", "llvmlite")
 
 
 @functools.cache
 def _installed_version(library: str) -> str:
-    # Importing sympy or numba just to ask would take longer than a small solve.
+    # Importing sympy just to ask would take longer than a small solve.
     if version := getattr(sys.modules.get(library), "__version__", None):
         return str(version)
     from importlib import metadata

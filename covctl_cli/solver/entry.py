@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +11,7 @@ import threadpoolctl
 
 from covctl_cli.model.compiled import Model, compile_model
 from covctl_cli.model.grid import grid_of
+from covctl_cli.native.cores import count_threads
 from covctl_cli.native.kernel import load_kernels
 from covctl_cli.problem.definition import Constraint, Problem
 from covctl_cli.solver.ddp.trajectory import Reference
@@ -23,8 +24,9 @@ from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.montecarlo.confidence import Confidence
 from covctl_cli.solver.montecarlo.controller import Onboard
 from covctl_cli.solver.montecarlo.evaluation import watcher_for
-from covctl_cli.solver.montecarlo.sampler import Sampler, count_threads, stream_of
+from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.plant import Plant, plant_of
+from covctl_cli.solver.refinement.stage import needs_refinement
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Seconds, Solution, SolverInputError
 from covctl_cli.solver.validation.check import Standard
 from covctl_cli.solver.validation.diagnosis import Finding, explain
@@ -32,7 +34,7 @@ from covctl_cli.solver.validation.looks import look_until_clear, single_look, us
 from covctl_cli.solver.validation.misses import listed
 from covctl_cli.solver.validation.stage import Validation, validate
 
-FIRST_RUN = "Compiling the solver for this machine. It takes about half a minute, once; later runs use the cache."
+FIRST_RUN = "Compiling the solver for this machine. It takes some seconds, once; later runs use the cache."
 COUNTS = ("path_steps", "dual_steps", "corrections", "paths")
 
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
@@ -49,16 +51,28 @@ def _numerics() -> Iterator[None]:
         yield
 
 
-def _compile(problem: Problem, progress: ProgressCallback) -> Model:
-    load_kernels(lambda: progress(Progress(stage="compile", detail=FIRST_RUN, notice=True)))
-    return compile_model(
-        problem, lambda: progress(Progress(stage="compile", detail="deriving and compiling the model"))
-    )
+def _model(problem: Problem, ledger: Ledger) -> Model:
+    compiling = Progress(stage="compile", detail="deriving and compiling the model")
+    with ledger.timing("compile"):
+        return compile_model(problem, lambda: ledger.progress(compiling), ledger.threads)
+
+
+def _load_kernels(folders: Iterable[str], ledger: Ledger) -> None:
+    compiling = Progress(stage="compile", detail=FIRST_RUN, notice=True)
+    with ledger.timing("compile"):
+        load_kernels((f"{__package__}.{each}" for each in folders), lambda: ledger.progress(compiling), ledger.threads)
+
+
+def _folders_for(plant: Plant) -> list[str]:
+    """Those whose kernels a solve will call. Any other kernel would still be compiled on its first call."""
+    return ["ddp", "steering", "montecarlo", *["refinement"] * needs_refinement(plant)]
 
 
 def prepare(problem: Problem, progress: ProgressCallback | None = None) -> None:
     """Compile the solver and the problem's model into the cache."""
-    _compile(problem, progress or _silent)
+    ledger = Ledger(progress or _silent, count_threads())
+    with _numerics():
+        _load_kernels(_folders_for(_plant(problem, (), ledger)), ledger)
 
 
 def _require_fit(problem: Problem, policy: Policy, role: str, same_grid: bool) -> None:
@@ -72,9 +86,7 @@ def _require_fit(problem: Problem, policy: Policy, role: str, same_grid: bool) -
 
 
 def _plant(problem: Problem, guards: tuple[Constraint, ...], ledger: Ledger) -> Plant:
-    with ledger.timing("compile"):
-        model = _compile(replace(problem, constraints=(*problem.constraints, *guards)), ledger.progress)
-    return plant_of(problem, model, guards)
+    return plant_of(problem, _model(replace(problem, constraints=(*problem.constraints, *guards)), ledger), guards)
 
 
 def _attempt(plant: Plant, start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Attempt:
@@ -90,6 +102,7 @@ def _answer(
     problem: Problem, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent
 ) -> tuple[Validation, Finding]:
     plant = _plant(problem, (), ledger)
+    _load_kernels(_folders_for(plant), ledger)
     ledger.budget.fit(pass_work(plant, problem.steps))
     attempts = [] if problem.free else [_attempt(plant, warm_start, ledger, incumbent)]
     search = FreeSearch(problem, lambda each: _plant(each, (), ledger), ledger, incumbent)
@@ -186,7 +199,7 @@ def _onboard(plant: Plant, own: Problem, policy: Policy, ledger: Ledger) -> Onbo
     # A first estimate that has an error of its own comes from outside, and so follows the real start.
     follows = [problem.error_covariance is not None and state not in problem.uncertain for state in problem.states]
     return Onboard(
-        model=_compile(own, ledger.progress),
+        model=_model(own, ledger),
         grid=grid_of(own, policy.filter.substeps),
         first_estimate=np.where(follows, problem.initial_mean, own.initial_mean),
     )
@@ -216,6 +229,7 @@ def verify(
     policy = replace(policy, lower=problem.lower, upper=problem.upper, norm_limits=problem.norm_limits)
     with _numerics():
         plant = _plant(problem, (), ledger)
+        _load_kernels(["montecarlo"], ledger)
         ledger.progress(Progress(stage="sample", detail="testing the integrator's step"))
         own = _onboard(plant, onboard or problem, policy, ledger)
         grid = as_candidate(plant, policy, ledger.threads, own).grid

@@ -1,6 +1,6 @@
 """When a model is compiled again, and when it is not."""
 
-import functools
+import errno
 import os
 import tempfile
 from pathlib import Path
@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from covctl_cli.model import compiled
+from covctl_cli.model import compiled, machine_code
 from covctl_cli.model.parts import CONSTRAINTS, DYNAMICS
 from covctl_cli.native import cache, loader
-from covctl_cli.native.kernel import load_kernels, run_compiler
+from covctl_cli.native.kernel import load_kernels
 from covctl_cli.problem import with_overrides
 from covctl_cli.solver.entry import solve
 from tests.model.models import outputs_at, problem_with
@@ -25,23 +25,17 @@ DAMAGE = {
     "zeroed": lambda stored: bytes(len(stored)),
 }
 
-compile_once = functools.cache(run_compiler)
-
 
 @pytest.fixture
 def builds(here, monkeypatch):
-    """The compiler's jobs, on a cache with no model. A job that was done before is answered from memory."""
+    """The equations that were derived, on a cache with no model."""
     load_kernels()  # from the usual cache, while it is in reach
-    jobs = []
-
-    def counted(wanted):
-        jobs.extend(wanted)
-        return compile_once(tuple(wanted))
-
+    derived, build = [], machine_code._build
     monkeypatch.setenv("COVCTL_CACHE_DIR", str(here / "cache"))
-    monkeypatch.setattr(compiled, "run_compiler", counted)
-    monkeypatch.setattr(compiled, "_loaded", {})
-    return jobs
+    monkeypatch.setattr(machine_code, "_build", lambda *arguments: derived.append(arguments[0]) or build(*arguments))
+    monkeypatch.setattr(machine_code, "_loaded", {})
+    monkeypatch.setattr(cache, "_said", set())
+    return derived
 
 
 @pytest.fixture
@@ -51,13 +45,15 @@ def unwritable(builds, monkeypatch):
     monkeypatch.setenv("COVCTL_CACHE_DIR", str(Path("file", "cache").absolute()))
 
 
-def plant(drift="u - rate*x"):
-    return problem_with({"x": drift}, parameters={"rate": 2}, diffusion={"x": [0.1]}, limits={"u": [-50, 50]})
+def plant(drift="u - rate*x", **sections):
+    return problem_with(
+        {"x": drift}, parameters={"rate": 2}, diffusion={"x": [0.1]}, limits={"u": [-50, 50]}, **sections
+    )
 
 
 def loaded_afresh(problem):
     """As by a new process, which has only the disk to go by."""
-    compiled._loaded.clear()
+    machine_code._loaded.clear()
     return compiled.compile_model(problem)
 
 
@@ -108,7 +104,7 @@ def test_a_sound_entry_under_another_models_name_is_rebuilt(builds):
 
 def test_an_entry_from_another_version_of_the_generator_is_not_used(builds, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr(compiled, "_generator_source", lambda: "an earlier release")
+        earlier.setattr(machine_code, "_generator", lambda: "an earlier release")
         loaded_afresh(plant())
     assert drift_of(plant()) == -5.5
     assert len(builds) == 2
@@ -127,21 +123,91 @@ def test_an_entry_for_another_processor_is_not_used(builds, monkeypatch):
 
 
 def test_an_unwritable_cache_gives_way_to_a_private_temporary_one(builds, unwritable):
-    assert solve(plant()).status == "solved"
+    with pytest.warns(UserWarning, match="so it goes to .*covctl-cache"):
+        assert solve(plant()).status == "solved"
     assert drift_of(plant()) == -5.5
     assert len(builds) == len(list(spare_folder().glob("model-*"))) == 1
-    assert spare_folder().stat().st_mode & 0o777 == 0o700
+    assert not spare_folder().stat().st_mode & 0o022
 
 
 def test_with_nowhere_to_write_each_process_compiles_for_itself(builds, unwritable):
     spare_folder().touch()
-    assert solve(plant()).status == "solved"
+    with pytest.warns(UserWarning, match="every run will compile it again"):
+        assert solve(plant()).status == "solved"
     assert drift_of(plant()) == -5.5
     assert len(builds) == 2
 
 
+@pytest.mark.filterwarnings("ignore:cannot keep")
 def test_a_temporary_cache_that_others_can_write_to_is_not_trusted(builds, unwritable):
     loaded_afresh(plant())
     spare_folder().chmod(0o777)
     assert drift_of(plant()) == -5.5
     assert len(builds) == 2
+
+
+def test_a_full_cache_says_so_and_compiles_only_once(builds, monkeypatch):
+    write_bytes = Path.write_bytes
+
+    def full(file, content):
+        if file.parent.name == "cache":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write_bytes(file, content)
+
+    monkeypatch.setattr(Path, "write_bytes", full)
+    with pytest.warns(UserWarning, match="cache .No space left on device., so it goes to") as said:
+        assert [drift_of(plant()), drift_of(plant())] == [-5.5, -5.5]
+    assert len(said) == len(builds) == 1
+    assert [file for file in Path("cache").iterdir() if file.suffix != ".lock"] == []
+
+
+@pytest.mark.parametrize("mode", [0o777, 0o1777, 0o757])
+def test_a_cache_that_others_can_write_to_is_refused_with_the_reason(builds, mode):
+    loaded_afresh(plant())
+    before = entries()
+    Path("cache").chmod(mode)
+    with pytest.warns(UserWarning, match="not using the cache folder .*other users can write to it"):
+        assert [drift_of(plant()), drift_of(plant("u + rate*x"))] == [-5.5, 6.5]
+    assert len(builds) == 3 and entries() == before
+
+
+def test_an_entry_that_others_can_write_to_is_rebuilt(builds):
+    loaded_afresh(plant())
+    [entry] = entries()
+    entry.chmod(0o666)
+    assert [drift_of(plant()), drift_of(plant())] == [-5.5, -5.5]
+    assert len(builds) == 2
+
+
+@pytest.mark.parametrize(
+    ("owner", "mode", "own_group", "refused"),
+    [
+        (500, 0o755, False, False),
+        (0, 0o755, False, False),
+        (501, 0o755, False, True),
+        (500, 0o775, False, True),
+        (500, 0o775, True, False),
+    ],
+)
+def test_only_its_user_and_root_may_be_able_to_write_a_cache(monkeypatch, owner, mode, own_group, refused):
+    monkeypatch.setattr(os, "getuid", lambda: 500)
+    monkeypatch.setattr(cache, "_is_own_group", lambda _: own_group)
+    assert cache._others_can_write(os.stat_result((mode, 0, 0, 0, owner, 20, 0, 0, 0, 0))) is refused
+
+
+def test_another_version_of_sympy_derives_again(builds, monkeypatch):
+    loaded_afresh(plant())
+    monkeypatch.setattr(machine_code, "_generator", machine_code._generator.__wrapped__)
+    monkeypatch.setattr("importlib.metadata.version", lambda name: f"another {name}")
+    assert drift_of(plant()) == -5.5
+    assert len(builds) == 2
+
+
+def test_an_edit_compiles_only_the_parts_that_it_changes(builds):
+    def parts_after(terminal):
+        loaded_afresh(plant("u - rate*sin(x)*cos(u)", cost={"running": "u^2", "terminal": terminal}))
+        return set(Path("cache").glob("part-*"))
+
+    before = parts_after("x^4")
+    assert len(before) > 6
+    assert len(parts_after("exp(x) + x^3") - before) == 3  # its value, and its two derivatives

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import covctl_cli
-from covctl_cli.native.kernel import MOST_COMPILERS
+from covctl_cli.native.pool import MOST_COMPILERS
 from tests.fixtures import WALK, assert_same, in_new_process
 
 ANNOUNCE_COMPILERS = """
@@ -23,5 +23,5 @@ def test_sixteen_solves_at_once_on_an_empty_cache_compile_once_and_agree(here, m
     assert len(others) == 15
     for other in others:
         assert_same(other.policy, first.policy)
-    assert 2 <= "".join(errors).count("native.compiler") <= MOST_COMPILERS + 1  # the solver's, and one for the model
+    assert 2 <= "".join(errors).count("native.compiler") <= MOST_COMPILERS + 2  # the solver's and the model's
     assert [file.name for file in Path("cache").glob(".*") if file.suffix != ".lock"] == []

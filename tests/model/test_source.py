@@ -1,4 +1,4 @@
-"""Generated source is executed, so none of the user's text may get into it."""
+"""Generated source is compiled, so none of the user's text may get into it."""
 
 from covctl_cli.model.derive import derive
 from covctl_cli.model.equations import equations_of
@@ -20,12 +20,12 @@ def source_with(state, other, control, parameter, definition, value=1.2345):
         constraints=[{"keep": f"{definition} <= {other}", "risk": 0.1}],
         limits={control: [-value, value]},
     )
-    return derive(equations_of(problem)[0])[0]
+    return "\n".join(derive(equations_of(problem)[0])[0])
 
 
 def test_no_name_of_the_users_appears_in_the_source():
     source = source_with(*PLAIN)
-    assert "sin(" in source.partition("def ")[2]
+    assert "sin(" in source
     assert [name for name in (*PLAIN, "narwhal", "ocelot") if name in source] == []
 
 

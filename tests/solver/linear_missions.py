@@ -1,4 +1,4 @@
-"""Seeded linear problems with sensors or waypoints, and their exact optima. Every entry is a parameter: one compilation."""
+"""Seeded linear problems with sensors or waypoints, and their exact optima. All share one compiled model."""
 
 from dataclasses import dataclass
 

@@ -64,7 +64,7 @@ def measured_dual(problem, barrier=0.0, carried=1.0):
 
 
 def by_differences(workspace, dual):
-    """The negated derivative of (Cov e, each working row's excess) in (γ, ν), with an orthonormal basis for matrices."""
+    """The negated derivative of (Cov e, each working row's excess) in (γ, ν), in an orthonormal basis of matrices."""
     W, nu, count = workspace.target_slopes(), dual.descent.nu, int(dual.state.working_rows)
     gamma, rows = dual.gamma[: len(W), : len(W)], (dual.step[:count].copy(), dual.row[:count].copy())
     units = np.eye(len(W))

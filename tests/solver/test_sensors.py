@@ -28,7 +28,7 @@ STEPPER = {
 
 
 def stepper_moments(policy, gain=1.0, drift=(0.1, 0.05), offset=0.0, blur=0.05, jitter=0.0):
-    """The exact mean and deviation of x at the end, and the cost, from the moments of (1, x, drift, their estimates)."""
+    """The exact last mean and deviation of x, and the cost, from the moments of (1, x, drift, their estimates)."""
     mean = np.array([1, 3, drift[0], 3, 0.1])
     second, cost, unit = np.outer(mean, mean) + np.diag([0, 0.25, drift[1] ** 2, 0, 0]), 0.0, np.eye(5)
     for L, K, x_ref, u_ref in zip(policy.L[:, :2], policy.K[:, 0, :2], policy.x_ref[:, :2], policy.u_ref, strict=False):

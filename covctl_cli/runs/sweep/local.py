@@ -11,6 +11,7 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
+from covctl_cli.native.cores import count_threads
 from covctl_cli.runs.sweep.job import Job, Outcome, do_job
 
 ATTEMPTS = 2  # a job that two workers died on is probably what kills them
@@ -19,9 +20,7 @@ THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 
 def share_cores(job_count: int, most_processes: int | None) -> tuple[int, int]:
     """How many processes to run, and how many threads each may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if (limit := os.environ.get("COVCTL_THREADS", "")).isdecimal():
-        cores = max(1, int(limit))
+    cores = count_threads()
     processes = min(most_processes or cores, cores, job_count)
     return processes, cores // processes
 

@@ -6,26 +6,28 @@ paths do. The generators are Blackman and Vigna's xoshiro256++, seeded by splitm
 
 import math
 
-import numpy as np
-
 from covctl_cli.native.elementary import ONE_BITS, cos, log_of_normal, sin
 from covctl_cli.native.record import Matrix, Vector
-from covctl_cli.native.simd import Pack, as_bits, as_floats, packed, sqrt
+from covctl_cli.native.simd import Pack, as_bits, as_float, as_floats, packed, sqrt, wrapping_product, wrapping_sum
 
 GENERATOR_WORDS = 4
 
 
+def _folded(bits: int, by: int) -> int:
+    """With its high bits folded onto its low ones. The mask drops the copies of the sign that the shift brings in."""
+    return bits ^ ((bits >> by) & ((1 << (64 - by)) - 1))
+
+
 def mix(key: int, counter: int) -> int:
     """64 well-stirred bits."""
-    bits = np.uint64(key) + np.uint64(counter + 1) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64(bits ^ (bits >> np.uint64(31)))  # type: ignore[return-value]
+    bits = wrapping_sum(key, wrapping_product(counter + 1, 0x9E3779B97F4A7C15))
+    bits = wrapping_product(_folded(bits, 30), 0xBF58476D1CE4E5B9)
+    return _folded(wrapping_product(_folded(bits, 27), 0x94D049BB133111EB), 31)
 
 
 def mixed_word(key: int, counter: int) -> float:
     """The same bits, in the double that carries them."""
-    return np.int64(mix(key, counter)).view(np.float64)
+    return as_float(mix(key, counter))
 
 
 def seed_generators(state: Matrix, key: int) -> None:

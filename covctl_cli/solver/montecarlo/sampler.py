@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,13 +34,6 @@ KEPT_COSTS = 2**18  # of the first paths, for the quantiles
 THINNEST_FACE = 1e-6  # of a face's largest deviation or value: the least that it is measured in
 USELESS_VARIATE = 1e30  # a whitened variance; the linearised loop has blown up
 WATCHED_WORK = 5e7  # between two reports to a watcher, so that a short simulation makes none
-
-
-def count_threads(asked: int | None = None) -> int:
-    for choice in (asked, os.environ.get("COVCTL_THREADS"), os.environ.get("NUMBA_NUM_THREADS")):
-        if str(choice).isdecimal() and int(str(choice)) > 0:
-            return int(str(choice))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def stream_of(seed: int, purpose: str) -> int:

@@ -17,7 +17,7 @@ from covctl_cli.solver.rows import Kind, Row, Rows, quantile
 
 QUANTILE_RANGE = 0.5, 2.0  # times the normal one, for the part of a row's quantile that follows its deviation
 MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
-# A long tail on the safe side, as a spread along a round obstacle gives, helps about half as much as the expansion says.
+# A long tail on the safe side, as a spread along a round obstacle gives, helps half as much as the expansion says.
 # Trusting it more lets a descent gain by growing such a tail.
 SAFE_SIDE, SLIGHT_SKEW = 0.5, 0.1
 FARTHEST = 25.0  # deviations; a cell's risk is not taken to fall past this, where it would underflow

@@ -7,6 +7,7 @@ import numpy as np
 from covctl_cli.solver.incumbent import Incumbent
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
+from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
 from covctl_cli.solver.refinement.rounds import Rounds, first_duals, rough_error
@@ -17,13 +18,17 @@ from covctl_cli.solver.steering.steerer import Steerer
 NEAR_ENOUGH = 10.0  # tolerances; a linearised solution that is farther off is not refined
 
 
-def refine(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> RefinementResult:
-    plant = solution.subproblem.plant
+def needs_refinement(plant: Plant) -> bool:
     settings = plant.problem.settings
     exact = plant.linear_and_free and plant.model.quadratic and plant.problem.scheme != "sde"
     exact &= plant.problem.cost_quantile is None
-    wanted = settings.moments == "sampled" and settings.method == "newton"
-    if wanted and not exact and solution.infeasibility < NEAR_ENOUGH * settings.tolerance:
+    return settings.moments == "sampled" and settings.method == "newton" and not exact
+
+
+def refine(solution: SubproblemSolution, ledger: Ledger, incumbent: Incumbent) -> RefinementResult:
+    plant = solution.subproblem.plant
+    settings = plant.problem.settings
+    if needs_refinement(plant) and solution.infeasibility < NEAR_ENOUGH * settings.tolerance:
         return _logged(_from_a_tame_start(solution, ledger, incumbent), ledger)
     rounds = _rounds(solution, ledger, incumbent)
     if solution.on_target or settings.method == "gradient":

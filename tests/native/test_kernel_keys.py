@@ -76,7 +76,7 @@ def test_comments_and_functions_that_are_not_called_leave_the_key_alone(imported
 def test_a_kernel_is_compiled_again_only_after_damage_or_a_changed_callee(imported, here):
     def result_and_whether_compiled(source):
         module, notices = imported(source), []
-        kernel.load_kernels(lambda: notices.append("compiling"))
+        kernel.load_kernels(["tiny_kernel"], lambda: notices.append("compiling"))
         return module.tiny(module.Pair(a=2.0, b=0.5)), bool(notices)
 
     assert result_and_whether_compiled(SOURCE) == (6.5, True)
