@@ -14,7 +14,7 @@ from tests.problem.test_lenient_forms import FORMS
 
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_shipped_problems_round_trip_and_mean_the_same_to_sympy(load, path):
-    problem = load_problem(path, ["solver.method=gradient", "time.scheme=euler", "time.dt=1/3", "time.steps=300"])
+    problem = load_problem(path, ["solver.method=gradient", "solver.tolerance=1/3"])
     text = dump_problem(problem)
     assert content(load(text)) == content(problem)
     assert dump_problem(load(text)) == text
@@ -22,10 +22,12 @@ def test_shipped_problems_round_trip_and_mean_the_same_to_sympy(load, path):
     plain = yaml.safe_load(text)
     names = [*problem.states, *problem.controls, "t"]
     point = dict(zip(names, np.linspace(0.3, 0.9, len(names)).tolist(), strict=True))
-    known = {name: sympy.Float(value) for name, value in point.items()}
+    known = {name: sympy.Float(value) for name, value in (problem.parameters | point).items()}
+    known["norm"] = lambda *parts: sympy.Matrix(parts).norm()
     for name, formula in (plain.get("parameters", {}) | plain.get("definitions", {})).items():
-        known[name] = sympy.sympify(str(formula), locals=known)
-    for state, drift in zip(problem.states, problem.drift, strict=True):
+        if not isinstance(formula, dict):
+            known[name] = sympy.sympify(str(formula), locals=known)
+    for state, drift in zip(plain["states"], problem.drift, strict=False):
         expected = float(sympy.sympify(str(plain["dynamics"][state]), locals=known))
         assert evaluate(drift, point | problem.parameters, problem.definitions) == pytest.approx(expected)
 

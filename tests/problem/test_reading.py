@@ -44,7 +44,10 @@ def test_every_section(load):
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
 def test_shipped_problems_agree_with_plain_yaml_and_have_no_unused_names(path):
     problem, plain = load_problem(path), yaml.safe_load(path.read_text(encoding="utf-8"))
-    assert (problem.name, list(problem.states)) == (plain["name"], plain["states"])
+    declared = list(
+        dict.fromkeys(state.partition("[")[0] for state in problem.states if state not in problem.uncertain)
+    )
+    assert (problem.name, declared) == (plain["name"], list(plain["states"]))
     assert unused_names(problem) == []
 
 
