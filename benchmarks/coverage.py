@@ -66,7 +66,9 @@ def _excesses(stated: Check, larger: Check) -> Iterator[tuple[float, float]]:
     """How far each figure of the larger simulation is beyond the stated bound, and that figure's own sampling error."""
     for claim, found in zip(_bounded(stated), _bounded(larger), strict=True):
         yield found.value - claim.bound, found.sampling_error
-    yield abs(larger.cost.value - stated.cost.value) - stated.cost.sampling_error, larger.cost.sampling_error
+    quantiles = ((claim, larger.cost_quantiles[level]) for level, claim in stated.cost_quantiles.items())
+    for claim, found in ((stated.cost, larger.cost), *quantiles):
+        yield abs(found.value - claim.value) - claim.sampling_error, found.sampling_error
 
 
 def _bounded(check: Check) -> list[Estimate]:

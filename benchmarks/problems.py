@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.processes import CHECKOUT
+from benchmarks.timing import median_run
 from covctl_cli.problem import Problem, load_problem
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver import solve
+from covctl_cli.solver import prepare, solve
 from covctl_cli.solver.solution import Solution
 
-LINEAR = ("double_integrator", "multiplicative")
-NONLINEAR = sorted(file.stem for file in (CHECKOUT / "problems").glob("*.yaml") if file.stem not in LINEAR)
+SHIPPED = sorted(file.stem for file in (CHECKOUT / "problems").glob("*.yaml"))
 
 
 def file_of(name: str) -> Path:
@@ -27,9 +27,9 @@ def shipped(name: str, **settings: str | int) -> Problem:
 
 
 def median_solve(problem: Problem, repeats: int, seconds: Callable[[Solution], float]) -> Solution:
-    """The median by `seconds` of several solves, after one that loads the compiled code."""
-    solve(problem)
-    return sorted((solve(problem) for _ in range(repeats)), key=seconds)[repeats // 2]
+    """The median by `seconds` of several solves, with the compiled code loaded beforehand."""
+    prepare(problem)
+    return median_run(lambda: solve(problem), seconds, repeats)
 
 
 def chain(masses: int = 20, steps: int = 200) -> dict[str, Any]:

@@ -6,17 +6,14 @@ import json
 import os
 import subprocess
 import sys
-import sysconfig
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-from benchmarks.options import Options
+from benchmarks.timing import LONG
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-COVCTL = Path(sysconfig.get_path("scripts")) / "covctl"
 
 
 @dataclass(frozen=True)
@@ -24,19 +21,21 @@ class Outcome:
     seconds: float
     megabytes: float  # at its peak
     failure: str  # why it failed, or nothing
+    summary: Mapping[str, Any] | None = None  # of a solve that wrote one
 
 
 def run_command(
     command: Sequence[str | Path],
     *,
-    seconds: float = 600.0,
+    folder: Path = CHECKOUT,
+    seconds: float = 480.0,
     gigabytes: float = 0.0,
     environment: Mapping[str, str] | None = None,
 ) -> Outcome:
     launcher = [sys.executable, "-I", Path(__file__).with_name("launcher.py"), seconds, int(gigabytes * 1e9)]
     finished = subprocess.run(
         list(map(str, [*launcher, *command])),
-        cwd=CHECKOUT,
+        cwd=folder,
         env={**os.environ, **(environment or {})},
         capture_output=True,
         text=True,
@@ -54,28 +53,20 @@ def run_command(
     return Outcome(result["seconds"], result["megabytes"], failure)
 
 
-def run_solve(problem: Path, *flags: str, cache: Path | None = None) -> tuple[Outcome, dict[str, Any]]:
-    """`covctl solve`, with its summary if it wrote one."""
-    with TemporaryDirectory() as scratch:
-        summary = Path(scratch, "run", "summary.json")
-        environment = {"COVCTL_CACHE_DIR": str(cache)} if cache else {}
-        outcome = run_command([COVCTL, "solve", problem, "-o", summary.parent, *flags], environment=environment)
-        if not summary.exists():
-            return outcome, {}
-        content = json.loads(summary.read_text("utf-8"))
-    return Outcome(outcome.seconds, outcome.megabytes, outcome.failure and content["status"]), content
-
-
-def run_casadi_script(problem: Path, options: Options, *flags: str | Path, solves: int = 1) -> Outcome:
+def run_casadi_script(problem: Path, seconds: float, gigabytes: float, *flags: str | Path) -> Outcome:
     return run_command(
-        [sys.executable, "-m", "benchmarks.peers.moment_equations", problem, "--repeats", str(solves), *flags],
-        seconds=options.peer_seconds * solves,
-        gigabytes=options.peer_gigabytes,
+        [sys.executable, "-m", "benchmarks.peers.moment_equations", problem, *flags],
+        seconds=seconds,
+        gigabytes=gigabytes,
         environment={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
     )
 
 
-def middle(outcomes: Sequence[Outcome]) -> Outcome:
-    """The run of median time, unless one failed."""
-    failed = [outcome for outcome in outcomes if outcome.failure]
-    return failed[0] if failed else sorted(outcomes, key=lambda outcome: outcome.seconds)[len(outcomes) // 2]
+def median_outcome(run: Callable[[], Outcome], repeats: int) -> Outcome:
+    """The run of median time. A failure is not tried again."""
+    outcomes = []
+    for _ in range(repeats):
+        outcomes.append(outcome := run())
+        if outcome.failure or outcomes[0].seconds >= LONG:
+            return outcome
+    return sorted(outcomes, key=lambda outcome: outcome.seconds)[repeats // 2]

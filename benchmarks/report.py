@@ -5,13 +5,14 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 
+from benchmarks.processes import Outcome
 from covctl_cli.solver.solution import Check
 
 
 class Table:
     def __init__(self, title: str, explanation: str, columns: Sequence[str]) -> None:
         self._width = len(columns)
-        print(f"## {title}\n\n{textwrap.fill(explanation, 120)}\n")
+        print(f"## {title}\n\n{_wrapped(explanation)}\n")
         self.row(*columns)
         self.row(*["---"] * len(columns))
 
@@ -20,7 +21,11 @@ class Table:
         print("| " + " | ".join(cell.replace("|", "\\|") for cell in padded) + " |", flush=True)
 
     def close(self, conclusion: str = "") -> None:
-        print(f"\n{textwrap.fill(conclusion, 120)}\n" if conclusion else "", flush=True)
+        print(f"\n{_wrapped(conclusion)}\n" if conclusion else "", flush=True)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 120, break_on_hyphens=False)
 
 
 def figure(value: float) -> str:
@@ -31,6 +36,16 @@ def figure(value: float) -> str:
 def duration(seconds: float) -> str:
     unit, size = ("s", 1.0) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
     return f"{figure(seconds / size)} {unit}"
+
+
+def cells(outcome: Outcome) -> tuple[str, str]:
+    """Its time and its peak memory."""
+    time = f"failed: {outcome.failure}" if outcome.failure else duration(outcome.seconds)
+    return time, f"{outcome.megabytes:,.0f} MB"
+
+
+def ratio_of(theirs: Outcome, ours: Outcome) -> str:
+    return "" if ours.failure or theirs.failure else figure(theirs.seconds / ours.seconds)
 
 
 def errors(check: Check) -> str:

@@ -21,6 +21,7 @@ _RENAMED: dict[str, Callable[..., ca.SX]] = {
     "div": operator.truediv,
     "pow": operator.pow,
     "abs": ca.fabs,
+    "where": lambda condition, a, b: ca.if_else(condition > 0, a, b),
     "norm": lambda *components: ca.norm_2(ca.vertcat(*components)),
 }
 

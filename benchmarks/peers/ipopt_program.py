@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from benchmarks.timing import median_run, timed
 from covctl_cli.problem.definition import Array
 
 _OPTIONS: dict[str, Any] = {
@@ -31,7 +31,7 @@ class IpoptError(RuntimeError):
 @dataclass(frozen=True)
 class Result:
     values: list[Array]  # of the expressions that were asked for
-    seconds: list[float]  # of each solve
+    seconds: float  # of the median solve
     iterations: int
 
 
@@ -60,13 +60,14 @@ class Program:
         program: dict[str, Any] = {"x": x, "f": cost, "g": ca.veccat(*self._constraints)}
         solver = ca.nlpsol("program", "ipopt", program, {**_OPTIONS, "expand": expand})
         numbers = {key: np.concatenate(blocks) for key, blocks in self._numbers.items()}
-        seconds = []
-        for _ in range(repeats):
-            start = time.perf_counter()
+
+        def solve() -> ca.DM:
             optimum = solver(**numbers)["x"]
-            seconds.append(time.perf_counter() - start)
             if not solver.stats()["success"]:
                 raise IpoptError(solver.stats()["return_status"].replace("_", " ").lower())
+            return optimum
+
+        optimum, seconds = median_run(lambda: timed(solve), lambda result: result[1], repeats)
         values = ca.Function("wanted", [x], wanted).call([optimum])
         return Result([np.array(value) for value in values], seconds, solver.stats()["iter_count"])
 

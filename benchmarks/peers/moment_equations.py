@@ -20,6 +20,7 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.peers.casadi_model import CasadiModel, casadi_model
+from benchmarks.peers.features import MOMENT_EQUATIONS, UnstatedError, require_stated
 from benchmarks.peers.ipopt_program import IpoptError, Program
 from covctl_cli.problem import load_problem
 from covctl_cli.problem.definition import Array, Problem
@@ -36,7 +37,7 @@ class Answer:
     u_ref: Array  # (N, m)
     K: Array  # (N, m, n)
     cost: float
-    seconds: list[float]  # of each solve of the moment equations; neither building nor the start is in them
+    seconds: float  # of the median solve of the moment equations; neither building nor the start is in it
     iterations: int
 
 
@@ -49,6 +50,7 @@ class _Chance:
 
 def solve_moment_equations(problem: Problem, *, expand: bool = True, repeats: int = 1) -> Answer:
     """Raises IpoptError if there is no answer."""
+    require_stated(problem, MOMENT_EQUATIONS)
     n, m, steps = len(problem.states), len(problem.controls), problem.steps
     model, target, times = casadi_model(problem), problem.target, problem.times[None, :]
     chances, unit = _chances(problem, model), _state_units(problem)
@@ -230,9 +232,9 @@ def main() -> None:
     problem = load_problem(arguments.problem)
     try:
         answer = solve_moment_equations(problem, expand=not arguments.mapped, repeats=arguments.repeats)
-    except IpoptError as error:
+    except (IpoptError, UnstatedError) as error:
         raise SystemExit(str(error)) from None
-    print(f"cost {answer.cost:.6g} after {answer.iterations} iterations and {min(answer.seconds):.3g} s")
+    print(f"cost {answer.cost:.6g} after {answer.iterations} iterations and {answer.seconds:.3g} s")
     if arguments.output:
         np.savez(arguments.output, **vars(answer))
 

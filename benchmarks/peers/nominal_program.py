@@ -14,6 +14,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from benchmarks.peers.features import NOMINAL_PROGRAM, features_beyond
 from benchmarks.peers.shooting import Formulas, Path, Shooting, Units
 from covctl_cli.problem import load_problem
 from covctl_cli.problem.definition import Array, Problem
@@ -183,7 +184,11 @@ def main() -> int:
     options = parser.parse_args()
     costs: dict[str, float | None] = {}
     for file in options.files:
-        search = Search(load_problem(file), options.starts)
+        problem = load_problem(file)
+        if beyond := features_beyond(problem, NOMINAL_PROGRAM):
+            print(f"{problem.name}: left out, for {', '.join(beyond)}", file=sys.stderr)
+            continue
+        search = Search(problem, options.starts)
         path, name = search.best(), search.problem.name
         costs[name] = float(f"{search.cost(path):.6g}") if path else None
         print(f"{name}: {costs[name]}", file=sys.stderr)

@@ -18,7 +18,7 @@ def newton_against_gradient(options: Options) -> None:
         "in a warm process, and the errors are those of the mean and of the covariance in the run's last check.",
         ["Problem", "Method", "Tolerance", "Status", "Time", "Optimising", "Updates", "Cost", "Errors"],
     )
-    for name, match in _CASES:
+    for name, match in (case for case in _CASES if options.wants(case[0])):
         for method, tolerance in (("newton", 0.02), ("newton", 0.1), ("gradient", 0.1)):
             overrides = {"target.match": match, "solver.method": method, "solver.tolerance": tolerance}
             problem = load_problem(file_of(name), overrides)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
 from benchmarks.options import Options
-from benchmarks.problems import LINEAR, NONLINEAR, file_of, median_solve, shipped
+from benchmarks.peers.features import MOMENT_EQUATIONS, SEMIDEFINITE, features_beyond
+from benchmarks.peers.linear_form import NotLinearError, linear_form
+from benchmarks.problems import SHIPPED, file_of, median_solve, shipped
 from benchmarks.processes import run_casadi_script
 from benchmarks.report import Table, duration, errors, figure
+from benchmarks.timing import median_run
 from covctl_cli.problem import Problem
 from covctl_cli.solver import solve, verify
 from covctl_cli.solver.solution import Policy
@@ -28,12 +31,22 @@ class _Answer:
 
 
 def against_ipopt(options: Options) -> None:
+    import casadi  # noqa: F401  (without it, each script would fail in turn)
+
     explanation = (
         "covctl's `seconds.optimize` under `--moments analytic`, against IPOPT's solve of the linearised moment "
-        "equations. IPOPT's time leaves out building the program and the noiseless optimum that it starts from."
+        "equations. IPOPT's time leaves out building the program and the noiseless optimum that it starts from. The "
+        "problems go by their number of states, and IPOPT is not tried beyond one on which it has run out of time."
     )
-    table = _table("IPOPT", explanation)
-    _conclude(table, {name: _compare(table, name, _ipopt(name, options), options) for name in NONLINEAR})
+    problems = {name: shipped(name) for name in SHIPPED if options.wants(name)}
+    beyond = {name: features_beyond(problem, MOMENT_EQUATIONS) for name, problem in problems.items()}
+    names = [name for name, problem in problems.items() if not beyond[name] and not _is_linear(problem)]
+    table, ratios, out_of_time = _table("IPOPT", explanation), {}, False
+    for name in sorted(names, key=lambda name: len(problems[name].states)):
+        answer = "not tried" if out_of_time else _ipopt(name, options)
+        out_of_time |= isinstance(answer, str) and "no answer in" in answer
+        ratios[name] = _compare(table, name, answer, options)
+    table.close(f"{_conclusion(ratios)} {_left_out(beyond)}")
 
 
 def against_clarabel(options: Options) -> None:
@@ -43,34 +56,42 @@ def against_clarabel(options: Options) -> None:
 
     def clarabel(problem: Problem) -> _Answer | str:
         try:
-            optima = [solve_semidefinite(problem) for _ in range(options.repeats)]
+            optimum = median_run(lambda: solve_semidefinite(problem), lambda each: each.seconds, options.repeats)
         except SolverError as error:
-            return str(error)
-        if optima[0].policy is None:
-            return "infeasible"
-        return _Answer(median(optimum.seconds for optimum in optima), optima[0].cost, optima[0].policy)
+            return f"failed: {error}"
+        return _Answer(optimum.seconds, optimum.cost, optimum.policy) if optimum.policy else "failed: infeasible"
 
     explanation = (
         "covctl's `seconds.optimize` under `--moments analytic`, against Clarabel's solve of the exact semidefinite "
-        "program. Clarabel's time leaves out CVXPY's."
+        "program, on the linear problems in discrete time that have no constraints. Clarabel's time leaves out CVXPY's."
     )
+    problems = {name: problem for name in SHIPPED if options.wants(name) and _is_linear(problem := shipped(name))}
+    beyond = {name: features_beyond(problem, SEMIDEFINITE) for name, problem in problems.items()}
     table = _table("Clarabel", explanation)
-    _conclude(table, {name: _compare(table, name, clarabel(shipped(name)), options) for name in LINEAR})
+    ratios = {name: _compare(table, name, clarabel(problems[name]), options) for name in problems if not beyond[name]}
+    table.close(f"{_conclusion(ratios)} {_left_out(beyond)}")
+
+
+def _is_linear(problem: Problem) -> bool:
+    try:
+        linear_form(problem)
+    except NotLinearError:
+        return False
+    return True
 
 
 def _ipopt(name: str, options: Options) -> _Answer | str:
-    """Its answer, or why there is none. It is repeated only if it has been seen to work, and quickly."""
+    """Its answer, or why there is none."""
     with TemporaryDirectory() as scratch:
         file = Path(scratch, "answer.npz")
-        outcome = run_casadi_script(file_of(name), options, "--output", file)
-        if not outcome.failure and outcome.seconds < options.peer_seconds / 4:
-            outcome = run_casadi_script(file_of(name), options, "--output", file, solves=options.repeats)
-        if outcome.failure:
-            return outcome.failure
+        flags = "--output", file, "--repeats", str(options.repeats)
+        outcome = run_casadi_script(file_of(name), options.peer_seconds, options.peer_gigabytes, *flags)
+        if not file.exists():
+            return f"failed: {outcome.failure}"
         problem = shipped(name)
         with np.load(file) as saved:
             policy = Policy(problem.times, saved["x_ref"], saved["u_ref"], saved["K"], problem.lower, problem.upper)
-            return _Answer(median(saved["seconds"]), float(saved["cost"]), policy)
+            return _Answer(float(saved["seconds"]), float(saved["cost"]), policy)
 
 
 def _table(peer: str, explanation: str) -> Table:
@@ -89,13 +110,14 @@ def _table(peer: str, explanation: str) -> Table:
 def _compare(table: Table, name: str, peer: _Answer | str, options: Options) -> float | None:
     """Prints the problem's row, and returns the ratio if the peer has an answer."""
     problem = shipped(name, moments="analytic")
-    ours = median_solve(problem, options.repeats, lambda solution: solution.seconds.optimize)
-    default = solve(shipped(name))
+    default = solve(shipped(name))  # first, which warms the process
+    repeats = options.repeats if isinstance(peer, _Answer) else 1
+    ours = median_solve(problem, repeats, lambda solution: solution.seconds.optimize)
 
     def judged(policy: Policy) -> str:
         return errors(verify(problem, policy, samples=_SAMPLES))
 
-    ratio, theirs = None, [f"failed: {peer}", "", ""]
+    ratio, theirs = None, [str(peer), "", ""]
     if isinstance(peer, _Answer):
         ratio, theirs = (
             peer.seconds / ours.seconds.optimize,
@@ -116,12 +138,17 @@ def _compare(table: Table, name: str, peer: _Answer | str, options: Options) -> 
     return ratio
 
 
-def _conclude(table: Table, ratios: dict[str, float | None]) -> None:
+def _conclusion(ratios: dict[str, float | None]) -> str:
     known = {name: ratio for name, ratio in ratios.items() if ratio}
     if not known:
-        return table.close("The peer solved none of them.")
+        return "The peer solved none of them."
     least = min(known, key=known.__getitem__)
-    table.close(
+    return (
         f"Over the {len(known)} problems that the peer solved, the ratio's geometric mean is "
         f"{figure(geometric_mean(known.values()))}, and its least is {figure(known[least])}, on {least}."
     )
+
+
+def _left_out(beyond: dict[str, list[str]]) -> str:
+    named = [f"{name} ({', '.join(features)})" for name, features in beyond.items() if features]
+    return f"Left out, because the peer cannot state them: {', '.join(named)}." if named else ""
