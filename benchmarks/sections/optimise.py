@@ -35,16 +35,18 @@ def against_ipopt(options: Options) -> None:
 
     explanation = (
         "covctl's `seconds.optimize` under `--moments analytic`, against IPOPT's solve of the linearised moment "
-        "equations. IPOPT's time leaves out building the program and the noiseless optimum that it starts from. The "
-        "problems go by their number of states, and IPOPT is not tried beyond one on which it has run out of time."
+        "equations. IPOPT's time leaves out building the program and the noiseless optimum that it starts from. Once "
+        "it has run out of time on a problem, it is not tried on any with as many states and as many steps."
     )
     problems = {name: shipped(name) for name in SHIPPED if options.wants(name)}
     beyond = {name: features_beyond(problem, MOMENT_EQUATIONS) for name, problem in problems.items()}
     names = [name for name, problem in problems.items() if not beyond[name] and not _is_linear(problem)]
-    table, ratios, out_of_time = _table("IPOPT", explanation), {}, False
+    table, ratios, out_of_time = _table("IPOPT", explanation), {}, []
     for name in sorted(names, key=lambda name: len(problems[name].states)):
-        answer = "not tried" if out_of_time else _ipopt(name, options)
-        out_of_time |= isinstance(answer, str) and "no answer in" in answer
+        size = np.array([len(problems[name].states), problems[name].steps])
+        answer = "not tried" if any((size >= each).all() for each in out_of_time) else _ipopt(name, options)
+        if isinstance(answer, str) and "no answer in" in answer:
+            out_of_time.append(size)
         ratios[name] = _compare(table, name, answer, options)
     table.close(f"{_conclusion(ratios)} {_left_out(beyond)}")
 
