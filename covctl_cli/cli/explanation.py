@@ -7,12 +7,14 @@ from dataclasses import asdict
 
 import numpy as np
 
+from covctl_cli.cli import notation
 from covctl_cli.cli.tables import figure, show_table
 from covctl_cli.cli.terminal import say, text
 from covctl_cli.problem import Problem, format_expression
 from covctl_cli.problem.definition import Array, Target
 from covctl_cli.problem.errors import counted, listed
 from covctl_cli.problem.formulas.expression import ZERO, Expression, Operation
+from covctl_cli.problem.formulas.notation import component_names
 
 PLANTS = {
     "sde": "the continuous SDE (Ito), with the control held over each step",
@@ -30,9 +32,12 @@ def explain(problem: Problem) -> None:
     say()
     _section("Sizes", _sizes(problem))
     _section("Parameters", _parameters(problem))
+    _section("Tables", notation.tables(problem))
     written = problem.document.get("definitions", {})
-    _section("Definitions", (f"{name} = {format_expression(problem.definitions[name])}" for name in written))
-    _section("Dynamics", _equations(problem))
+    _section(
+        "Definitions", (f"{notation.shaped(problem, name)} = {notation.formula(written[name])}" for name in written)
+    )
+    _section("Dynamics", notation.plant(problem, problem.document) if problem.shapes else _equations(problem))
     _section("Impulses", _impulses(problem))
     _section("Sensors", _sensors(problem))
     _section("Cost", _costs(problem))
@@ -76,8 +81,8 @@ def _times(problem: Problem, steps: Sequence[int]) -> str:
 
 def _sizes(problem: Problem) -> Iterator[str]:
     states = _declared_states(problem)
-    yield f"{counted(len(states), 'state')}: {', '.join(states)}"
-    yield f"{counted(len(problem.controls), 'control')}: {', '.join(problem.controls)}"
+    yield f"{counted(len(states), 'state')}: {notation.declared(problem, states)}"
+    yield f"{counted(len(problem.controls), 'control')}: {notation.declared(problem, problem.controls)}"
     yield counted(len(problem.diffusion[0]), "noise source")
     steps, horizon = counted(problem.steps, "step"), figure(problem.horizon, DIGITS)
     if problem.grid is None:
@@ -88,19 +93,27 @@ def _sizes(problem: Problem) -> Iterator[str]:
 
 
 def _parameters(problem: Problem) -> Iterator[str]:
-    for name in problem.document.get("parameters", ()):
-        if name in problem.uncertain:
-            i = problem.states.index(name)
-            mean, std = problem.initial_mean[i], np.sqrt(problem.initial_covariance[i, i])
-            yield f"{name} is uncertain, with mean {figure(mean, DIGITS)} and std {figure(std, DIGITS)}"
-        elif name in problem.free:
-            bounds = problem.free[name]
-            least, most, value = (figure(x, DIGITS) for x in (bounds.least, bounds.most, problem.parameters[name]))
-            yield f"{name} is free from {least} to {most}; the figures here are for {name} = {value}"
-        elif name in problem.definitions:
-            yield f"{name} = {format_expression(problem.definitions[name])}, which makes it uncertain"
+    for name, written in problem.document.get("parameters", {}).items():
+        components = component_names(name, problem.shapes.get(name, ()))
+        if isinstance(written, dict):
+            yield from (_open_parameter(problem, component) for component in components)
+        elif any(component in problem.definitions for component in components):
+            yield f"{notation.shaped(problem, name)} = {notation.formula(written)}, which makes it uncertain"
+        elif name in problem.shapes:
+            values = np.reshape([problem.parameters[component] for component in components], problem.shapes[name])
+            yield from notation.array(f"{notation.shaped(problem, name)} = ", values)
         else:
             yield f"{name} = {figure(problem.parameters[name], DIGITS)}"
+
+
+def _open_parameter(problem: Problem, name: str) -> str:
+    if name in problem.uncertain:
+        i = problem.states.index(name)
+        mean, std = problem.initial_mean[i], np.sqrt(problem.initial_covariance[i, i])
+        return f"{name} is uncertain, with mean {figure(mean, DIGITS)} and std {figure(std, DIGITS)}"
+    bounds = problem.free[name]
+    least, most, value = (figure(x, DIGITS) for x in (bounds.least, bounds.most, problem.parameters[name]))
+    return f"{name} is free from {least} to {most}; the figures here are for {name} = {value}"
 
 
 def _factor(expression: Expression) -> str:
@@ -124,7 +137,10 @@ def _impulses(problem: Problem) -> Iterator[str]:
     if (impulses := problem.impulses) is None:
         return
     when = "every step" if len(impulses.steps) == problem.steps else _times(problem, impulses.steps)
-    yield f"at {when}" + ", with each z standard normal" * bool(impulses.diffusion[0])
+    yield f"at {when}" + ", with each z standard normal" * bool(impulses.diffusion[0] and not problem.shapes)
+    if problem.shapes:
+        yield from notation.plant(problem, problem.document["impulses"])
+        return
     for state, jump, row in zip(problem.states, impulses.jump, impulses.diffusion, strict=True):
         if terms := [format_expression(jump)] * (jump != ZERO) + _noises(row, "z"):
             yield f"{state} jumps by {' + '.join(terms)}"
@@ -135,19 +151,19 @@ def _sensors(problem: Problem) -> Iterator[str]:
         yield "every state is read exactly, and the uncertain parameters are estimated from that"
         return
     for sensor in problem.sensors:
-        noise = "exactly" if sensor.std == ZERO else f"with std {format_expression(sensor.std)}"
+        noise = "exactly" if sensor.std == ZERO else f"with std {notation.brief(sensor.std)}"
         pace = "at each step" if sensor.steps.step == 1 else f"every {sensor.steps.step} steps"
         when = (
             f"{pace} {_span(problem, sensor.steps)}" if len(sensor.steps) > 1 else f"at {_times(problem, sensor.steps)}"
         )
-        yield f"{sensor.name} reads {format_expression(sensor.measures)} {noise}, {when}"
+        yield f"{sensor.name} reads {notation.brief(sensor.measures)} {noise}, {when}"
 
 
 def _costs(problem: Problem) -> Iterator[str]:
-    yield f"running: {format_expression(problem.running_cost)}"
-    yield f"terminal: {format_expression(problem.terminal_cost)}"
+    for key in ("running", "terminal"):
+        yield f"{key}: {notation.formula(problem.document['cost'].get(key, 0))}"
     if problem.impulses:
-        yield f"each impulse: {format_expression(problem.impulses.cost)}"
+        yield f"each impulse: {notation.formula(problem.document['impulses'].get('cost', 0))}"
     if problem.cost_quantile is not None:
         yield f"the {problem.cost_quantile:.{DIGITS}g} quantile of their sum is minimised"
 
@@ -185,7 +201,7 @@ def _constraints(problem: Problem) -> Iterator[str]:
     for constraint in problem.constraints:
         over = "at each step" if constraint.over == "step" else "over the whole path"
         yield f"{constraint.text}, with a risk of {constraint.risk:g} {over} {_span(problem, constraint.steps)}"
-        yield "  broken where " + " or ".join(f"{format_expression(face)} > 0" for face in constraint.faces)
+        yield "  broken where " + " or ".join(f"{notation.brief(face)} > 0" for face in constraint.faces)
 
 
 def _limits(problem: Problem) -> Iterator[str]:

@@ -5,6 +5,7 @@
 
 description: Park a cart against a stiffening spring.
 
+# For vectors, give each name its length, as in {r: 3, v: 3}, and write r[0] or A @ r.
 states: [x, v]
 controls: [force]
 
@@ -26,6 +27,7 @@ dynamics:
   v: (force - spring)/mass
 
 # This is F: a row for each noisy state, and a column for each independent source of noise.
+# Where each state has a source of its own, `noise: {x: 0.01, v: 0.05}` is shorter.
 diffusion:
   v: [gust/mass, 0.02*force/mass]
 

@@ -8,6 +8,7 @@ from covctl_cli.problem.formulas.evaluation import evaluate, names_in
 from covctl_cli.problem.formulas.formatting import format_expression
 from covctl_cli.problem.loading import load_problem, with_free_values, with_overrides
 from covctl_cli.problem.schema import problem_schema
+from covctl_cli.problem.table_ranges import beyond_tables
 from covctl_cli.problem.unused import unused_names
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Settings",
+    "beyond_tables",
     "dump_problem",
     "evaluate",
     "format_expression",

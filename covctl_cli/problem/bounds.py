@@ -16,6 +16,14 @@ MAX_EXPANDED_SIZE = 200_000  # numbers, names and operations in one expression, 
 MAX_TOTAL_SIZE = 2_000_000  # the same, over the whole problem
 MAX_EXPONENT = 1_000  # a constant power of something that varies
 
+MAX_ARRAY_ENTRIES = 40_000  # in one vector or matrix
+MAX_ARRAY_WORK = 300_000  # entries and products that the array formulas of one problem expand to
+MAX_TABLES = 100
+MAX_TEXT_DATA_BYTES = 5_000_000
+MAX_TEXT_CELLS = 200_000
+MAX_BINARY_DATA_BYTES = 100_000_000  # also once unpacked
+MAX_DATA_VALUES = 50_000  # taken from all the data files of one problem
+
 MAX_STATES = 200  # with the uncertain parameters
 MAX_CONTROLS = 200
 MAX_NOISES = 200

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covctl_cli.problem.formulas.expression import Expression
+from covctl_cli.problem.formulas.interpolation import LookupTable
 
 Array = NDArray[np.float64]
 Scheme = Literal["sde", "euler", "discrete"]
@@ -105,7 +106,7 @@ class Problem:
     states: tuple[str, ...]  # those declared, and then the uncertain parameters, which are states that never move
     controls: tuple[str, ...]
     parameters: Mapping[str, float]
-    definitions: Mapping[str, Expression]  # each uses only those before it
+    definitions: Mapping[str, Expression]  # each uses only those before it; array formulas add some of their own
     drift: tuple[Expression, ...]  # (n,)
     diffusion: tuple[tuple[Expression, ...], ...]  # (n, p); p may be 0
     running_cost: Expression
@@ -133,6 +134,9 @@ class Problem:
     impulses: Impulses | None = None
     cost_quantile: float | None = None  # that is minimised; None is the mean
     free: Mapping[str, FreeParameter] = field(default_factory=dict)
+    # Of each name that was declared as a vector or a matrix. Every other field knows only its components, such as r[0].
+    shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    tables: Mapping[str, LookupTable] = field(default_factory=dict)
 
     @property
     def outputs(self) -> tuple[str, ...]:

@@ -6,12 +6,13 @@ import re
 
 KEYS: dict[str, tuple[str, ...]] = {
     "": (
-        *("name", "description", "states", "controls", "parameters", "definitions", "dynamics", "diffusion"),
-        *("impulses", "sensors", "cost", "time", "initial", "waypoints", "target", "constraints", "limits"),
-        *("guess", "solver"),
+        *("name", "description", "states", "controls", "parameters", "tables", "definitions"),
+        *("dynamics", "diffusion", "noise", "impulses", "sensors", "cost", "time", "initial"),
+        *("waypoints", "target", "constraints", "limits", "guess", "solver"),
     ),
-    "parameters": ("mean", "std", "min", "max", "guess"),
-    "impulses": ("at", "jump", "diffusion", "cost"),
+    "parameters": ("mean", "std", "min", "max", "guess", "file", "name", "decimal"),
+    "tables": ("x", "y", "values", "file", "decimal", "outside"),
+    "impulses": ("at", "jump", "diffusion", "noise", "cost"),
     "sensors": ("measures", "std", "during", "every"),
     "cost": ("running", "terminal", "quantile"),
     "time": ("horizon", "dt", "steps", "grid", "scheme"),
@@ -25,13 +26,17 @@ KEYS: dict[str, tuple[str, ...]] = {
 
 # Sections whose keys stand in each of their entries, which are numbered or named.
 LISTS = ("constraints", "waypoints")
-LABELLED = ("parameters", "sensors", "limits")
+LABELLED = ("parameters", "tables", "sensors", "limits")
 UNCERTAIN_KEYS, FREE_KEYS = ("mean", "std"), ("min", "max", "guess")
+FILE_KEYS = ("file", "name", "decimal")
+TABLE_COLUMNS = ("x", "y", "values")
 
 # The first is the default.
 CHOICES: dict[str, tuple[str, ...]] = {
     "scheme": ("sde", "euler", "discrete"),
     "match": ("equal", "at_most"),
+    "outside": ("linear", "hold"),
+    "decimal": ("auto", "point", "comma"),
     "over": ("step", "path"),
     "method": ("newton", "gradient"),
     "moments": ("sampled", "analytic"),
@@ -51,7 +56,7 @@ USUAL_MEANINGS: dict[str, str] = {
     **dict.fromkeys(("lower", "low", "minimum"), "min"),
     **dict.fromkeys(("upper", "high", "maximum"), "max"),
     "percentile": "quantile",
-    "noise": "diffusion",
+    **dict.fromkeys(("path", "filename", "csv"), "file"),
     "start": "initial",
     "objective": "cost",
     "bounds": "limits",
@@ -64,7 +69,15 @@ LOCAL_MEANINGS: dict[str, dict[str, str]] = {
     "waypoints": {"time": "at", "t": "at"},
     "impulses": {"time": "at", "times": "at", "t": "at"},
     "time": {"times": "grid"},
-    "parameters": {"value": "mean", "nominal": "mean", "initial": "guess", "start": "guess"},
+    "parameters": {
+        "value": "mean",
+        "nominal": "mean",
+        "initial": "guess",
+        "start": "guess",
+        "variable": "name",
+        "column": "name",
+    },
+    "tables": {"z": "values", "data": "values", "extrapolate": "outside"},
     "limits": {"controls": "norm"},
 }
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from covctl_cli.problem.data.files import DataFiles
 from covctl_cli.problem.definition import Problem
 from covctl_cli.problem.document.decoding import read_text
 from covctl_cli.problem.document.nodes import Table, is_null, summary
@@ -16,9 +17,11 @@ from covctl_cli.problem.document.overrides import Overrides, apply_overrides
 from covctl_cli.problem.document.python_data import from_data
 from covctl_cli.problem.document.yaml_text import parse_yaml
 from covctl_cli.problem.errors import Fault, Faults, Place, ProblemError, choose_from, excerpt, quoted, refusal
+from covctl_cli.problem.formulas.notation import declared_name
 from covctl_cli.problem.sections.free_values import Choices
 from covctl_cli.problem.sections.reader import read_problem
 
+_HERE = Path()  # where data files are sought, when there is no problem file
 _ATTEMPTS_TO_TELL = 3  # a fault that reads the same at this many other values does not come from them
 
 
@@ -38,7 +41,7 @@ def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: 
     if not isinstance(root, Table):
         cause = "the file is empty" if is_null(root) else "the file is not a mapping of sections such as 'states:'"
         raise refusal(Fault(root.place, "", cause, "write a file to start from with 'covctl init'", summary(root)))
-    return _read(root, path.stem, overrides, Choices())
+    return _read(root, path.stem, overrides, Choices(), path.parent)
 
 
 def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
@@ -62,7 +65,9 @@ def with_free_values(problem: Problem, values: Mapping[str, float]) -> Problem:
         if not (bounds := problem.free[name]).least <= value <= bounds.most:
             fix = f"give a value from {bounds.least:g} to {bounds.most:g}"
             raise refusal(Fault(place, f"parameters.{name}", f"{float(value)!r} is outside its bounds", fix))
-    moved = read_problem(_nodes(problem.document, place.source), "problem", {}, Faults(), _in_hand(problem, values))
+    moved = read_problem(
+        _nodes(problem.document, place.source), "problem", {}, Faults(), _in_hand(problem, values), _HERE
+    )
     return replace(moved, document=problem.document, settings=problem.settings)
 
 
@@ -72,7 +77,12 @@ def _source(problem: Problem) -> str:
 
 def _in_hand(problem: Problem, changed: Mapping[str, float]) -> Choices:
     written = problem.document.get("parameters", {})
-    return Choices({name: (written[name], float(changed.get(name, problem.parameters[name]))) for name in problem.free})
+    return Choices(
+        {
+            name: (written[declared_name(name)], float(changed.get(name, problem.parameters[name])))
+            for name in problem.free
+        }
+    )
 
 
 def _nodes(data: Mapping[str, Any], source: str) -> Table:
@@ -81,19 +91,19 @@ def _nodes(data: Mapping[str, Any], source: str) -> Table:
     return root
 
 
-def _read(root: Table, name: str, overrides: Overrides, choices: Choices) -> Problem:
+def _read(root: Table, name: str, overrides: Overrides, choices: Choices, folder: Path = _HERE) -> Problem:
     """Where the middle of a free parameter's range makes the problem invalid, other values are tried."""
     known = Faults()
-    root, added = apply_overrides(root, overrides, known)
+    root, added = apply_overrides(root, overrides, known, DataFiles(folder, root.place.source))
     faults = Faults(known)
     try:
-        return read_problem(root, name, added, faults, choices)
+        return read_problem(root, name, added, faults, choices, folder)
     except ProblemError:
         lasting = set(faults)
         for other in choices.alternatives():
             faults = Faults(known)
             with suppress(ProblemError):
-                return read_problem(root, name, added, faults, other)
+                return read_problem(root, name, added, faults, other, folder)
             lasting &= set(faults)
             if other.attempt >= _ATTEMPTS_TO_TELL and lasting:
                 break

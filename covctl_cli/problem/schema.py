@@ -5,33 +5,48 @@ from __future__ import annotations
 from typing import Any
 
 from covctl_cli.problem import bounds
-from covctl_cli.problem.layout import CHOICES, FREE_KEYS, KEYS, UNCERTAIN_KEYS
+from covctl_cli.problem.layout import CHOICES, FILE_KEYS, FREE_KEYS, KEYS, UNCERTAIN_KEYS
 from covctl_cli.problem.sections.settings import WHOLE_RANGES
 
 Schema = dict[str, Any]
 
 _FORMULA: Schema = {"$ref": "#/definitions/formula"}
 _NAME: Schema = {"$ref": "#/definitions/name"}
+_KEY: Schema = {"$ref": "#/definitions/key"}
+_ARRAY: Schema = {"$ref": "#/definitions/array"}
+_TEXT: Schema = {"type": "string", "minLength": 1}
 _NULL: Schema = {"type": "null"}
 
 _HELP = {
     "name": "Names the run folder. Default: the file's stem.",
     "description": "Free text.",
-    "states": "The names of the states, in order.",
-    "controls": "The names of the controls, in order.",
+    "states": "The names of the states, in order; or each name with its length.",
+    "controls": "The names of the controls, in order; or each name with its length.",
     "parameters": "Named constants, which may use each other. {mean, std} is uncertain, and {min, max} is free.",
     "parameters.mean": "The mean of a Gaussian parameter, drawn once for each path and hidden from the controller.",
     "parameters.std": "Its standard deviation. Zero is allowed.",
     "parameters.min": "The least value of a parameter that the solver chooses.",
     "parameters.max": "Its largest value.",
     "parameters.guess": "The value to start from. Default: the middle.",
+    "parameters.file": "A data file that holds its value, from the problem file's folder: .csv, .npy, .npz or .mat.",
+    "parameters.name": "The variable or the column to take from that file.",
+    "parameters.decimal": "The decimal mark of a text file. Default: told from the file.",
+    "tables": "Functions of one or two inputs that pass smoothly through given points.",
+    "tables.x": "The points of the first input; with a file, the name of its column.",
+    "tables.y": "The same for a second input.",
+    "tables.values": "A value for each point, or a row for each x and a column for each y; or the name of a column.",
+    "tables.file": "A data file that holds the points, from the problem file's folder.",
+    "tables.decimal": "The decimal mark of a text file. Default: told from the file.",
+    "tables.outside": "Beyond its points. linear: go on in a straight line. hold: keep the last value.",
     "definitions": "Named formulas in the states, controls, parameters and t.",
     "dynamics": "The drift f, one formula for each state.",
     "diffusion": "F: a row for each state, a column for each Brownian motion. A row left out is zero.",
+    "noise": "By state, the factor of a Brownian motion that each component has for itself.",
     "impulses": "Jumps of the state at grid times, such as burns.",
     "impulses.at": "Grid times before the last. Default: all of them.",
     "impulses.jump": "What is added to each state. A state left out does not jump.",
     "impulses.diffusion": "The execution error: a row for each state, a column for each standard normal.",
+    "impulses.noise": "By state, the standard deviation of an error that each component has for itself.",
     "impulses.cost": "What each impulse adds to the cost.",
     "sensors": "What the controller reads, by name. Default: it knows the state exactly.",
     "sensors.measures": "A formula in the states, parameters and t.",
@@ -84,33 +99,49 @@ _HELP |= {f"waypoints.{key}": _HELP[f"target.{key}"] for key in KEYS["target"]}
 
 def problem_schema() -> Schema:
     """Describes the shape of a file whose keys are in lower case. Only the reader checks formulas and lengths."""
-    vector = _any(_FORMULA, _list(_FORMULA), _by_name(_FORMULA))
-    matrix = _any(_FORMULA, _list(vector), _by_name(vector))
+    vector = _any(_ARRAY, _by_name(_any(_ARRAY, _NULL)))
+    matrix = _any(_ARRAY, _list(vector), _by_name(vector))
     gaussian = {"mean": vector, "std": vector, "covariance": matrix}
     initial = _section("initial", ["mean"], **gaussian, error_std=vector, error_covariance=matrix)
     initial |= {"oneOf": _each_of("std", "covariance"), "not": {"required": ["error_std", "error_covariance"]}}
     moments = {"states": _names(bounds.MAX_STATES), **gaussian}
     some_moment = {"anyOf": _each_of(*gaussian), "not": {"required": ["std", "covariance"]}}
     waypoint = _section("waypoints", ["at"], at=_number(exclusiveMinimum=0), **moments) | some_moment
-    row = _any(_NULL, _FORMULA, _list(_FORMULA, 0, bounds.MAX_NOISES))
+    row = _any(_NULL, _FORMULA, _list(_ARRAY, 0, bounds.MAX_NOISES))
     rows = _any(row, _list(row), _by_name(row))
-    interval = _list(_any(_FORMULA, _NULL), 2, 2)
+    end = _any(_FORMULA, _NULL)
+    interval = _any(_TEXT, _list(end, 2, 2))
+    ranges = _any(_TEXT, _list(_any(end, _list(end)), 2, 2), _NULL)
     positive, not_negative = _number(exclusiveMinimum=0), _number(minimum=0)
-    parameter = _section("parameters", [], mean=_FORMULA, std=not_negative, min=_FORMULA, max=_FORMULA, guess=_FORMULA)
+    source = {"type": "object", "required": ["file"], "propertyNames": {"enum": list(FILE_KEYS)}}
+    part, spread = _any(_ARRAY, source), _any(not_negative, _list(_ARRAY), source)
+    parameter = _section(
+        "parameters", [], mean=part, std=spread, min=part, max=part, guess=part, file=_TEXT, name=_FORMULA
+    )
     parameter["oneOf"] = [
-        {"required": list(keys[:2]), "propertyNames": {"enum": list(keys)}} for keys in (UNCERTAIN_KEYS, FREE_KEYS)
+        source,
+        *({"required": list(keys[:2]), "propertyNames": {"enum": list(keys)}} for keys in (UNCERTAIN_KEYS, FREE_KEYS)),
     ]
+    table = _section("tables", [], x=_ARRAY, y=_ARRAY, values=_ARRAY, file=_TEXT)
+    table["anyOf"] = [{"required": ["file"]}, {"required": ["x", "values"]}]
     times = _any(not_negative, _list(not_negative, 1, bounds.MAX_STEPS))
-    impulses = _section("impulses", [], at=times, jump=vector, diffusion=rows, cost=_FORMULA)
+    impulses = _section("impulses", [], at=times, jump=vector, diffusion=rows, noise=vector, cost=_FORMULA)
     every = _whole(1, bounds.MAX_STEPS)
-    sensor = _section("sensors", ["measures", "std"], measures=_FORMULA, std=not_negative, during=interval, every=every)
+    sensor = _section(
+        "sensors",
+        ["measures", "std"],
+        measures=_ARRAY,
+        std=_any(not_negative, _list(_FORMULA)),
+        during=interval,
+        every=every,
+    )
     quantile = _number(minimum=bounds.MIN_QUANTILE, exclusiveMaximum=1)
     risk = _number(minimum=bounds.MIN_RISK, maximum=bounds.MAX_RISK)
     inequality = {"type": "string", "pattern": "[<>≤≥⩽⩾≦≧]"}
     keep = _any(inequality, _list(inequality, 1, bounds.MAX_CONSTRAINTS))
     constraint = _section("constraints", ["keep", "risk"], keep=keep, risk=risk, during=interval)
     norm_limit = _section("limits", ["norm", "max"], norm=_names(bounds.MAX_CONTROLS), max=positive)
-    grid = _list(not_negative, 2, bounds.MAX_STEPS + 1)
+    grid = _any(_TEXT, _list(not_negative, 2, bounds.MAX_STEPS + 1))
     time = _section("time", [], horizon=positive, dt=positive, steps=_whole(1, bounds.MAX_STEPS), grid=grid)
     time["not"] = {"required": ["grid"], "anyOf": _each_of("horizon", "dt", "steps")}
     grids: list[Schema] = [{"required": pair} for pair in (["horizon", "dt"], ["horizon", "steps"], ["dt", "steps"])]
@@ -120,13 +151,15 @@ def problem_schema() -> Schema:
         ["states", "controls", "dynamics", "time", "initial"],
         name={"type": ["string", "number"], "maxLength": bounds.MAX_TITLE_LENGTH},
         description={"type": ["string", "number", "null"]},
-        states=_names(bounds.MAX_STATES),
-        controls=_names(bounds.MAX_CONTROLS),
-        parameters=_named_values(_any(_FORMULA, parameter)),
-        definitions=_named_values(_FORMULA),
+        states=_declared(bounds.MAX_STATES),
+        controls=_declared(bounds.MAX_CONTROLS),
+        parameters=_named_values(_any(_ARRAY, parameter)),
+        tables=_named_values(table, bounds.MAX_TABLES),
+        definitions=_named_values(_ARRAY),
         dynamics=vector,
         diffusion=rows,
-        impulses=_any(_NULL, impulses | {"anyOf": _each_of("jump", "diffusion", "cost")}),
+        noise=_any(_NULL, vector),
+        impulses=_any(_NULL, impulses | {"anyOf": _each_of("jump", "diffusion", "noise", "cost")}),
         sensors=_any(_NULL, _labelled(sensor) | {"maxProperties": bounds.MAX_SENSORS}),
         cost=_any(_FORMULA, _section("cost", [], running=_FORMULA, terminal=_FORMULA, quantile=quantile)),
         time=time | {"anyOf": [*grids, {"required": ["grid"]}]},
@@ -134,7 +167,7 @@ def problem_schema() -> Schema:
         waypoints=_any(_NULL, waypoint, _list(waypoint, 0, bounds.MAX_WAYPOINTS)),
         target=_any(_NULL, _section("target", [], **moments) | some_moment),
         constraints=_any(_NULL, constraint, _list(constraint, 0, bounds.MAX_CONSTRAINTS)),
-        limits=_any(_NULL, interval, _list(_any(interval, _NULL), 0), _labelled(_any(interval, norm_limit, _NULL))),
+        limits=_any(ranges, _list(ranges, 0), _labelled(_any(ranges, norm_limit))),
         guess=_any(_NULL, vector),
         solver=_section(
             "solver",
@@ -159,6 +192,8 @@ def problem_schema() -> Schema:
         "definitions": {
             "formula": {"type": ["number", "string"], "minLength": 1},
             "name": {"type": "string", "pattern": name, "maxLength": bounds.MAX_NAME_LENGTH, "not": {"const": "t"}},
+            "key": _any(_NAME, {"type": "string", "pattern": r"\[[-0-9:, ]+\]$"}),  # a name, or a part such as r[0]
+            "array": _any(_FORMULA, _list(_ARRAY, 1, bounds.MAX_ARRAY_ENTRIES)),
         },
     }
 
@@ -184,15 +219,20 @@ def _list(item: Schema, least: int = 1, most: int = bounds.MAX_STATES) -> Schema
 
 
 def _by_name(value: Schema) -> Schema:
-    return {"type": "object", "propertyNames": dict(_NAME), "additionalProperties": dict(value)}
+    return {"type": "object", "propertyNames": dict(_KEY), "additionalProperties": dict(value)}
 
 
 def _labelled(value: Schema) -> Schema:
     return _by_name(value) | {"propertyNames": {"minLength": 1, "maxLength": bounds.MAX_NAME_LENGTH}}
 
 
-def _named_values(value: Schema) -> Schema:
-    return _any(_NULL, _by_name(value) | {"maxProperties": bounds.MAX_NAMED_VALUES})
+def _named_values(value: Schema, most: int = bounds.MAX_NAMED_VALUES) -> Schema:
+    return _any(_NULL, _by_name(value) | {"propertyNames": dict(_NAME), "maxProperties": most})
+
+
+def _declared(most: int) -> Schema:
+    lengths = _by_name(_any(_whole(1, most), _NULL)) | {"propertyNames": dict(_NAME), "minProperties": 1}
+    return _any(_NAME, lengths, _list(_any(_NAME, lengths), 1, most) | {"uniqueItems": True})
 
 
 def _each_of(*keys: str) -> list[Schema]:
@@ -200,7 +240,7 @@ def _each_of(*keys: str) -> list[Schema]:
 
 
 def _names(most: int) -> Schema:
-    return _any(_NAME, _list(_NAME, 1, most) | {"uniqueItems": True})
+    return _any(_KEY, _list(_KEY, 1, most) | {"uniqueItems": True})
 
 
 def _number(**limits: float) -> Schema:

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
 from covctl_cli.problem.definition import Problem
 from covctl_cli.problem.formulas.evaluation import names_in
 from covctl_cli.problem.formulas.expression import Operation
+from covctl_cli.problem.formulas.notation import declared_name
 from covctl_cli.problem.formulas.tokens import tokenize
 from covctl_cli.problem.layout import CHOICES
 
-_WITHOUT_EFFECT = {"name", "description", "states", "controls", "parameters", "definitions", *CHOICES}
-_BY_NAME = ("dynamics", "diffusion", "jump", "sensors", "limits", "guess")
+_WITHOUT_EFFECT = {"name", "description", "states", "controls", "parameters", "tables", "definitions", *CHOICES}
+_BY_NAME = ("dynamics", "diffusion", "noise", "jump", "sensors", "limits", "guess")
 
 
 def unused_names(problem: Problem) -> list[str]:
     """A warning for each name that has no effect, or not the one that it seems to have."""
     document = problem.document
-    used = _reached(problem, [*_formulas(document), *problem.targeted_definitions])
+    lengths = [document[key] for key in ("states", "controls") if isinstance(document[key], Mapping)]
+    formulas = [*_formulas(document), *(text for each in lengths for text in _formulas(each, keys_are_names=True))]
+    used = _reached(problem, [*formulas, *problem.targeted_definitions])
     plant = [problem.drift, *problem.diffusion]
     if problem.impulses:
         plant += [problem.impulses.jump, *problem.impulses.diffusion]
     acting = names_in(Operation("add", tuple(entry for row in plant for entry in row)), problem.definitions)
     return [
         *(f"the parameter '{name}' is never used" for name in document.get("parameters", ()) if name not in used),
+        *(f"the table '{name}' is never used" for name in problem.tables if name not in used),
         *(f"the definition '{name}' is never used" for name in document.get("definitions", ()) if name not in used),
         *(f"the control '{name}' does not appear in the dynamics" for name in problem.controls if name not in acting),
         *(
@@ -40,23 +44,28 @@ def unused_names(problem: Problem) -> list[str]:
 def _taken_at_the_mean(problem: Problem) -> Iterator[str]:
     for section in ("initial", "waypoints", "target"):
         used = _reached(problem, list(_formulas(problem.document.get(section))))
-        for name in problem.uncertain:
+        for name in dict.fromkeys(map(declared_name, problem.uncertain)):
             if name in used:
                 yield f"under '{section}', the uncertain parameter '{name}' stands for its mean, not its true value"
 
 
 def _reached(problem: Problem, formulas: list[str]) -> set[str]:
-    named = {**problem.document.get("parameters", {}), **problem.document.get("definitions", {})}
+    named = {
+        name: value
+        for section in ("parameters", "tables", "definitions")
+        for name, value in problem.document.get(section, {}).items()
+    }
     used: set[str] = set()
     while formulas:
-        for name in _names(formulas.pop()) - used:
+        for name in _names(formulas.pop(), problem.tables) - used:
             used.add(name)
             formulas.extend(_formulas(named.get(name)))
     return used
 
 
-def _names(formula: str) -> set[str]:
-    return {token.text for token, after in pairwise(tokenize(formula)) if token.kind == "name" and after.text != "("}
+def _names(formula: str, tables: Collection[str]) -> set[str]:
+    words = ((token.text, after.text) for token, after in pairwise(tokenize(formula)) if token.kind == "name")
+    return {word for word, after in words if after != "(" or word in tables}
 
 
 def _formulas(data: Any, keys_are_names: bool = False) -> Iterator[str]:

@@ -8,7 +8,7 @@ import yaml
 from covctl_cli import save_run
 from covctl_cli.problem import printable
 from tests.fixtures import CART, HOSTILE_TEXTS, WALK, chain_problem, made_up_run, modules_loaded_by
-from tests.problem.examples import MISSION
+from tests.problem.examples import MISSION, VECTORS
 
 
 def test_it_shows_the_problem_as_understood(covctl, here):
@@ -56,6 +56,25 @@ def test_it_shows_a_mission(covctl):
         assert f" {lines}\n" in shown
     assert result.stderr == ""
     assert "Left free at the end\n  x, v\n" in covctl("check", "hop.yaml", "--set", "target=null").stdout
+
+
+def test_it_shows_the_shapes(covctl):
+    Path("probe.yaml").write_text(VECTORS)
+    shown = re.sub(" +", " ", covctl("check", "probe.yaml", "--set", "R[0, 0]=2^3").stdout)
+    for lines in (
+        "5 states: r (2), v (2), mass",
+        "R (2 by 2) = [[8, 0.5],\n [0.5, 1]]",
+        "wind[1] is uncertain, with mean 0 and std 0.2",
+        "drag(x): 3 points of x from 0 to 3",
+        "air (2) = v - wind",
+        "rate of v (2) = (f - drag(norm(air))*air)/mass + g",
+        "own noise of mass = 0.5",
+        "jump of v (2) = R @ f",
+        "gps[1] reads r[1] - beacon[1] with std 2, at each step from t = 0 to 1.5",
+        "running: f @ R @ f",
+        "-5 <= f[1] <= 7",
+    ):
+        assert f" {lines}\n" in shown
 
 
 def test_the_template_reads_with_its_one_line_sections_switched_on(covctl):

@@ -9,6 +9,7 @@ import numpy as np
 from covctl_cli.problem.formulas.expression import FUNCTIONS, Name, Number, Operation
 
 ROOT = Path(__file__).parents[2]
+MANUAL = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("problem-file.md", "notation.md"))
 SHIPPED = sorted((ROOT / "problems").glob("*.yaml"))
 
 # It uses every section. Tests name its lines by number.
@@ -83,6 +84,47 @@ limits:
   a: [0, 30]
   engine: {norm: [a, b], max: 25}
 guess: {a: weight, x: t/T}
+"""
+
+# It is written in vectors, matrices and tables. Tests name its lines by number.
+VECTORS = """\
+name: probe
+states: {r: 2, v: 2, mass: 1}
+controls: {f: 2, vent: 1}
+parameters:
+  g: [0, -3.7]
+  R: [[2, 0.5], [0.5, 1]]
+  wind: {mean: 0, std: [0.1, 0.2]}
+  beacon: {min: [0, 1], max: 5}
+tables:
+  drag: {x: [0, 1, 3], values: [0, 0.1, 0.5]}
+definitions:
+  air: v - wind
+dynamics:
+  r: v
+  v: (f - drag(norm(air))*air)/mass + g
+  mass: -vent
+diffusion:
+  v: [0.01*f, 0.2]
+noise: {v: [0.3, 0.4], mass: 0.5}
+impulses: {at: [0, 1], jump: {v: R @ f}, noise: {v: 0.01}}
+sensors:
+  gps: {measures: r - beacon, std: [1, 2]}
+cost: f @ R @ f
+time: {horizon: 2, steps: 4}
+initial:
+  mean: {r: [1, 2], v: 0, mass: 9}
+  std: {r: 0.5, v: [0.1, 0.2], mass: 0}
+target:
+  states: [r, air]
+  mean: {r: -g, air: 0}
+  covariance: {r: R, air: 0.25}
+constraints:
+  - {keep: abs(r) <= [8, 9], risk: 0.01}
+limits:
+  f: [-5, [6, 7]]
+  engine: {norm: f, max: 8}
+guess: {f: -9*g, r: [t, 2*t]}
 """
 
 

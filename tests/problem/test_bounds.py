@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from covctl_cli.problem import ProblemError, bounds, dump_problem, load_problem
-from tests.problem.examples import CLEAN, MISSION, ROOT, content, edited
+from tests.problem.examples import CLEAN, MANUAL, MISSION, ROOT, content, edited
 
 
 def with_drift(formula, definitions=()):
@@ -119,6 +119,5 @@ def test_size_and_steps_are_bounded_together():
 
 
 def test_the_manual_states_every_limit():
-    manual = (ROOT / "docs" / "problem-file.md").read_text(encoding="utf-8")
     limits = {name: value for name, value in vars(bounds).items() if name.startswith(("MAX_", "MIN_"))}
-    assert [name for name, value in limits.items() if not re.search(rf"(?<![\d,]){value:,}(?!,?\d)", manual)] == []
+    assert [name for name, value in limits.items() if not re.search(rf"(?<![\d,]){value:,}(?!,?\d)", MANUAL)] == []

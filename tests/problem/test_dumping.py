@@ -19,6 +19,8 @@ def test_shipped_problems_round_trip_and_mean_the_same_to_sympy(load, path):
     assert content(load(text)) == content(problem)
     assert dump_problem(load(text)) == text
 
+    if problem.shapes or problem.tables:  # which sympy's parser does not know
+        return
     plain = yaml.safe_load(text)
     names = [*problem.states, *problem.controls, "t"]
     point = dict(zip(names, np.linspace(0.3, 0.9, len(names)).tolist(), strict=True))

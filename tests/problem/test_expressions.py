@@ -11,10 +11,11 @@ from covctl_cli.problem import bounds, evaluate, format_expression
 from covctl_cli.problem.document.sympy_data import formula_text
 from covctl_cli.problem.formulas.evaluation import walk
 from covctl_cli.problem.formulas.expression import FUNCTIONS
+from covctl_cli.problem.formulas.notation import ARRAY_FUNCTIONS
 from covctl_cli.problem.formulas.parser import Parser
 from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS
 from covctl_cli.problem.formulas.symbolic import to_sympy
-from tests.problem.examples import ROOT, random_expression
+from tests.problem.examples import MANUAL, random_expression
 
 SYMBOLS = {name: sympy.Symbol(name, real=True) for name in "xyz"}
 POINT = {"x": 0.37, "y": 1.9, "z": -0.61}
@@ -114,5 +115,5 @@ def test_the_deepest_chain_of_definitions_converts(step):
 
 
 def test_the_manual_names_every_function():
-    manual = (ROOT / "docs" / "problem-file.md").read_text(encoding="utf-8")
-    assert [name for name in ARGUMENT_COUNTS if f"`{name}`" not in manual and f"`{name}(" not in manual] == []
+    names = [*ARGUMENT_COUNTS, *ARRAY_FUNCTIONS]
+    assert [name for name in names if f"`{name}`" not in MANUAL and f"`{name}(" not in MANUAL] == []

@@ -9,16 +9,15 @@ import yaml
 
 from covctl_cli.problem import ProblemError, dump_problem, load_problem, problem_schema
 from covctl_cli.problem.layout import KEYS
-from tests.problem.examples import CLEAN, MISSION, ROOT, SHIPPED
+from tests.problem.examples import CLEAN, MANUAL, MISSION, ROOT, SHIPPED, VECTORS
 
 VALIDATOR = jsonschema.Draft7Validator(problem_schema())
-MANUAL = ROOT / "docs" / "problem-file.md"
 ABSENT = object()
 
 
 ENTRIES = {
     **{"constraints": "constraints.0", "waypoints": "waypoints.0", "sensors": "sensors.range"},
-    **{"parameters": "parameters.T", "limits": "limits.engine"},
+    **{"parameters": "parameters.T", "limits": "limits.engine", "tables": "tables.drag"},
 }
 
 
@@ -60,8 +59,9 @@ def test_shipped_problems_and_their_dumps_are_valid(path):
 @pytest.mark.parametrize(
     ("section", "text"),
     [
-        *((section, MISSION) for section in KEYS if section != "solver"),
+        *((section, MISSION) for section in KEYS if section not in ("solver", "tables")),
         *((section, CLEAN) for section in ("", "cost", "time", "target", "solver")),
+        ("tables", VECTORS.replace("abs(r) <= [8, 9]", "r <= 8")),
     ],
     ids=lambda value: value[:11],
 )
@@ -79,9 +79,9 @@ def test_both_need_the_same_keys_and_refuse_others(section, text):
     ("path", "good", "bad"),
     [
         ("name", ["a", 7], [["a"], "a" * 1001]),
-        ("controls", ["u", ["u", "ω_1"]], [[], ["u", "u"], ["u", "t"], ["u", "2a"], ["u", "a b"], {"u": 1}]),
+        ("controls", ["u", ["u", "ω_1"], {"u": 1}], [[], ["u", "u"], ["u", "t"], ["u", "2a"], ["u", "a b"], {"u": 0}]),
         ("dynamics", [["omega", 1]], [[], {"theta": {}, "omega": 1}, {"theta": "", "omega": 1}]),
-        ("diffusion", [None, {}, [0, "u"], [[1, 2], [3, 4]], {"omega": 1}], [{"omega": [[1, 2]]}]),
+        ("diffusion", [None, {}, [0, "u"], [[1, 2], [3, 4]], {"omega": 1}], [{"omega": [{}]}]),
         ("cost", ["u^2", {"terminal": 1}], [{}, [1, 2]]),
         ("time", [{"steps": 5, "scheme": "discrete"}, {"steps": 9, "dt": "1/2"}], [{"steps": 5}, 4]),
         ("time.dt", [0.5], [0, -1]),
@@ -95,7 +95,7 @@ def test_both_need_the_same_keys_and_refuse_others(section, text):
         ("constraints.0.risk", [0.5, 1e-15, "alpha"], [0, 0.51]),
         ("constraints.0.during", [[1, None]], [[1], [1, 2, 3], 1]),
         ("limits", [None, [0, 1], [[0, 1]], {"u": [None, "mass"]}], [{"u": 1}, {"u": [1, 2, 3]}]),
-        ("guess", [None, 1, ["t"], {"theta": "t", "u": 1}], [{"u": [1, 2]}]),
+        ("guess", [None, 1, ["t"], {"theta": "t", "u": 1}], [{"u": {"a": 1}}]),
         ("solver.method", ["newton", "gradient"], ["bfgs"]),
         ("solver.moments", ["sampled", "analytic"], ["exact"]),
         ("solver.kappa", [0, 1], [2, 0.5]),
@@ -115,7 +115,7 @@ def test_both_judge_values_alike(path, good, bad):
     ("path", "good", "bad"),
     [
         ("parameters.mass", [2, {"mean": "g", "std": 0}], [{}, {"mean": 1}, {"mean": 1, "std": 1, "max": 2}]),
-        ("parameters.mass.std", [0], [-1, [1, 2]]),
+        ("parameters.mass.std", [0], [-1, []]),
         ("sensors", [None, {}, {"star tracker": {"measures": "x", "std": 0}}], [["x"], {"a": "x"}]),
         ("sensors.range.every", [1], [0, 1.5]),
         ("impulses", [None, {"cost": "dv^2"}, {"jump": [0, "dv"]}], [{}, {"at": [0]}, 1]),
@@ -137,8 +137,12 @@ def test_both_judge_a_mission_alike(path, good, bad):
             assert (VALIDATOR.is_valid(data), is_read(data)) == (verdict, verdict), value
 
 
+def test_a_problem_in_vectors_is_valid(load):
+    VALIDATOR.validate(yaml.safe_load(dump_problem(load(VECTORS))))
+
+
 def test_the_manual_example_is_valid_and_every_key_is_described(load):
-    manual = MANUAL.read_text(encoding="utf-8")
+    manual = MANUAL
     examples = re.findall(r"```yaml\n(name: .*?)```", manual, re.DOTALL)
     for example in examples:
         VALIDATOR.validate(yaml.safe_load(example))

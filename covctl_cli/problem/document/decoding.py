@@ -37,6 +37,10 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_FILE_BYTES:
         cause = f"the file is larger than the limit of {MAX_FILE_BYTES:,} bytes"
         raise refusal(Fault(place, "", cause, "check that this is a problem file; name repeated parts as definitions"))
+    return decode(data, path)
+
+
+def decode(data: bytes, path: Path) -> str:
     encoding = _wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
@@ -45,7 +49,7 @@ def read_text(path: Path) -> str:
             return _decode_mixed(data)
         line = data[: error.start].decode(encoding).count("\n") + 1
         cause = f"the file starts as {encoding.upper()} text, but is damaged or is not text"
-        raise refusal(Fault(Place(str(path), line), "", cause, "save the problem as plain text in UTF-8")) from None
+        raise refusal(Fault(Place(str(path), line), "", cause, "save it as plain text in UTF-8")) from None
 
 
 def _why_unreadable(path: Path, error: Exception) -> tuple[str, str]:

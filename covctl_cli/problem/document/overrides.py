@@ -6,19 +6,23 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from covctl_cli.problem.data.files import DataFiles, names_a_file
+from covctl_cli.problem.document.component_paths import by_component, with_indexed_array
+from covctl_cli.problem.document.lookup import BadPath, child, keys_of, names_under
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.document.python_data import from_data
 from covctl_cli.problem.document.superseded import without_superseded
 from covctl_cli.problem.document.yaml_text import NULL_SPELLINGS, parse_yaml
 from covctl_cli.problem.errors import Fault, Faults, Place, ProblemError, choose_from, counted, excerpt, nearest, quoted
 from covctl_cli.problem.formulas.tokens import bare_name, lookalike
-from covctl_cli.problem.layout import KEYS, LABELLED, LISTS, UNCERTAIN_KEYS, keyword
-from covctl_cli.problem.sections.fields import match_name
+from covctl_cli.problem.layout import FILE_KEYS, KEYS, LABELLED, LISTS, UNCERTAIN_KEYS, keyword
+from covctl_cli.problem.sections.fields import Field, match_name
 
 Overrides = Mapping[str, Any] | Sequence[str] | None
 
-_NAMED_VALUES = ("parameters", "definitions")
-_MAX_PATH = 5  # as in waypoints.0.covariance.0.1
+_NAMED_VALUES = ("parameters", "tables", "definitions")
+_INDICES = re.compile(r"\[([^\[\]]*)\]")
+_MAX_PATH = 7  # as in waypoints.0.covariance.r[0].r[1]
 
 
 class _Change(NamedTuple):
@@ -27,29 +31,41 @@ class _Change(NamedTuple):
     place: Place
 
 
-class _BadPath(Exception):
-    """Holds the cause and the fix."""
-
-
-def apply_overrides(root: Table, overrides: Overrides, faults: Faults) -> tuple[Table, dict[str, Place]]:
+def apply_overrides(
+    root: Table, overrides: Overrides, faults: Faults, files: DataFiles
+) -> tuple[Table, dict[str, Place]]:
     """The changed problem, and the parameters and definitions that the overrides add to it."""
     changed: Node = root
     paths = []
     for change in _changes(overrides, faults):
         try:
             path = _path(change.key, changed)
+            changed = _with_data_in_place(changed, path, files)
             changed = _with_value(changed, path, 0, change, changed)
             paths.append(path)
-        except _BadPath as error:
+        except BadPath as error:
             faults.add(Fault(change.place, "", *error.args))
     assert isinstance(changed, Table)
     added = {
         name: key.place
         for section in _NAMED_VALUES
-        for name, key in _keys(_get(changed, section)).items()
-        if any(path[:2] == [section, name] for path in paths) and name not in _keys(_get(root, section))
+        for name, key in keys_of(child(changed, section)).items()
+        if any(path[:2] == [section, name] for path in paths) and name not in keys_of(child(root, section))
     }
     return without_superseded(changed, paths), added
+
+
+def _with_data_in_place(root: Node, path: list[str], files: DataFiles) -> Node:
+    """To change one entry of an array from a file, the file is read first."""
+    name = path[0] == "parameters" and len(path) > 2 and path[2].isdigit() and path[1]
+    parameters = child(root, "parameters")
+    for key, node in parameters.entries if name and isinstance(parameters, Table) else ():
+        if bare_name(key.text) == name and names_a_file(node):
+            data = files.array(Field(node, "", node.place, Faults()))
+            if data is None:
+                raise BadPath(f"the file of '{name}' cannot be read", "mend that first")
+            return _with_value(root, path[:2], 0, _Change("", from_data(data, node.place), node.place), root)
+    return root
 
 
 def _changes(overrides: Overrides, faults: Faults) -> Iterator[_Change]:
@@ -87,28 +103,32 @@ def _value(value: Any, place: Place) -> Node:
 
 def _path(key: str, root: Node) -> list[str]:
     """The parts of a dotted key, with our own keys in their usual spelling."""
-    parts = [bare_name(part) for part in re.sub(r"\[([^\[\]]*)\]", r".\1", key).split(".")]
+    parts = [bare_name(part) for part in _INDICES.sub(lambda match: f".{match[1].replace(',', '.')}", key).split(".")]
     if not all(parts) or len(parts) > _MAX_PATH:
-        raise _BadPath(f"{quoted(key)} is not a valid key", "give a parameter's name, or a path such as time.horizon")
-    names = {name: section for section in reversed(_NAMED_VALUES) for name in _keys(_get(root, section))}
+        raise BadPath(f"{quoted(key)} is not a valid key", "give a parameter's name, or a path such as time.horizon")
+    names = {name: section for section in reversed(_NAMED_VALUES) for name in keys_of(child(root, section))}
     if (name := _same_name(parts[0], names)) and not _starts_with_section(parts):
         parts = [names[name], name, *parts[1:]]
     section = keyword(parts[0])
     if section not in KEYS[""]:
-        raise _BadPath(f"unknown parameter or key {quoted(key)}", _suggest(parts, names, root))
+        raise BadPath(f"unknown parameter or key {quoted(key)}", _suggest(parts, names, root))
     parts[0] = section
     position = 2 if section in (*LISTS, *LABELLED) else 1
-    if section in KEYS and position < len(parts) and not (section in LABELLED and parts[position].isdigit()):
+    if (
+        section in KEYS
+        and position < len(parts)
+        and not (section in LABELLED and parts[position].lstrip("-")[:1].isdigit())
+    ):
         if keyword(parts[position]) not in KEYS[section]:
-            raise _BadPath(f"unknown key {quoted(parts[position])}", choose_from(parts[position], KEYS[section]))
+            raise BadPath(f"unknown key {quoted(parts[position])}", choose_from(parts[position], KEYS[section]))
         parts[position] = keyword(parts[position])
     return parts
 
 
 def _starts_with_section(parts: list[str]) -> bool:
-    """A parameter may have the name of a section. Alone it is the parameter, as it is in `cost.std`."""
+    """A parameter may have the name of a section. Alone it is the parameter, as it is in `cost.std` and `noise[0]`."""
     section, *rest = map(keyword, parts)
-    if section not in KEYS[""] or not rest:
+    if section not in KEYS[""] or not rest or (rest[0].isdigit() and section == "noise"):
         return False
     return section in ("initial", "target") or len(rest) > 1 or rest[0] not in UNCERTAIN_KEYS
 
@@ -116,14 +136,16 @@ def _starts_with_section(parts: list[str]) -> bool:
 def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
     word = parts[0]
     for section in ("sensors", "limits"):
-        if word in _keys(_get(root, section)) and word not in _names(root, "states") + _names(root, "controls"):
+        if word in keys_of(child(root, section)) and word not in names_under(root, "states") + names_under(
+            root, "controls"
+        ):
             return f"did you mean '{'.'.join([section, *parts])}'?"
+    if word in names_under(root, "states"):
+        return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
+    if word in names_under(root, "controls"):
+        return f"'{word}' is a control: set limits.{word} or guess.{word}"
     if len(parts) > 1:
         return choose_from(word, [*KEYS[""], *names])
-    if word in _names(root, "states"):
-        return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
-    if word in _names(root, "controls"):
-        return f"'{word}' is a control: set limits.{word} or guess.{word}"
     homes = [home for home in KEYS if home not in LABELLED]
     paths = {key: f"{home}{'.0' * (home in LISTS)}.{key}" for home in homes for key in KEYS[home]}
     paths |= {key: key for key in (*KEYS[""], *names)}
@@ -135,18 +157,24 @@ def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
 def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: Node) -> Node:
     if depth == len(path):
         return change.value
-    part, above = path[depth], path[:depth]
+    above = path[:depth]
     labels = _labels(above, root)
+    if labels:
+        node, path, labels = by_component(node, path, depth, labels, change.value, root)
+    elif len(above) > 1 and above[0] in _NAMED_VALUES:
+        node, path = with_indexed_array(node, path, depth, change.value)
+    part = path[depth]
     if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
         node = Table(node.place, [(Scalar(node.place, "running"), node)])
-    if above[:1] == ["parameters"] and depth == 2 and isinstance(node, Scalar) and part in KEYS["parameters"]:
-        keeps_mean = part in UNCERTAIN_KEYS and not node.is_null
+    is_plain = not isinstance(node, Table) or (names_a_file(node) and part not in FILE_KEYS)
+    if above[:1] == ["parameters"] and depth == 2 and is_plain and part in KEYS["parameters"]:
+        keeps_mean = part in UNCERTAIN_KEYS and not is_null(node)
         node = Table(node.place, [(Scalar(node.place, "mean"), node)] if keeps_mean else [])
     if above == ["limits"] and not match_name(part, labels) and _is_norm_limit(node, path, change):
         node, labels = _limits_by_name(node, labels), []
     is_position = part.isascii() and part.isdigit()
     if above == ["guess"]:  # positions count the controls, and a state can only be given by name
-        controls, labels = labels, [*labels, *_names(root, "states")]
+        controls, labels = names_under(root, "controls"), [*labels, *names_under(root, "states")]
         if is_position:
             part = controls[_index(part, controls, len(controls), above)]
         node = _guess_by_name(node, controls)
@@ -165,20 +193,20 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
             del items[index]
         return Items(node.place, items)
     if isinstance(node, Scalar) and not node.is_null:
-        raise _BadPath(f"{'.'.join(above)} is a single value, with no {quoted(part)}", f"set {'.'.join(above)} itself")
+        raise BadPath(f"{'.'.join(above)} is a single value, with no {quoted(part)}", f"set {'.'.join(above)} itself")
 
     entries = list(node.entries) if isinstance(node, Table) else []
     keys = [bare_name(key.text) for key, _ in entries]
     if labels:
         part = labels[_index(part, labels, len(labels), above)]
         keys = [match_name(key, labels) or key for key in keys]
-    elif depth == 1 and above[0] in _NAMED_VALUES:
+    elif depth == 1 and above[0] in (*_NAMED_VALUES, "states", "controls"):
         part = _same_name(part, keys) or part
     elif above in (["sensors"], ["limits"]):
         part = match_name(part, keys) or part
         if part not in keys and (len(path) > 2 or is_null(change.value)):
             fix = choose_from(part, keys) if keys else f"set the whole of {above[0]}.{part}"
-            raise _BadPath(f"{above[0]} has no entry {quoted(part)}", fix)
+            raise BadPath(f"{above[0]} has no entry {quoted(part)}", fix)
         if len(path) == 2 and is_null(change.value):
             return Table(node.place, [entry for key, entry in zip(keys, entries, strict=True) if key != part])
     else:
@@ -195,7 +223,7 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
 def _is_norm_limit(limits: Node, path: list[str], change: _Change) -> bool:
     if path[1].isdigit():
         return False
-    return bool(match_name(path[1], list(_keys(limits)))) or len(path) > 2 or isinstance(change.value, Table)
+    return bool(match_name(path[1], list(keys_of(limits)))) or len(path) > 2 or isinstance(change.value, Table)
 
 
 def _limits_by_name(node: Node, controls: list[str]) -> Node:
@@ -204,7 +232,7 @@ def _limits_by_name(node: Node, controls: list[str]) -> Node:
     rows = [node] if len(controls) == 1 and _is_flat(node) and node.items else node.items
     if rows and len(rows) != len(controls):
         cause = f"limits has {counted(len(rows), 'entry', 'entries')} for {counted(len(controls), 'control')}"
-        raise _BadPath(cause, "write the limits as a mapping by name, or set the whole of limits")
+        raise BadPath(cause, "write the limits as a mapping by name, or set the whole of limits")
     return Table(node.place, [(Scalar(row.place, name), row) for name, row in zip(controls, rows, strict=False)])
 
 
@@ -216,7 +244,7 @@ def _guess_by_name(node: Node, controls: list[str]) -> Node:
         items = items[0].items
     if items and len(items) != len(controls):
         cause = f"guess has {counted(len(items), 'entry', 'entries')} for {counted(len(controls), 'control')}"
-        raise _BadPath(cause, "write the guess as a mapping by name, or set the whole of guess")
+        raise BadPath(cause, "write the guess as a mapping by name, or set the whole of guess")
     return Table(node.place, [(Scalar(item.place, name), item) for name, item in zip(controls, items, strict=False)])
 
 
@@ -227,8 +255,8 @@ def _index(part: str, labels: list[str], length: int, above: list[str]) -> int:
         return index
     cause = f"{'.'.join(above)} has {counted(length, 'entry', 'entries')}, and none is {quoted(part)}"
     if labels and index is None:
-        raise _BadPath(cause, choose_from(part, labels))
-    raise _BadPath(cause, f"give a position counted from 0, or set the whole of {'.'.join(above)}")
+        raise BadPath(cause, choose_from(part, labels))
+    raise BadPath(cause, f"give a position counted from 0, or set the whole of {'.'.join(above)}")
 
 
 def _can_grow(path: list[str]) -> bool:
@@ -239,18 +267,18 @@ def _can_grow(path: list[str]) -> bool:
 def _labels(path: list[str], root: Node) -> list[str]:
     """The names of the entries of the list at `path`, if they have names."""
     match path:
-        case ["dynamics" | "diffusion"] | ["impulses", "jump" | "diffusion"]:
-            return _names(root, "states")
+        case ["dynamics" | "diffusion" | "noise"] | ["impulses", "jump" | "diffusion" | "noise"]:
+            return names_under(root, "states")
         case ["initial", _] | ["initial", "covariance" | "error_covariance", _]:
-            return _names(root, "states")
+            return names_under(root, "states")
         case ["target", "mean" | "std" | "covariance"] | ["target", "covariance", _]:
-            return _names(_get(root, "target"), "states") or _names(root, "states")
+            return names_under(child(root, "target"), "states") or names_under(root, "states")
         case ["waypoints", position, "mean" | "std" | "covariance"] | ["waypoints", position, "covariance", _]:
-            listing = _get(root, "waypoints")
+            listing = child(root, "waypoints")
             waypoints = listing.items if isinstance(listing, Items) else [listing]
-            return _names(next(iter(waypoints[int(position) :]), None), "states") or _names(root, "states")
+            return names_under(next(iter(waypoints[int(position) :]), None), "states") or names_under(root, "states")
         case ["limits" | "guess"]:
-            return _names(root, "controls")
+            return names_under(root, "controls")
     return []
 
 
@@ -262,19 +290,3 @@ def _same_name(text: str, names: Iterable[str]) -> str | None:
     """Letter case counts here: M and m may be two masses."""
     matches = [name for name in names if lookalike(name) == lookalike(text)]
     return text if text in matches else matches[0] if len(matches) == 1 else None
-
-
-def _get(node: Node | None, key: str) -> Node | None:
-    entries = node.entries if isinstance(node, Table) else []
-    return next((value for name, value in entries if keyword(bare_name(name.text)) == key), None)
-
-
-def _keys(node: Node | None) -> dict[str, Scalar]:
-    return {bare_name(key.text): key for key, _ in node.entries} if isinstance(node, Table) else {}
-
-
-def _names(parent: Node | None, key: str) -> list[str]:
-    node = _get(parent, key)
-    items = node.items if isinstance(node, Items) else [] if node is None or is_null(node) else [node]
-    items = [item.items[0] if isinstance(item, Items) and item.items else item for item in items]
-    return [bare_name(item.text) for item in items[:1000] if isinstance(item, Scalar)]

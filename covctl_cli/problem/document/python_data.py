@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -66,6 +67,8 @@ def _text(value: Any) -> str:
         return ""
     if isinstance(value, str):
         return str.__str__(value)
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
     if isinstance(value, numbers.Integral) and abs(int(value)) < 2**64:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 from covctl_cli.problem.bounds import MAX_DEPTH, MAX_TOKENS
 from covctl_cli.problem.errors import quoted
 from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
 from covctl_cli.problem.formulas.formatting import format_expression
-from covctl_cli.problem.formulas.parser import RELATIONS, TOO_DEEP, FormulaError
+from covctl_cli.problem.formulas.notation import RELATIONS
+from covctl_cli.problem.formulas.parser import TOO_DEEP, FormulaError
 from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS, call
 from covctl_cli.problem.formulas.tokens import is_name
 
@@ -63,7 +65,7 @@ def _is_function_of_time(value: Any) -> bool:
 
 def _atom(value: Any) -> Expression:
     if value.is_Symbol or value.is_Function:
-        if not is_name(value.name):
+        if not is_name(re.sub(r"\[[0-9, ]+\]$", "", value.name)):  # r[0] is a component
             raise FormulaError(f"{quoted(value.name)} is not a valid name", "use letters, digits and underscores")
         return Name(value.name)
     if not (value.is_Number or value.is_NumberSymbol):

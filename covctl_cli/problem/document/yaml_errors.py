@@ -49,7 +49,7 @@ def syntax_fault(error: yaml.MarkedYAMLError, text: str, source: str, numbered: 
     # The parser notices an open bracket or quote, or a lost colon, only on a later line.
     index = opened if any(word in context for word in ("flow", "quoted", "simple key")) else found
     if "flow sequence" in context:
-        fix = "close this '[' with ']', and put commas between its entries; a formula takes only round brackets"
+        fix = "close this '[' with ']', and put commas between its entries; put a formula that has brackets in quotes"
     elif "flow mapping" in context:
         fix = "close this '{' with '}', and write its entries as 'key: value' with commas between"
     elif "quoted" in context:

@@ -17,6 +17,13 @@ _COMMENT = re.compile(r"(?<!\S)#.*")
 _SPACE_AFTER_MINUS = re.compile(r"((?::[ \t]|[\[,])[ \t]*+-) ")
 # Noncharacters, which Unicode sets aside for a program's own use.
 _HIDDEN_COMMA, _HIDDEN_SPACE = "\ufdd0", "\ufdd1"
+_SIGNS, _HIDDEN_SIGNS = ", []:", f"{_HIDDEN_COMMA}{_HIDDEN_SPACE}\ufdd2\ufdd3\ufdd4"
+_HIDDEN = {sign: hidden for sign, hidden in zip(_SIGNS, _HIDDEN_SIGNS, strict=True) if sign != " "}
+_RESTORED = str.maketrans(_HIDDEN_SIGNS, _SIGNS)
+
+# What stands before or after a square bracket shows that it is a formula's. A dash that opens a line is YAML's.
+_FORMULA_BEFORE = re.compile(r"(?:[\w)\]]|[+*/@^<>=≤≥·×−]\s*|[^\s-][ \t]*-\s*)\Z")
+_FORMULA_AFTER = re.compile(r"[ \t]*[-−\[]|\s*[+*/@^<>≤≥·×]")
 
 
 def with_plain_spaces(text: str) -> str:
@@ -48,7 +55,7 @@ def hide_formula_signs(text: str) -> str:
     characters = list(text)
     open_calls: list[int] = []  # for each open parenthesis, how many commas were waiting before it
     commas: list[int] = []
-    for match in _BRACKETS_AND_COMMAS.finditer(_COMMENT.sub(lambda comment: " " * len(comment.group()), text)):
+    for match in _BRACKETS_AND_COMMAS.finditer(_without_comments(text)):
         sign = match.group()
         if sign == "(":
             open_calls.append(len(commas))
@@ -64,5 +71,36 @@ def hide_formula_signs(text: str) -> str:
     return _SPACE_AFTER_MINUS.sub(rf"\1{_HIDDEN_SPACE}", "".join(characters))
 
 
+def hide_formula_brackets(text: str) -> str:
+    """Hides the square brackets of `{keep: r[0] <= 1}` and `v: [0, 0, g] + a`, with what YAML would read in them."""
+    code, characters = _without_comments(text), list(text)
+    opened: list[int] = []  # brackets of either kind
+    waiting: list[int] = []  # the signs in them
+    for match in _BRACKETS_AND_COMMAS.finditer(code):
+        sign, position = match.group(), match.start()
+        is_key = sign == ":" and not (opened and code[opened[-1]] == "[")
+        if is_key or sign in "{}\"'":  # no formula goes on past this sign
+            opened, waiting = [], []
+        elif sign in "([":
+            opened.append(position)
+        if sign in _HIDDEN and opened:
+            waiting.append(position)
+        if sign in ")]" and opened:
+            start = opened.pop()
+            if (
+                sign == ")"
+                or _FORMULA_BEFORE.search(code[max(start - 40, 0) : start])
+                or _FORMULA_AFTER.match(code, match.end())
+            ):
+                while waiting and waiting[-1] >= start:
+                    inner = waiting.pop()
+                    characters[inner] = _HIDDEN[code[inner]]
+    return "".join(characters)
+
+
 def restore_formula_signs(text: str) -> str:
-    return text if text.isascii() else text.replace(_HIDDEN_COMMA, ",").replace(_HIDDEN_SPACE, " ")
+    return text if text.isascii() else text.translate(_RESTORED)
+
+
+def _without_comments(text: str) -> str:
+    return _COMMENT.sub(lambda comment: " " * len(comment.group()), text)

@@ -10,7 +10,13 @@ import yaml
 from covctl_cli.problem.bounds import MAX_LINES
 from covctl_cli.problem.document.nodes import Allowance, Items, Node, Scalar, Table, is_null, summary
 from covctl_cli.problem.document.yaml_errors import character_fault, syntax_fault
-from covctl_cli.problem.document.yaml_repairs import hide_formula_signs, restore_formula_signs, tab_readings, tidied
+from covctl_cli.problem.document.yaml_repairs import (
+    hide_formula_brackets,
+    hide_formula_signs,
+    restore_formula_signs,
+    tab_readings,
+    tidied,
+)
 from covctl_cli.problem.errors import Fault, Place, ProblemError, excerpt, quoted, refusal
 
 NULL_SPELLINGS = ("", "~", "null", "Null", "NULL")
@@ -27,12 +33,15 @@ def parse_yaml(text: str, source: str, *, numbered: bool = True) -> Node:
         raise refusal(fault)
     trees: list[Node] = []
     faults: list[Fault] = []
-    for reading in tab_readings(hide_formula_signs(text)):
-        try:
-            trees.append(_Builder(reading, source, numbered).document())
-        except yaml.MarkedYAMLError as error:
-            faults.append(syntax_fault(error, text, source, numbered))
-    if not trees:
+    for repair in (str, hide_formula_brackets):  # brackets are YAML's own wherever they can be
+        for reading in tab_readings(hide_formula_signs(repair(text))):
+            try:
+                trees.append(_Builder(reading, source, numbered).document())
+            except yaml.MarkedYAMLError as error:
+                faults.append(syntax_fault(error, text, source, numbered))
+        if trees:
+            break
+    else:
         raise refusal(max(faults, key=lambda fault: fault.place.line))
     for other in trees[1:]:
         if unclear := _key_depths(trees[0]) ^ _key_depths(other):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import Expression, Lookup, Name, Number, Operation
 
 
 def _keeping_nan(function: np.ufunc) -> Callable[[Any, Any], Any]:
@@ -24,6 +24,7 @@ _APPLIED: dict[str, Callable[..., Any]] = {
     "div": np.divide,
     "pow": _keeping_nan(np.power),
     "norm": lambda *components: reduce(_keeping_nan(np.hypot), components, 0.0),
+    "where": lambda c, a, b: np.where(np.isnan(c), np.nan, np.where(c > 0, a, b))[()],
     "erf": lambda x: np.vectorize(math.erf, otypes=[float])(x)[()],
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
@@ -34,6 +35,11 @@ _APPLIED: dict[str, Callable[..., Any]] = {
 def apply_operator(operator: str, operands: Sequence[Any]) -> Any:
     """One operation on floats or arrays. The caller silences numpy's warnings."""
     return reduce(_FOLDED[operator], operands) if operator in _FOLDED else _APPLIED[operator](*operands)
+
+
+def apply_operation(node: Operation, operands: Sequence[Any]) -> Any:
+    """As `apply_operator`, for any operation, a table's included."""
+    return node.table(*operands) if isinstance(node, Lookup) else apply_operator(node.operator, operands)
 
 
 def evaluate(
@@ -49,7 +55,7 @@ def evaluate(
             return np.float64(node.value)
         if isinstance(node, Name):
             return known[node.name] if node.name in known else np.asarray(values[node.name], dtype=float)[()]
-        return apply_operator(node.operator, [value_of(operand) for operand in node.operands])
+        return apply_operation(node, [value_of(operand) for operand in node.operands])
 
     with np.errstate(all="ignore"):
         if definitions:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from covctl_cli.problem.formulas.interpolation import LookupTable
+
 
 @dataclass(frozen=True)
 class Number:
@@ -12,22 +14,33 @@ class Number:
 
 @dataclass(frozen=True)
 class Name:
-    """A state, a control, a parameter, a definition, or `t`."""
+    """A state, a control, a parameter, a definition, a component of one such as `r[0]`, or `t`."""
 
     name: str
 
 
 @dataclass(frozen=True)
 class Operation:
-    """`add` and `mul` (two or more operands), `neg`, `div`, `pow`, or one of `FUNCTIONS`."""
+    """`add` and `mul` (two or more operands), `neg`, `div`, `pow`, `where`, or one of `FUNCTIONS`.
+
+    `where(c, a, b)` is a if c > 0, and else b. A formula as it is parsed may also hold the operators of `notation.py`,
+    but none of those reaches a Problem.
+    """
 
     operator: str
     operands: tuple[Expression, ...]
 
 
+@dataclass(frozen=True)
+class Lookup(Operation):
+    """The value of a table at its operands. Its operator is `lookup`."""
+
+    table: LookupTable
+
+
 Expression = Number | Name | Operation
 
-ZERO = Number(0.0)
+ZERO, ONE = Number(0.0), Number(1.0)
 
 # Each function with its number of arguments; None is two or more, or for `norm` one or more.
 FUNCTIONS: dict[str, int | None] = {

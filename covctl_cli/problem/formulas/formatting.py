@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
-from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import Expression, Lookup, Name, Number, Operation
 
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
-_BINDING = {"add": _SUM, "mul": _PRODUCT, "div": _PRODUCT, "neg": _SIGNED, "pow": _POWER}
+_BINDING = {"add": _SUM, "mul": _PRODUCT, "div": _PRODUCT, "matmul": _PRODUCT, "neg": _SIGNED, "pow": _POWER}
 
 
 def format_expression(expression: Expression, *, name_pi: bool = True) -> str:
@@ -28,7 +29,7 @@ def format_expression(expression: Expression, *, name_pi: bool = True) -> str:
             case "add":
                 return text(first, _PRODUCT) + "".join(map(later_term, rest))
             case "mul":
-                opening = text(first, _PRODUCT if _is(first, "div") else _SIGNED)
+                opening = text(first, _PRODUCT if _is(first, "div") or _is(first, "matmul") else _SIGNED)
                 return "*".join([opening, *(text(factor, _SIGNED) for factor in rest)])
             case "div":
                 return f"{text(first, _PRODUCT)}/{text(rest[0], _SIGNED)}"
@@ -36,7 +37,24 @@ def format_expression(expression: Expression, *, name_pi: bool = True) -> str:
                 return f"-{text(first, _POWER)}"
             case "pow":
                 return f"{text(first, _ATOM)}^{text(rest[0], _SIGNED)}"
-        return f"{node.operator}({', '.join(map(bare, node.operands))})"
+            case "matmul":
+                return f"{text(first, _PRODUCT)} @ {text(rest[0], _SIGNED)}"
+            case "list":
+                return f"[{joined(node.operands)}]"
+            case "index":
+                return f"{text(first, _ATOM)}[{joined(rest)}]"
+            case "slice":
+                return ":".join(map(bare, node.operands))
+            case "call":
+                return f"{bare(first)}({joined(rest)})"
+            case "<" | "<=" | ">" | ">=":
+                return f"{bare(first)} {node.operator} {bare(rest[0])}"
+            case "where":
+                return f"if({bare(first)} > 0, {joined(rest)})"
+        return f"{node.table.name if isinstance(node, Lookup) else node.operator}({joined(node.operands)})"
+
+    def joined(nodes: Iterable[Expression]) -> str:
+        return ", ".join(map(bare, nodes))
 
     def later_term(node: Expression) -> str:
         if isinstance(node, Operation) and node.operator == "neg":

@@ -10,7 +10,7 @@ import numpy as np
 
 from covctl_cli.problem.bounds import MAX_DEPTH, MAX_EXPANDED_DEPTH, MAX_EXPANDED_SIZE, MAX_EXPONENT
 from covctl_cli.problem.errors import excerpt, listed
-from covctl_cli.problem.formulas.evaluation import apply_operator, names_in
+from covctl_cli.problem.formulas.evaluation import apply_operation, names_in, walk
 from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
 from covctl_cli.problem.formulas.formatting import format_expression, format_number
 from covctl_cli.problem.formulas.parser import TOO_DEEP, FormulaError
@@ -35,6 +35,14 @@ def measure(expression: Expression, known: Mapping[str, Measure]) -> Measure:
             return Measure(1, 1, node.value)
         if isinstance(node, Name):
             return known[node.name]
+        if node.operator == "where" and (condition := visit(node.operands[0], level + 1)).value is not None:
+            # The other branch need not be a number, as in if(m > 0, 1/m, 0).
+            taken, other = node.operands[1:] if condition.value > 0 else node.operands[:0:-1]
+            size, depth, value = visit(taken, level + 1)
+            return Measure(1 + condition.size + size + len(list(walk(other))), 1 + max(condition.depth, depth), value)
+        if node.operator == "where":
+            sizes, depths, _ = zip(condition, *(visit(branch, level + 1) for branch in node.operands[1:]), strict=True)
+            return Measure(1 + sum(sizes), 1 + max(depths))
         sizes, depths, values = zip(*[visit(operand, level + 1) for operand in node.operands], strict=True)
         return Measure(1 + sum(sizes), 1 + max(depths), _value(node, values, known))
 
@@ -57,7 +65,7 @@ def _value(node: Operation, values: tuple[float | None, ...], known: Mapping[str
             cause = f"has a power beyond the limit of {MAX_EXPONENT:,}"
             raise _bad_constant(node, cause, "use a smaller power", known)
         return 0.0 if node.operator in ("mul", "div") and 0 in values else None
-    value = float(apply_operator(node.operator, values))
+    value = float(apply_operation(node, values))
     if math.isnan(value) and node.operator not in ("add", "mul"):
         raise _bad_constant(node, "is not a real number", "keep the argument inside the function's domain", known)
     if not math.isfinite(value):

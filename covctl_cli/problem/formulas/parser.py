@@ -1,26 +1,28 @@
 """Formula text -> Expression, by recursive descent. Nothing is evaluated as Python.
 
 sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
+product = signed {("*" | "/" | "@") signed}
 signed  = {"+" | "-"} power
-power   = atom [superscript | "°"] ["^" signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")" | "√" signed
+power   = atom {"[" place {"," place} "]"} [superscript | "°"] ["^" signed]
+place   = sum | [sum] ":" [sum] [":" [sum]]
+atom    = number | name | function "(" sums ")" | "if(" sum relation sums ")" | "(" sum ")" | "[" sums "]" | "√" signed
+sums    = sum {"," sum}
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import NamedTuple
 
 from covctl_cli.problem.bounds import MAX_DEPTH, MAX_TOKENS
 from covctl_cli.problem.errors import counted, excerpt, nearest, quoted
 from covctl_cli.problem.formulas.expression import FUNCTIONS, ZERO, Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.notation import ARRAY_FUNCTIONS, OPEN_END, RELATIONS
 from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS, call, fewest_arguments
 from covctl_cli.problem.formulas.tokens import Token, lookalike, tokenize
 
-RELATIONS = ("<=", ">=", "<", ">")
 TOO_DEEP = f"the expression is nested more than {MAX_DEPTH} levels deep, which is the limit"
 
 _SIGN_FIXES = {
@@ -28,16 +30,17 @@ _SIGN_FIXES = {
     "==": "noise breaks any equality; a constraint takes <= or >=",
     "|": "write abs(x) for |x|",
     "%": "write a fraction, such as 0.05 for 5%",
-    ".": "write functions and names with no prefix, as sin(x), and operators with no dot, as x^2",
-    "'": "give a derivative a state of its own, and remove any quotes",
+    ".": "write functions and names with no prefix, as sin(x), operators with no dot, as x^2, and transpose(A)",
+    "'": "give a derivative a state of its own, write transpose(A) for a transpose, and remove any quotes",
     "#": "put a space before a comment",
     "\\": "write plain text and not LaTeX, as alpha*sin(theta)",
     ":": "put each 'key: value' on a line of its own, with a space after the colon",
     ";": "separate values with commas, and write a matrix as [[1, 0], [0, 1]]",
     **dict.fromkeys('"“”‘’', "remove the quotes"),
     "∞": "use a finite number",
-    **dict.fromkeys("[]{}", "group with round brackets, and give each state a name of its own"),
-    **dict.fromkeys(RELATIONS, "compare only in a constraint's 'keep'; elsewhere use min, max or sign"),
+    **dict.fromkeys("{}", "group with round brackets"),
+    "]": "remove it, or add the missing '['",
+    **dict.fromkeys(RELATIONS, "compare only in a constraint's 'keep', or once in if(a < b, c, d)"),
 }
 
 
@@ -60,8 +63,11 @@ class Formula(NamedTuple):
 class Parser:
     """Reads the formulas of one problem, in which the names `declared` hide any built-in constant."""
 
-    def __init__(self, declared: Iterable[str] = ()) -> None:
-        self._declared = dict.fromkeys(declared)
+    def __init__(
+        self, declared: Iterable[str] = (), tables: Collection[str] = (), arrays: Collection[str] = ()
+    ) -> None:
+        """`tables` and `arrays` are among those declared."""
+        self._declared, self._tables, self._arrays = dict.fromkeys(declared), tables, arrays
         self._lookalikes: dict[str, list[str]] = {}
         for name in self._declared:
             self._lookalikes.setdefault(lookalike(name), []).append(name)
@@ -116,11 +122,11 @@ class Parser:
 
     def _product(self) -> Expression:
         factors = [self._signed()]
-        while sign := self._take("*", "/") or self._implied_product():
+        while sign := self._take("*", "/", "@") or self._implied_product():
             if sign == "*":
                 factors.append(self._signed())
             else:
-                factors = [Operation("div", (_joined("mul", factors), self._signed()))]
+                factors = [Operation("div" if sign == "/" else "matmul", (_joined("mul", factors), self._signed()))]
         return _joined("mul", factors)
 
     def _implied_product(self) -> str | None:
@@ -146,6 +152,8 @@ class Parser:
         if self._depth > MAX_DEPTH:
             raise FormulaError(TOO_DEEP, "write it with fewer brackets and powers inside each other", self._next.start)
         value = self._atom()
+        while self._next.text == "[":
+            value = self._index_into(value)
         if self._next.kind == "superscript":
             value = Operation("pow", (value, self._superscript()))
         elif self._take("°"):
@@ -154,6 +162,30 @@ class Parser:
             value = Operation("pow", (value, self._signed()))
         self._depth -= 1
         return Operation("neg", (value,)) if negative else value
+
+    def _index_into(self, array: Expression) -> Expression:
+        opening = self._next
+        self._index += 1
+        places = [self._place()]
+        while self._take(","):
+            places.append(self._place())
+        self._close(opening, "[]")
+        return Operation("index", (array, *places))
+
+    def _place(self) -> Expression:
+        def end() -> Expression:
+            return OPEN_END if self._next.text in (":", ",", "]") else self._sum()
+
+        ends = [OPEN_END if self._next.text == ":" else self._sum()]
+        while len(ends) < 3 and self._take(":"):
+            ends.append(end())
+        return ends[0] if len(ends) == 1 else Operation("slice", tuple(ends))
+
+    def _sums(self) -> list[Expression]:
+        values = [self._sum()]
+        while self._take(","):
+            values.append(self._sum())
+        return values
 
     def _superscript(self) -> Expression:
         token = self._next
@@ -173,6 +205,10 @@ class Parser:
             inner = self._sum()
             self._close(token)
             return inner
+        if self._take("["):
+            entries = self._sums()
+            self._close(token, "[]")
+            return Operation("list", tuple(entries))
         if self._take("√"):
             return Operation("sqrt", (self._signed(),))
         raise self._missing_value()
@@ -194,19 +230,22 @@ class Parser:
         return Name(name)
 
     def _call(self, function: Token) -> Expression:
-        arguments = [] if self._next.text == ")" else [self._sum()]
-        while self._take(","):
-            arguments.append(self._sum())
-        self._close(function)
         name, spelling = function.text, lookalike(function.text).lower()
         is_value = self.resolve(name) in self._declared or self.resolve(name) in ("pi", "t")
+        if spelling == "if" and (name == spelling or not is_value):
+            return self._choice(function)
+        arguments = [] if self._next.text == ")" else self._sums()
+        self._close(function)
+        if (table := self.resolve(name)) in self._tables:
+            self._formula.names.setdefault(table, function.start)
+            return Operation("call", (Name(table), *arguments))
+        if spelling in ARRAY_FUNCTIONS and (name == spelling or not is_value):
+            fewest, most, example = ARRAY_FUNCTIONS[spelling]
+            if not fewest <= len(arguments) <= most:
+                self._note(f"{name} cannot take {counted(len(arguments), 'argument')}", f"write {example}", function)
+            return Operation(spelling, tuple(arguments))
         if spelling not in ARGUMENT_COUNTS or (is_value and name != spelling):
             self._note_unknown_function(function, is_value)
-            return ZERO
-        if spelling == "norm" and spelling in self._declared and len(arguments) == 1:
-            # A constant that normalises is often called this, and its '*' is easily left out.
-            cause = f"{name}(...) with one argument is ambiguous, since the problem declares the name 'norm'"
-            self._note(cause, "write norm*(...) to multiply, or abs(...) for the size of one value", function)
             return ZERO
         wanted, fewest = ARGUMENT_COUNTS[spelling], fewest_arguments(spelling)
         if len(arguments) == wanted or (wanted is None and len(arguments) >= fewest):
@@ -219,11 +258,22 @@ class Parser:
         self._note(f"{name} takes {takes}, not {len(arguments)}", fix or f"write {example}", function)
         return ZERO
 
-    def _close(self, opening: Token) -> None:
-        if self._take(")"):
+    def _choice(self, function: Token) -> Expression:
+        left, relation = self._sum(), self._take(*RELATIONS)
+        if relation is None and self._next.text not in (",", ")", "==", "=", "!="):
+            self._close(function)
+        arguments = self._sums() if relation else []
+        if relation is None or len(arguments) != 3:
+            fix = "write if(a < b, c, d), with one of < <= > >=; for two conditions, put one 'if' inside another"
+            raise FormulaError("'if' takes one comparison and two values", fix, function.start)
+        self._close(function)
+        return Operation("if", (Operation(relation, (left, arguments[0])), *arguments[1:]))
+
+    def _close(self, opening: Token, pair: str = "()") -> None:
+        if self._take(pair[1]):
             return
-        if self._next.kind == "end":
-            raise FormulaError("a '(' is never closed", "add the missing ')'", opening.start)
+        if self._next.kind == "end" or self._next.text in (")", "]"):
+            raise FormulaError(f"a '{pair[0]}' is never closed", f"add the missing '{pair[1]}'", opening.start)
         raise self._unexpected()
 
     def _note(self, cause: str, fix: str, token: Token) -> None:
@@ -235,10 +285,15 @@ class Parser:
     def _note_unknown_function(self, function: Token, is_value: bool) -> None:
         name = excerpt(function.text)
         if is_value:
-            self._note(f"'{name}' is not a function", f"write {name}*(...) to multiply, or {name} alone", function)
+            other = f"{name}[0] for its first component" if name in self._arrays else f"{name} alone"
+            self._note(f"'{name}' is not a function", f"write {name}*(...) to multiply, or {other}", function)
         else:
-            match = nearest(name, ARGUMENT_COUNTS)
-            fix = f"did you mean '{match}'?" if match else f"use one of: {', '.join(sorted(FUNCTIONS))}"
+            match = nearest(name, [*ARGUMENT_COUNTS, *ARRAY_FUNCTIONS, *self._tables])
+            fix = (
+                f"did you mean '{match}'?"
+                if match
+                else f"use one of: {', '.join(sorted([*FUNCTIONS, *ARRAY_FUNCTIONS]))}"
+            )
             self._note(f"unknown function '{name}'", fix, function)
 
     def _call_without_brackets(self, function: Token) -> Expression:
@@ -255,7 +310,7 @@ class Parser:
 
     def _missing_value(self) -> FormulaError:
         token = self._next
-        if token.kind != "end" and token.text not in ("*", "/", "^", ")", ","):
+        if token.kind != "end" and token.text not in ("*", "/", "@", "^", ")", "]", ","):
             return self._unexpected_sign()
         where = "at the end" if token.kind == "end" else f"before '{token.text}'"
         return FormulaError(f"a value is missing {where}", "add a number or a name, or remove the sign", token.start)
@@ -274,7 +329,7 @@ class Parser:
 
     def _unexpected_sign(self) -> FormulaError:
         token = self._next
-        fix = _SIGN_FIXES.get(token.text, "use only numbers, names, functions, parentheses and + - * / ^")
+        fix = _SIGN_FIXES.get(token.text, "use only numbers, names, functions, brackets and + - * / @ ^")
         return FormulaError(f"unexpected {quoted(self._text[token.start : token.end])}", fix, token.start)
 
 

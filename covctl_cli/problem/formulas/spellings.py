@@ -49,7 +49,8 @@ ARGUMENT_COUNTS: dict[str, int | None] = {
 
 
 def fewest_arguments(spelling: str) -> int:
-    return ARGUMENT_COUNTS[spelling] or (1 if spelling == "norm" else 2)
+    """One may be a vector."""
+    return ARGUMENT_COUNTS[spelling] or (2 if spelling == "hypot" else 1)
 
 
 def call(spelling: str, *arguments: Expression) -> Expression:

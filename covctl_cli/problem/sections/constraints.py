@@ -9,10 +9,13 @@ from covctl_cli.problem.bounds import MAX_CONSTRAINT_STEPS, MAX_CONSTRAINTS, MAX
 from covctl_cli.problem.definition import Constraint
 from covctl_cli.problem.document.nodes import Scalar
 from covctl_cli.problem.errors import excerpt
+from covctl_cli.problem.formulas.expansion import Expander
 from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Operation
+from covctl_cli.problem.formulas.namespace import ANY_VARIABLE
+from covctl_cli.problem.formulas.notation import entries_of
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.intervals import read_window
-from covctl_cli.problem.sections.scope import ANY_VARIABLE, Scope
+from covctl_cli.problem.sections.scope import Scope
 from covctl_cli.problem.sections.time_grid import Grid
 
 _EXAMPLE = "{keep: x <= 1, risk: 0.01}"
@@ -20,7 +23,7 @@ _EXAMPLE = "{keep: x <= 1, risk: 0.01}"
 
 class _Inequality(NamedTuple):
     text: str
-    excess: Expression  # that must stay at or below zero
+    excesses: list[Expression]  # that must stay at or below zero; one for each component
     names_control: bool
 
 
@@ -58,13 +61,14 @@ def _constraint(field: Field, scope: Scope, grid: Grid | None) -> tuple[Constrai
     if not (faces and risk and grid and window):
         return None
 
-    texts, excesses, names_control = zip(*faces, strict=True)
+    texts, groups, names_control = zip(*faces, strict=True)
+    excesses = tuple(excess for group in groups for excess in group)
     written: dict[str, Any] = {"keep": list(texts) if len(faces) > 1 else texts[0], "risk": risk.written}
     steps = range(grid.steps) if any(names_control) else range(1, grid.steps + 1)
     steps = window.steps(grid, steps, "this constraint can apply", written)
     if over == "path":
         written["over"] = over
-    if len(faces) == 1:
+    if len(excesses) == 1:
         return Constraint(texts[0], excesses[0], risk.value, steps, over), written
     return Constraint(" and ".join(texts), Operation("max", excesses), risk.value, steps, over, excesses), written
 
@@ -78,7 +82,7 @@ def _inequalities(field: Field, scope: Scope) -> list[_Inequality]:
 
 
 def _inequality(field: Field, scope: Scope) -> _Inequality | None:
-    parsed = scope.parse(field, inequality=True)
+    parsed = scope.parser.parse(field, inequality=True)
     if parsed is None or not parsed.sides:
         return None
     if not parsed.relations:
@@ -89,23 +93,31 @@ def _inequality(field: Field, scope: Scope) -> _Inequality | None:
     ]
     if len(sides) < len(parsed.sides[:3]):
         return None
-    texts = [scope.text_of(side.expression) for side in sides]
+    texts = [scope.text_of(side) for side in parsed.sides[:3]]
     halves = [f"{texts[i]} {relation} {texts[i + 1]}" for i, relation in enumerate(parsed.relations[:2])]
     if len(halves) > 1:
         first, second = map(excerpt, halves)
         fix = f"write 'keep: [{first}, {second}]' for one risk, or give '{first}' and '{second}' a constraint each"
         field.fail("an inequality holds one comparison, not a chain", fix)
         return None
-    variables = sides[0].variables
-    if "state" not in variables and "control" not in variables:
-        field.fail("the constraint names no state and no control", "constrain something that the policy can change")
-        return None
-    for side in sides:
-        scope.count(field, side)
-    lesser, greater = sides if parsed.relations[0].startswith("<") else reversed(sides)
-    excess = Operation("add", (lesser.expression, Operation("neg", (greater.expression,))))
-    text = " ".join(field.name.split())
-    return _Inequality(text if _is_plainly_spelled(text) else halves[0], excess, "control" in variables)
+    ordered = [scope.counted(field, side) for side in sides][:: 1 if parsed.relations[0].startswith("<") else -1]
+    with scope.reporting(field):
+        arrays = [entries_of((entry.expression for entry in side.entries), side.shape) for side in ordered]
+        excesses = list(Expander(scope, folds=False).each(_excess, arrays).flat)
+        scope.compiled += excesses
+        kinds = [scope.variables_in(excess) for excess in excesses]
+        if not all("state" in each or "control" in each for each in kinds):
+            subject = "the constraint" if len(kinds) == 1 else "a component of the constraint"
+            field.fail(f"{subject} names no state and no control", "constrain something that the policy can change")
+            return None
+        text = " ".join(field.name.split())
+        names_control = any("control" in each for each in kinds)
+        return _Inequality(text if _is_plainly_spelled(text) else halves[0], excesses, names_control)
+    return None
+
+
+def _excess(lesser: Expression, greater: Expression) -> Expression:
+    return Operation("add", (lesser, Operation("neg", (greater,))))
 
 
 def _is_plainly_spelled(text: str) -> bool:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from covctl_cli.problem.bounds import MIN_QUANTILE
 from covctl_cli.problem.document.nodes import Scalar
 from covctl_cli.problem.formulas.expression import ZERO, Expression
+from covctl_cli.problem.formulas.namespace import ANY_VARIABLE
 from covctl_cli.problem.layout import KEYS
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.scope import ANY_VARIABLE, Scope
+from covctl_cli.problem.sections.scope import Scope
 
 
 class Costs(NamedTuple):

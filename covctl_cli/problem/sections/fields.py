@@ -134,7 +134,7 @@ class Field:
         """
         if not isinstance(self.node, Table):
             return self.in_order(self.vector(), names, noun)
-        allowed, wanted = [*names, *also], f"{noun} or a {also_noun}" if also else noun
+        allowed, wanted = [*names, *also], f"{noun} or a {also_noun}" if also_noun else noun
         pairs = (self.entries("") or [])[: len(allowed) + MAX_FAULTS]  # reading would stop before any later one
         entries = [
             (match_name(key.name, names, others) or match_name(key.name, also, others), key, value)
@@ -152,14 +152,6 @@ class Field:
             else:
                 found[name] = value
         return {name: found[name] for name in allowed if name in found}
-
-    def rows_by_name(self, names: Sequence[str], noun: str, others: Collection[str]) -> dict[str, Field] | None:
-        """As `by_name`, where each entry is itself a list. With one name, a flat list is that one entry."""
-        if isinstance(self.node, Table):
-            return self.by_name(names, noun, others)
-        if len(names) == 1 and not isinstance(self.items()[0].node, Items):
-            return {names[0]: self}
-        return self.in_order(self.items(), names, noun)
 
     def in_order(self, entries: list[Field], names: Sequence[str], noun: str) -> dict[str, Field] | None:
         if len(entries) == len(names):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.document.nodes import Items, Scalar, Table
 from covctl_cli.problem.errors import listed
+from covctl_cli.problem.formulas.notation import described, is_vector
+from covctl_cli.problem.sections.components import Layout, entries_by_name, read_values
 from covctl_cli.problem.sections.declarations import Declarations
 from covctl_cli.problem.sections.fields import Field
-from covctl_cli.problem.sections.scope import Scope
+from covctl_cli.problem.sections.scope import CONSTANT, Scope, Value, fitted
 
 # Both apply to correlations, so that no check depends on the states' units.
 _ROUNDING = 1e-9
@@ -28,11 +30,11 @@ class Start(NamedTuple):
 
 def read_initial(field: Field, declared: Declarations, is_estimated: bool, document: dict[str, Any]) -> Start | None:
     section = field.section("initial") if field.require("{mean: [...], std: [...]}") else None
-    if section is None or not declared.states:
+    if section is None or not declared.states.names:
         return None
     written = document["initial"] = {}
     reader = MomentReader(declared.states, declared.scope, is_target=False)
-    example = f"[{listed(['0'] * len(declared.states))}]"
+    example = f"[{listed(['0'] * len(declared.states.names))}]"
     mean = reader.mean(section["mean"], written) if section["mean"].require(example) else None
     if not (section["std"].given or section["covariance"].given):
         field.fail("the spread is missing", "add 'std' or 'covariance'; 'std: 0' is a start that is known exactly")
@@ -44,7 +46,7 @@ def read_initial(field: Field, declared: Declarations, is_estimated: bool, docum
             cause = "there is nothing to estimate: with no sensors, the controller knows the state exactly"
             error_field.fail(cause, "add 'sensors', or remove this key")
         elif covariance is not None:
-            _check_error(error_field, declared.states, covariance, error)
+            _check_error(error_field, declared.states.names, covariance, error)
     return None if mean is None or covariance is None else Start(mean, covariance, error)
 
 
@@ -73,8 +75,8 @@ def _involved(states: Sequence[str], direction: Array) -> str:
 class MomentReader:
     """`mean` and `spread` return None for what is left out or has a fault, and add the rest to `written`."""
 
-    def __init__(self, states: Sequence[str], scope: Scope, *, is_target: bool) -> None:
-        self._states, self._scope, self._is_target = states, scope, is_target
+    def __init__(self, layout: Layout, scope: Scope, *, is_target: bool) -> None:
+        self._layout, self._states, self._scope, self._is_target = layout, layout.names, scope, is_target
         self._noun = "targeted state" if is_target else "state"
 
     def mean(self, field: Field, written: dict[str, Any]) -> Array | None:
@@ -93,53 +95,84 @@ class MomentReader:
             return matrix
         return None
 
-    def _entries(self, field: Field) -> list[Field] | None:
-        entries = field.by_name(self._states, self._noun, self._scope.kinds)
-        if entries is not None and (missing := [state for state in self._states if state not in entries]):
-            subset = f", or leave it free with 'states: [{listed(entries)}]'" if self._is_target and entries else ""
+    def _is_complete(self, field: Field, given: Collection[str]) -> bool:
+        if missing := self._layout.missing_from(given):
+            others = listed(group for group in self._layout.groups if group not in missing)
+            subset = f", or leave it free with 'states: [{others}]'" if self._is_target and others else ""
             field.fail(f"there is no entry for {listed(missing)}", f"give each {self._noun} a value{subset}")
-            return None
-        return None if entries is None else list(entries.values())
+        return not missing
 
-    def _vector(self, field: Field) -> tuple[Array, list[Any]] | None:
-        entries = self._entries(field)
-        constants = [constant for entry in entries or () if (constant := self._scope.number(entry))]
-        if len(constants) < len(self._states):
+    def _vector(self, field: Field) -> tuple[Array, Any] | None:
+        values = read_values(field, self._layout, self._noun, self._scope, CONSTANT)
+        if not (values and self._is_complete(field, values.fields)) or len(values.readings) < len(self._states):
             return None
-        return np.array([constant.value for constant in constants]), [constant.written for constant in constants]
+        written = values.written
+        if isinstance(written, dict) and list(written) == self._states:
+            written = list(written.values())
+        return np.array([values.readings[state].value for state in self._states]), written
 
-    def _spread(self, field: Field, *, is_std: bool) -> tuple[Array, list[Any]] | None:
-        size = len(self._states)
+    def _spread(self, field: Field, *, is_std: bool) -> tuple[Array, Any] | None:
         if field.name in ("0", "0.0"):
-            field = Field(Items(field.place, [field.node] * size), field.path, field.place, field.faults)
-        if not is_std and self._is_matrix(field):
-            return self._matrix(field)
-        found = self._vector(field)
+            field = Field(Items(field.place, [field.node] * len(self._states)), field.path, field.place, field.faults)
+        found = self._vector(field) if is_std else self._covariance(field)
         if found is None:
             return None
         values, written = found
-        if not self._check_diagonal(field, values, is_std=is_std):
+        if not self._check_diagonal(field, values if values.ndim == 1 else np.diag(values), is_std=is_std):
             return None
-        return np.diag(values**2 if is_std else values), written
+        if values.ndim == 1:
+            return np.diag(values**2 if is_std else values), written
+        if not self._check_matrix(field, values):
+            return None
+        return np.where(values == values.T, values, values / 2 + values.T / 2), written
 
-    def _is_matrix(self, field: Field) -> bool:
+    def _covariance(self, field: Field) -> tuple[Array, Any] | None:
+        """A matrix, or its diagonal."""
         if isinstance(field.node, Table):
-            return any(not isinstance(value, Scalar) for _, value in field.node.entries)
-        return any(not isinstance(row.node, Scalar) for row in field.items())
+            if self._layout.has_vectors:
+                return self._blocks(field)
+            has_rows = any(not isinstance(value, Scalar) for _, value in field.node.entries)
+            return self._rows(field) if has_rows else self._vector(field)
+        leaves = (leaf for row in field.items() for leaf in row.items() if isinstance(leaf.node, Scalar))
+        if any(map(self._scope.may_be_array, leaves)):
+            value = self._scope.array(field, CONSTANT)
+            value = value and self._block(field, value, len(self._states))
+            return value and (value.numbers, value.written)
+        has_rows = any(not isinstance(row.node, Scalar) for row in field.items())
+        return self._rows(field) if has_rows else self._vector(field)
 
-    def _matrix(self, field: Field) -> tuple[Array, list[Any]] | None:
+    def _rows(self, field: Field) -> tuple[Array, Any] | None:
         if isinstance(field.node, Table):
-            fields = self._entries(field)
+            fields = field.by_name(self._states, self._noun, self._scope.kinds)
+            fields = fields if fields is not None and self._is_complete(field, fields) else None
         else:
-            in_order = field.in_order(field.items(), self._states, self._noun)
-            fields = None if in_order is None else list(in_order.values())
-        rows = [row for each in fields or () if (row := self._vector(each))]
+            fields = field.in_order(field.items(), self._states, self._noun)
+        rows = [row for each in (fields or {}).values() if (row := self._vector(each))]
         if len(rows) < len(self._states):
             return None
-        matrix = np.array([values for values, _ in rows])
-        if not self._check_diagonal(field, np.diag(matrix), is_std=False) or not self._check_matrix(field, matrix):
-            return None
-        return np.where(matrix == matrix.T, matrix, matrix / 2 + matrix.T / 2), [written for _, written in rows]
+        return np.array([values for values, _ in rows]), [written for _, written in rows]
+
+    def _blocks(self, field: Field) -> tuple[Array, Any] | None:
+        """Each vector's own covariance, with none between them."""
+        entries = entries_by_name(field, self._layout, self._noun, self._scope)
+        matrix, written = np.zeros((len(self._states),) * 2), {}
+        for entry in entries:
+            value = self._scope.array(entry.field, CONSTANT)
+            if value := value and self._block(entry.field, value, len(entry.components)):
+                indices, numbers = [self._states.index(name) for name in entry.components], value.numbers
+                matrix[np.ix_(indices, indices)] = numbers if numbers.ndim == 2 else np.diag(numbers)
+                written[entry.key] = value.written
+        is_complete = self._is_complete(field, {name for entry in entries for name in entry.components})
+        return (matrix, written) if is_complete and len(written) == len(entries) else None
+
+    def _block(self, field: Field, value: Value, size: int) -> Value | None:
+        if value.shape == (size, size):
+            return value
+        if is_vector(value.shape) and len(value.entries) in (1, size):
+            return fitted(field, value, (size,), "")
+        cause = f"this is {described(value.shape)}, but the covariance is {described((size, size))}"
+        field.fail(cause, f"give that, or its diagonal as {described((size,))}")
+        return None
 
     def _check_diagonal(self, field: Field, values: Array, *, is_std: bool) -> bool:
         known_faults = len(field.faults)

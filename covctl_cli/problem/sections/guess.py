@@ -11,6 +11,7 @@ from covctl_cli.problem.bounds import MAX_GUESS_WORK
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.formulas.evaluation import evaluate
 from covctl_cli.problem.formulas.measures import Variable
+from covctl_cli.problem.sections.components import read_values
 from covctl_cli.problem.sections.declarations import Declarations
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.time_grid import Grid
@@ -26,16 +27,12 @@ class Guess(NamedTuple):
 
 def read_guess(field: Field, declared: Declarations, grid: Grid | None, document: dict[str, Any]) -> Guess:
     states, controls, scope = declared
-    if not (field.given and states and controls and field.items()):
+    if not (field.given and states.names and controls.names and field.items()):
         return Guess()
-    entries = field.by_name(controls, "control", scope.kinds, also=states, also_noun="state") or {}
-    readings = {
-        name: reading
-        for name, entry in entries.items()
-        if (entry.given or entry.name in scope.kinds) and (reading := scope.formula(entry, allowed=_TIME_ALONE))
-    }
-    if not readings or grid is None:
+    values = read_values(field, controls, "control", scope, _TIME_ALONE, optional=True, also=states)
+    if not (values and values.readings and grid):
         return Guess()
+    readings, entries = values.readings, values.fields
     size = sum(reading.measure.size for reading in readings.values())
     most = MAX_GUESS_WORK // max(grid.steps, _STEPS_PER_CALL)
     if size > most:
@@ -54,6 +51,6 @@ def read_guess(field: Field, declared: Declarations, grid: Grid | None, document
                     entries[name].fail(cause, "use a formula that is defined from t = 0 to the horizon")
         return table
 
-    document["guess"] = {name: reading.written for name, reading in readings.items()}
+    document["guess"] = values.written
     times = grid.times
-    return Guess(controls=tabulated(controls, times[:-1], 0.0), states=tabulated(states, times, np.nan))
+    return Guess(controls=tabulated(controls.names, times[:-1], 0.0), states=tabulated(states.names, times, np.nan))

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from covctl_cli.problem.bounds import MAX_TITLE_LENGTH
+from covctl_cli.problem.data.files import DataFiles
 from covctl_cli.problem.definition import Problem
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.document.yaml_repairs import with_plain_spaces
 from covctl_cli.problem.errors import Fault, Faults, Place, nearest, quoted
+from covctl_cli.problem.formulas.namespace import ANY_VARIABLE
 from covctl_cli.problem.sections.constraints import read_constraints
 from covctl_cli.problem.sections.costs import read_costs
 from covctl_cli.problem.sections.declarations import read_declarations
+from covctl_cli.problem.sections.diffusion import read_diffusion
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.free_values import Choices
 from covctl_cli.problem.sections.gaussians import read_initial
 from covctl_cli.problem.sections.guess import read_guess
 from covctl_cli.problem.sections.impulses import names_a_cost, read_impulses
 from covctl_cli.problem.sections.limits import read_limits
-from covctl_cli.problem.sections.plant import read_diffusion, read_drift
+from covctl_cli.problem.sections.plant import read_drift
 from covctl_cli.problem.sections.scope import Scope
 from covctl_cli.problem.sections.sensors import read_sensors
 from covctl_cli.problem.sections.settings import read_settings
@@ -32,9 +36,12 @@ _NOT_CHARACTERS = re.compile("[\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
 
 def read_problem(
-    root: Table, default_name: str, added: Mapping[str, Place], faults: Faults, choices: Choices
+    root: Table, default_name: str, added: Mapping[str, Place], faults: Faults, choices: Choices, folder: Path
 ) -> Problem:
-    """`added` holds the names that overrides brought in. Raises ProblemError with every fault."""
+    """`added` holds the names that overrides brought in, and data files are sought from `folder`.
+
+    Raises ProblemError with every fault.
+    """
     top = Field(root, "", root.place, faults).section("")
     assert top is not None
     name = _free_text(top["name"]) or _storable(default_name) or "problem"
@@ -44,10 +51,11 @@ def read_problem(
     if description := _free_text(top["description"]):
         document["description"] = description
 
-    declared = read_declarations(top, choices, document)
+    files = DataFiles(folder, root.place.source)
+    declared = read_declarations(top, choices, files, document)
     scope = declared.scope
     drift = read_drift(top["dynamics"], declared, document)
-    diffusion = read_diffusion(top["diffusion"], declared, document)
+    diffusion = read_diffusion(top, declared, document)
     timing: dict[str, Any] = {}  # is needed early, but stands after the cost
     grid = read_grid(top["time"], declared, timing)
     impulses = read_impulses(top["impulses"], declared, grid, document)
@@ -65,11 +73,13 @@ def read_problem(
     faults.raise_if_any()
 
     assert grid and initial
+    files.check_room_in(document, root.place)
+    scope.drop_parts_unused_by(scope.compiled)
     problem = Problem(
         name=name,
         description=description,
-        states=declared.states,
-        controls=declared.controls,
+        states=tuple(declared.states.names),
+        controls=tuple(declared.controls.names),
         parameters=scope.parameters,
         definitions=scope.definitions,
         drift=drift,
@@ -98,6 +108,8 @@ def read_problem(
         impulses=impulses,
         cost_quantile=costs.quantile,
         free=scope.free,
+        shapes={name: scope.shape_of(name) for name in sorted(scope.arrays)},
+        tables=scope.tables,
     )
     return with_uncertain_states(problem, scope.uncertain)
 
@@ -114,7 +126,9 @@ def _storable(text: str) -> str:
 def _check_added_names(added: Mapping[str, Place], scope: Scope, faults: Faults) -> None:
     """An override that adds a name which nothing uses is a slip, and would otherwise change nothing in silence."""
     for name, place in added.items():
-        if name not in scope.used:
-            match = nearest(name, [*(scope.constants | scope.definitions).keys() - added.keys()])
+        if name not in scope.parser.used:
+            match = nearest(
+                name, [each for each, kind in scope.kinds.items() if kind not in ANY_VARIABLE and each not in added]
+            )
             fix = f"did you mean '{match}'?" if match else "set a name that the problem has"
             faults.add(Fault(place, "", f"unknown name {quoted(name)}: the problem neither has nor uses it", fix))

@@ -9,8 +9,11 @@ from covctl_cli.problem.bounds import MAX_STATES, MAX_WAYPOINTS
 from covctl_cli.problem.definition import Target
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.errors import choose_from, quoted
+from covctl_cli.problem.formulas.notation import declared_name
+from covctl_cli.problem.formulas.parser import FormulaError
+from covctl_cli.problem.sections.components import Layout, selection
 from covctl_cli.problem.sections.declarations import Declarations
-from covctl_cli.problem.sections.fields import Field, match_name
+from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.gaussians import MomentReader
 from covctl_cli.problem.sections.time_grid import Grid
 
@@ -41,12 +44,15 @@ def read_targets(
 class _Reader:
     def __init__(self, declared: Declarations, grid: Grid | None) -> None:
         self._states, self._scope, self._grid = declared.states, declared.scope, grid
-        self._outputs = {name: i for i, name in enumerate((*declared.states, *declared.scope.uncertain))}
-        self._nameable = [*self._states, *(name for name, kind in self._scope.kinds.items() if kind == "definition")]
+        self._outputs = {name: i for i, name in enumerate((*declared.states.names, *declared.scope.uncertain))}
+        self._nameable = [
+            *self._states.groups,
+            *(name for name, kind in self._scope.kinds.items() if kind == "definition"),
+        ]
 
     @property
     def definitions(self) -> tuple[str, ...]:
-        return tuple(self._outputs)[len(self._states) + len(self._scope.uncertain) :]
+        return tuple(self._outputs)[len(self._states.names) + len(self._scope.uncertain) :]
 
     def waypoint(self, field: Field, written: dict[str, Any]) -> Target | None:
         if not isinstance(field.node, Table):
@@ -56,7 +62,7 @@ class _Reader:
         assert section is not None
         step = None
         if section["at"].require("1") and (time := self._scope.time(section["at"])) and self._grid:
-            step, written["at"] = self._grid.step_at(section["at"], time), time.written
+            step, written["at"] = self._grid.step_at(time), time.written
             if step == 0:
                 fix = f"use a time from {self._grid.times[1]:.12g} on; 'initial' gives the state at t = 0"
                 section["at"].fail("a waypoint cannot be at the start, which no control can change", fix)
@@ -64,56 +70,61 @@ class _Reader:
 
     def target(self, field: Field, section: Mapping[str, Field], step: int, written: dict[str, Any]) -> Target | None:
         match = cast(Literal["equal", "at_most"], section["match"].choice())
-        names = self._states
-        if names and section["states"].given:
-            names = self._named(section["states"])
-            written["states"] = list(names)
+        layout = self._states
+        if layout.names and section["states"].given:
+            layout = self._named(section["states"])
+            written["states"] = list(layout.groups)
         if not any(section[key].given for key in ("mean", "std", "covariance")):
             field.fail("the mean and the spread are both missing", "add 'mean', or 'std' or 'covariance', or both")
-        if not names:
+        if not layout.names:
             return None
-        reader = MomentReader(names, self._scope, is_target=True)
+        reader = MomentReader(layout, self._scope, is_target=True)
         mean, covariance = reader.mean(section["mean"], written), reader.spread(section, written)
         written["match"] = match
-        indices = tuple(self._outputs.setdefault(name, len(self._outputs)) for name in names)
+        indices = tuple(self._outputs.setdefault(name, len(self._outputs)) for name in layout.names)
         return Target(indices, mean, covariance, match, step)
 
-    def _named(self, field: Field) -> tuple[str, ...]:
-        names: list[str] = []
+    def _named(self, field: Field) -> Layout:
+        groups: dict[str, list[str]] = {}
         entries = field.vector()
         field.check_count(len(entries), MAX_STATES, "targeted states")
         if not entries:
             field.fail("the list is empty", "name at least one state, or leave this key out to target them all")
         for entry in entries:
-            if entry.text("a state's name") is None or (name := self._output(entry)) is None:
+            if entry.text("a state's name") is None or (found := self._output(entry)) is None:
                 continue
-            if name in names:
-                entry.fail(f"duplicate state '{name}'", "name each state once")
+            key, names = found
+            if twice := set(names).intersection(Layout(groups).names):
+                entry.fail(f"duplicate state '{min(twice)}'", "name each state once")
             else:
-                names.append(name)
-        return tuple(names) if len(names) == len(entries) else ()
+                groups[key] = names
+                field.check_count(sum(map(len, groups.values())), MAX_STATES, "targeted states")
+        return Layout(groups if len(groups) == len(entries) else {})
 
-    def _output(self, entry: Field) -> str | None:
-        kinds = self._scope.kinds
-        name = match_name(entry.name, self._states, kinds) or match_name(entry.name, self._nameable, kinds)
-        if name is None:
-            entry.fail(*self._not_an_output(entry.name))
-            return None
-        self._scope.used.add(name)
-        variables = self._scope.variables_of(name)
-        if variables is None:
-            return None
-        if control := variables.get("control"):
-            cause = f"a target cannot name the definition '{name}', which depends on the control '{control}'"
-            entry.fail(cause, "target something of the states alone, or bound it under 'constraints'")
-        elif "state" not in variables:
-            entry.fail(f"the definition '{name}' depends on no state", "target something that the policy can change")
-        else:
-            return name
+    def _output(self, entry: Field) -> tuple[str, list[str]] | None:
+        scope, written = self._scope, declared_name(entry.name).strip()
+        if scope.kinds.get(written) == "definition" and written not in scope.variables:
+            return None  # it has a fault of its own
+        with scope.reporting(entry):
+            found = selection(entry.name, list(self._states.groups), scope) or selection(
+                entry.name, self._nameable, scope
+            )
+            if found is None:
+                raise FormulaError(*self._not_an_output(entry.name))
+            scope.parser.used.add(declared_name(found[0]))
+            for name in found[1]:
+                variables = scope.variables.get(name, {"state": name})
+                if control := variables.get("control"):
+                    cause = f"a target cannot name the definition '{name}', which depends on the control '{control}'"
+                    raise FormulaError(cause, "target something of the states alone, or bound it under 'constraints'")
+                if "state" not in variables:
+                    cause = f"the definition '{name}' depends on no state"
+                    raise FormulaError(cause, "target something that the policy can change")
+            return found
         return None
 
     def _not_an_output(self, text: str) -> tuple[str, str]:
-        match self._scope.kinds.get(text):
+        match self._scope.kinds.get(declared_name(text)):
             case "control":
                 return f"a target cannot name the control '{text}'", "bound it under 'limits' or 'constraints'"
             case "parameter":

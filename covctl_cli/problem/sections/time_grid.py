@@ -40,9 +40,9 @@ class Grid(NamedTuple):
     def dt(self) -> float:
         return self.horizon / self.steps
 
-    def step_at(self, field: Field, time: Time) -> int | None:
+    def step_at(self, time: Time) -> int | None:
         """The index of a time that has to be on the grid, whatever the free parameters come to."""
-        slack = _ROUNDING * self.horizon
+        field, slack = time.field, _ROUNDING * self.horizon
         step = int(np.argmin(abs(self.times - np.clip(time.value, 0, self.horizon))))
         is_on_grid = abs(float(self.times[step]) - time.value) <= slack
         with np.errstate(all="ignore"):
@@ -85,7 +85,7 @@ def read_grid(field: Field, declared: Declarations, document: dict[str, Any]) ->
     written = document["time"] = {}
     read = _listed_grid if section["grid"].given else _even_grid
     grid = read(field, section, declared.scope, written)
-    width = len(declared.states) + len(declared.scope.uncertain) + len(declared.controls)
+    width = len(declared.states.names) + len(declared.scope.uncertain) + len(declared.controls.names)
     if grid and grid.steps * width**2 > MAX_GRID_ENTRIES:
         cause = f"steps * (states + controls)^2 is {grid.steps * width**2:,}, above the limit of {MAX_GRID_ENTRIES:,}"
         field.fail(cause, f"use at most {MAX_GRID_ENTRIES // width**2:,} steps for a problem of this size")
@@ -95,28 +95,29 @@ def read_grid(field: Field, declared: Declarations, document: dict[str, Any]) ->
 
 def _listed_grid(field: Field, section: Mapping[str, Field], scope: Scope, written: dict[str, Any]) -> Grid | None:
     listing = section["grid"]
-    entries = listing.vector()
-    times = [time for entry in entries if (time := scope.time(entry))]
-    written["grid"] = [time.written for time in times]
+    found = scope.times(listing)
     scheme = written["scheme"] = cast(Scheme, section["scheme"].choice())
     if others := [key for key in _EVEN_KEYS if section[key].given]:
         fix = "keep one of the two: 'grid' lists every time, and its last is the horizon"
         section[others[0]].fail(f"both 'grid' and '{others[0]}' are given", fix)
         return None
-    if len(times) < len(entries):
+    if found is None:
         return None
+    times, written["grid"] = found
     if len(times) < 2:
         listing.fail("a grid needs at least two times", "list them from 0 to the horizon, as in [0, 0.5, 2]")
         return None
     if times[0].value != 0 or times[0].trials.any():
-        entries[0].fail(f"the grid starts at {times[0].written}, not at 0", "put 0 first, and count time from there")
+        times[0].field.fail(
+            f"the grid starts at {times[0].written}, not at 0", "put 0 first, and count time from there"
+        )
         return None
     values = np.array([0.0, *(time.value for time in times[1:])])
     least_step = max(2 * _ROUNDING * abs(values).max(), sys.float_info.min)
-    for entry, (before, time) in zip(entries[1:], pairwise(times), strict=True):
+    for before, time in pairwise(times):
         if time.value - before.value < least_step:
             if not listing.fail_on_decimal_comma():
-                entry.fail(*_not_rising(before, time))
+                time.field.fail(*_not_rising(before, time))
             return None
     free = next((time.free for time in reversed(times) if time.free), "")
     return Grid(scheme, values, True, np.array([time.trials for time in times]), free)
@@ -153,7 +154,7 @@ def _even_grid(field: Field, section: Mapping[str, Field], scope: Scope, written
     if not are_values_sound or (given == ["steps"] and not is_scheme_sound):
         return None
     if scheme == "discrete" and given == ["steps"]:
-        values["dt"], lengths["dt"] = 1.0, Time(1.0, 1, np.ones(TRIALS), "")
+        values["dt"], lengths["dt"] = 1.0, Time(field, 1.0, 1, np.ones(TRIALS), "")
     if len(values) < 2:
         cause = f"only '{given[0]}' is given" if given else "the time grid is missing"
         fix = "give two of horizon, dt and steps, or a 'grid'; with 'scheme: discrete', steps alone is enough"

@@ -9,7 +9,7 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array, Problem, Sensor
 from covctl_cli.problem.formulas.expression import ZERO, Expression, Name
-from covctl_cli.problem.sections.scope import Uncertainty
+from covctl_cli.problem.formulas.namespace import Uncertainty
 
 Rows = tuple[tuple[Expression, ...], ...]
 

@@ -1,0 +1,1 @@
+"""Data files -> arrays of numbers, for parameters and tables."""
