@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from covctl_cli.native import elementary, simd, special
+from covctl_cli.native import elementary, simd, special, tables
 
-NAMES = {"inf": math.inf, "nan": math.nan} | vars(simd) | vars(elementary) | vars(special)  # that the source may use
+# What the source may use.
+NAMES = {"inf": math.inf, "nan": math.nan} | vars(tables) | vars(simd) | vars(elementary) | vars(special)
 SIGNATURE = "def part(z: int, parameters: int, out: int, stride: int, packs: int) -> None:"
 
 SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"
@@ -26,6 +27,7 @@ OPERATIONS = {
     **dict.fromkeys(("sin", "cos", "exp", "log", "atan", "tanh", "cosh"), 30),
     **dict.fromkeys(("atan2", "asin", "acos", "sinh"), 45),
     **dict.fromkeys(("tan", "power", "erf", "asinh", "acosh", "atanh"), 70),
+    **{"table_cell(parameters, ": 40, "curve(parameters, ": 50, "surface(parameters, ": 180},
 }
 
 
@@ -72,8 +74,18 @@ class PartWriter:
             return self._fold("+" if value.is_Add else "*", [self.write(operand) for operand in value.args])
         if value.is_Pow:
             return self._power(self.write(value.base), value.exp)
+        if type(value).__name__ == "Tabulated":
+            return self._tabulated(*value.args)
         operands = [self.write(operand) for operand in value.args]
         return self._line(f"{FUNCTIONS[type(value).__name__]}({', '.join(['{}'] * len(operands))})", *operands)
+
+    def _tabulated(self, start: sp.Expr, *inputs_and_orders: sp.Expr) -> str:
+        template, operands = "", [self.write(start)]
+        for axis, (value, order) in enumerate(zip(inputs_and_orders[::2], inputs_and_orders[1::2], strict=True)):
+            x = self.write(value)
+            operands += [self._line(f"table_cell(parameters, {{}}, {axis}, {{}})", operands[0], x), x]
+            template += f", {{}}, {{}}, {int(order)}"
+        return self._line(f"{'curve' if len(operands) == 3 else 'surface'}(parameters, {{}}{template})", *operands)
 
     def _power(self, base: str, exponent: sp.Expr) -> str:
         halves = 2 * _as_float(exponent) if exponent.is_Number else math.nan

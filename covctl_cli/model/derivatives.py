@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
+from covctl_cli.model.tables import start_of
+from covctl_cli.problem.formulas.expression import Expression, Lookup, Name, Number, Operation
 from covctl_cli.problem.formulas.symbolic import to_sympy
 
 
@@ -26,6 +27,13 @@ class Abs(sp.Function):
 class Max(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return (1 + Sign(self.args[argindex - 1] - self.args[2 - argindex])) / 2
+
+
+class Tabulated(sp.Function):
+    """Its arguments are where the table starts, and then each input with the order of the derivative in it."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Tabulated(*self.args[:argindex], self.args[argindex] + 1, *self.args[argindex + 1 :])
 
 
 class Atan2(sp.Function):
@@ -94,6 +102,9 @@ class Program:
         if isinstance(expression, Number | Name):
             return to_sympy(expression, self._names)
         operator, atoms = expression.operator, [self.add(operand) for operand in expression.operands]
+        if isinstance(expression, Lookup):
+            inputs = (each for atom in atoms for each in (atom, 0))
+            return self.assign(Tabulated(self._names[start_of(expression.table)], *inputs))
         if operator in OWN_FUNCTIONS:
             return self.assign(OWN_FUNCTIONS[operator](*atoms))
         if operator in ("min", "max"):
@@ -166,7 +177,8 @@ class Program:
                     for variable, inner in self._gradient(operand):
                         terms.setdefault(variable, []).append(partial * inner)
             sums = {variable: sp.Add(*parts) for variable, parts in sorted(terms.items())}
-            self._gradients[symbol] = {variable: self.assign(d) for variable, d in sums.items() if not d.is_zero}
+            # Asking a sum whether it is zero would take most of the time, and sympy has cancelled what it can.
+            self._gradients[symbol] = {a: self.assign(d) for a, d in sums.items() if not (d.is_Atom and d.is_zero)}
 
     def _branchwise(self, condition: sp.Expr, *branches: sp.Expr) -> dict[int, sp.Expr]:
         gradients = [self._gradients.get(branch, {}) for branch in branches]
@@ -179,6 +191,8 @@ class Program:
 def _partial(value: sp.Expr, operand: sp.Symbol) -> sp.Expr:
     if value.is_Add:  # sympy would visit every term, and a long sum has as many operands as terms
         return sp.Add(*(_partial(term, operand) for term in value.args if operand in term.free_symbols))
+    if value.is_Mul and value.args.count(operand) == 1 and all(factor.is_Atom for factor in value.args):
+        return sp.Mul(*(factor for factor in value.args if factor != operand))  # far quicker than sympy's rule
     derivative = value.diff(operand)
     symbolic_power = any(not power.exp.is_number for power in derivative.atoms(sp.Pow))
     return sp.powsimp(derivative) if symbolic_power else derivative  # n x^n / x would fail at 0

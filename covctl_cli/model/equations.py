@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
+from covctl_cli.model.tables import with_tables
 from covctl_cli.problem.definition import Impulses, NormLimit, Problem
 from covctl_cli.problem.formulas.expression import ZERO, Expression, Name, Number, Operation
 
@@ -55,10 +56,11 @@ def equations_of(problem: Problem) -> tuple[Equations, list[float]]:
     for number, ball in enumerate(problem.norm_limits):
         parameters[f"norm limit {number}"] = ball.most
         constraints.append(_beyond_norm(problem, ball, Name(f"norm limit {number}")))
+    names, values = with_tables(parameters, problem.tables.values())
     equations = Equations(
         problem.states,
         problem.controls,
-        tuple(parameters),
+        names,
         tuple(problem.definitions.items()),
         problem.drift,
         problem.diffusion,
@@ -70,7 +72,7 @@ def equations_of(problem: Problem) -> tuple[Equations, list[float]]:
     )
     if problem.impulses:
         equations = _with_impulses(equations, problem.impulses, problem.scheme == "discrete")
-    return equations, list(parameters.values())
+    return equations, values
 
 
 def _beyond_norm(problem: Problem, limit: NormLimit, most: Name) -> Expression:

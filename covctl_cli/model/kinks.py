@@ -68,7 +68,7 @@ class _Smoother:
             return copies.get(node, node)
         operands = tuple(self._rewritten(operand, role, copies) for operand in node.operands)
         same = all(new is old for new, old in zip(operands, node.operands, strict=True))
-        plain = node if same else Operation(node.operator, operands)
+        plain = node if same else replace(node, operands=operands)
         is_root = node.operator == "sqrt" or (node.operator == "pow" and node.operands[1] in _HALVES)
         if not ((is_root or node.operator in _KINKED) and self._names_any(node, self._varying)):
             return plain

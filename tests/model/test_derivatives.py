@@ -57,12 +57,12 @@ def in_numpy(problem, family):
     return values
 
 
-def differenced(function):
+def differenced(function, step=STEP):
     """Central differences in each state and the control, along a new axis before the points'."""
 
     def slopes(points):
-        moves = STEP * np.eye(len(points))[:-1, :, None]
-        return np.stack([function(points + move) - function(points - move) for move in moves], axis=-2) / (2 * STEP)
+        moves = step * np.eye(len(points))[:-1, :, None]
+        return np.stack([function(points + move) - function(points - move) for move in moves], axis=-2) / (2 * step)
 
     return slopes
 

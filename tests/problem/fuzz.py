@@ -18,12 +18,14 @@ from random import Random
 import sympy
 import yaml
 
+from covctl_cli.model.derive import derive
+from covctl_cli.model.equations import equations_of
 from covctl_cli.problem import ProblemError, dump_problem, format_expression, load_problem, printable, unused_names
 from covctl_cli.problem.formulas.symbolic import to_sympy
 from covctl_cli.problem.layout import KEYS
-from tests.problem.examples import CLEAN, MISSION, SHIPPED, content, random_expression
+from tests.problem.examples import CLEAN, MISSION, SHIPPED, VECTORS, content, random_expression
 
-_TEXTS = [CLEAN, MISSION] * 8 + [path.read_text(encoding="utf-8") for path in SHIPPED]
+_TEXTS = [CLEAN, MISSION, VECTORS] * 8 + [path.read_text(encoding="utf-8") for path in SHIPPED]
 _SIGNS = [*"[]{}(),:#&*!|>-?'\"%@`\\\t\n\r ^/+=<.~_", ": ", ", ", "\n  ", "\n- ", "---\n", "&a ", "*a", "<<: *a", "**"]
 _ODD = [
     *"−·×²⁻π√°≤θµ₁½٣\xa0\u200b\u2028\x85\x00\x1b\ufeff\ufdd0\U0001f600",
@@ -65,6 +67,7 @@ _VALUES = [
     ),
     *("x <= 1", "0 < u < 1", "{keep: u > t, risk: 0.5}", "discrete", "gradient", "max(1, t)", "<<", "'a\\nb'"),
     *("T", "T/2", "mass", "energy", "{mean: 1, std: 0}", "{min: -1, max: 1}", "{min: 1e-300, max: 1e300}", "path"),
+    *("r", "v[1]", "g", "R", "R @ g", "[r, v]", "eye(2)", "[g, [1]]", "drag(r)", "solve(R, f)", "if(t < 1, g, 0)"),
 ]
 _KEYS = sorted(
     {key for keys in KEYS.values() for key in keys} | {"theta", "omega", "u", "alpha", "range", "pi", "0", "1"}
@@ -77,6 +80,8 @@ _PATHS = [
     *(f"{section}.{key}" for section in KEYS if section for key in KEYS[section]),
 ]
 _PATHS += ["mass.std", "T.max", "waypoints.0.at", "waypoints.1.mean", "sensors.range.std", "limits.engine.norm"]
+_PATHS += ["g[1]", "R[0, 1]", "initial.mean.r", "initial.std.v[1]", "dynamics.v[0]", "limits.f[1]", "states.r"]
+_PATHS += ["target.covariance.r", "target.mean.air[0]", "diffusion.v[1]", "noise.r", "guess.r[0]", "drag.x"]
 _EXTREMES = (0.0, 0.5, 1.0, 2.0, 9.0, 999.0, 1e-300, 1e300)
 
 
@@ -145,6 +150,9 @@ def run_case(seed, folder):
         unused_names(problem)
         (folder / "dump.yaml").write_text(dump_problem(problem), encoding="utf-8")
         assert content(load_problem(folder / "dump.yaml")) == content(problem)
+    if problem.tables or "if(" in dump_problem(problem):  # only the model knows these in sympy
+        derive(equations_of(problem)[0])
+        return "read"
     names = {name: sympy.Symbol(name, real=True) for name in (*problem.states, *problem.controls, *problem.parameters)}
     names["t"] = sympy.Symbol("t", real=True)
     for name, definition in problem.definitions.items():
