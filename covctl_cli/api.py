@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from covctl_cli import solver
+from covctl_cli.problem import beyond_tables
 from covctl_cli.runs import CaseResult, Run, RunError, Verification, layout, load_run
 from covctl_cli.runs.atomic import uninterrupted, write_file
 from covctl_cli.runs.destination import Destination
@@ -38,6 +39,7 @@ def solve(
     """Solve a Problem, a file or a dict. Nothing is written; see `save_run`.
 
     A missed target is no exception: look at the run's `status`. Ctrl-C returns the best policy so far.
+    Sampled paths that leave the range of a table earn a warning.
     """
     problem = as_problem(problem, overrides)
     start = None if warm_start is None else _as_run(warm_start)
@@ -45,6 +47,8 @@ def solve(
     versions = current_versions()
     solution = solver.solve(problem, warm_start=policy, progress=progress, threads=threads)
     problem = as_chosen(problem, solution.free)
+    for warning in beyond_tables(problem, solution.samples.paths, solution.samples.controls):
+        warnings.warn(warning, stacklevel=2)
     return Run(problem, solution, warm_start=label(start) if start else None, versions=versions)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from covctl_cli.plots.style import shown
 from covctl_cli.problem import Problem, names_in
 from covctl_cli.problem.definition import Constraint
+from covctl_cli.problem.formulas.notation import declared_name
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,16 @@ def _by_interest(problem: Problem) -> list[int]:
     return [*together, *(i for states in named for i in states), *targeted, *range(n)]
 
 
+def _components(problem: Problem, name: str) -> list[str]:
+    """A vector's name stands for those of its components that the run holds."""
+    return [output for output in problem.outputs if declared_name(output) == name] or [name]
+
+
 def _indices(problem: Problem, names: Sequence[str]) -> list[int]:
     known = f"The states are {', '.join(map(shown, problem.outputs))}."
     if not names:
         raise ValueError(f"No state was named for the figures. {known}")
+    names = [each for name in names for each in _components(problem, name)]
     for place, name in enumerate(names):
         if name not in problem.outputs:
             nearest = difflib.get_close_matches(name, problem.outputs, n=1)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from covctl_cli.problem import Problem
+from covctl_cli.problem.formulas.notation import ARRAY_FUNCTIONS
 
 NEWEST_FORMAT = 2
 
@@ -21,6 +23,7 @@ _FIRST_KEYS = {
     "target": {"states", "mean", "std", "covariance", "match"},
     "constraints": {"keep", "risk", "during"},
 }
+_NOTATION = re.compile(rf"[\[@]|\b(if|{'|'.join(ARRAY_FUNCTIONS)})\(")
 
 
 def _has_later_keys(problem: Problem) -> bool:
@@ -39,6 +42,15 @@ def _has_no_whole_target(problem: Problem) -> bool:
     return target is None or target.mean is None or target.covariance is None or bool(problem.targeted_definitions)
 
 
+def _has_array_notation(data: Any) -> bool:
+    """In a formula, which needs no array to be declared: sum([a, b]) and if(a < b, c, d) are new too."""
+    if isinstance(data, str):
+        return bool(_NOTATION.search(data))
+    return any(
+        map(_has_array_notation, data.values() if isinstance(data, Mapping) else data if isinstance(data, list) else ())
+    )
+
+
 # A new form of value under an old key needs a line here.
 _SIGNS_OF_FORMAT_2: tuple[Callable[[Problem], object], ...] = (
     _has_later_keys,
@@ -46,6 +58,9 @@ _SIGNS_OF_FORMAT_2: tuple[Callable[[Problem], object], ...] = (
     lambda problem: any(isinstance(value, Mapping | list) for value in problem.document.get("parameters", {}).values()),
     lambda problem: any(isinstance(entry["keep"], list) for entry in problem.document.get("constraints", [])),
     lambda problem: problem.norm_limits,
+    lambda problem: problem.shapes or isinstance(problem.document["states"], Mapping),
+    lambda problem: isinstance(problem.document["controls"], Mapping),
+    lambda problem: _has_array_notation({**problem.document, "name": "", "description": ""}),
 )
 
 

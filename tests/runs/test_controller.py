@@ -133,6 +133,36 @@ def random_formulas():
     )
 
 
+def notation():
+    """One step of a map, whose inputs lie inside the tables and beyond their ends."""
+    rng = np.random.default_rng(4)
+    axis = np.sort(rng.uniform(-1, 1, 7))
+    return load_problem(
+        {
+            "name": "chain",
+            "states": {"a": 12, "b": 12, "c": 4, "d": 2},
+            "controls": ["u"],
+            "parameters": {"A": rng.normal(size=(4, 4))},
+            "tables": {
+                "unused": {"x": [0, 1], "values": [0, 1]},
+                "line": {"x": axis, "values": rng.normal(size=7)},
+                "sheet": {"x": axis, "y": axis[1:5], "values": rng.normal(size=(7, 4))},
+                "held": {"x": [0, 0.1], "values": [1, 2], "outside": "hold"},
+            },
+            "dynamics": {
+                "a": "line(tanh(a)*2) + line(0.2) + held(u)",
+                "b": "sheet(sin(a), cos(b))",
+                "c": "solve(A + diag(sin(c)), c) + solve(A, c)",
+                "d": "if([1, -1]*(1 + d[0]^2) >= 0, sqrt([1, -1]*(1 + d[1]^2)), u)",
+            },
+            "sensors": {"gps": {"measures": "line(d)", "std": 1}},
+            "cost": "unused(u)",
+            "time": {"horizon": 1, "steps": 1, "scheme": "discrete"},
+            "initial": {"mean": rng.normal(size=30), "std": 1},
+        }
+    )
+
+
 PROBLEMS = {
     **{
         scheme: lambda s=scheme: load_problem(MISSION, {"name": "chain", "time.scheme": s})
@@ -141,6 +171,7 @@ PROBLEMS = {
     "discrete": lambda: spring("discrete").problem,
     "functions": every_function,
     "random": random_formulas,
+    "notation": notation,
     "uncertain": lambda: chain_problem(1, 1, 1, parameters={"b": {"mean": 2, "std": 1}}, dynamics={"x0": "b*u0"}),
     "known": lambda: chain_problem(
         2, 5, limits={"u0": [0, 1], "a": {"norm": ["u0", "u3", "u4"], "max": 2}, "b": {"norm": ["u1", "u2"], "max": 1}}

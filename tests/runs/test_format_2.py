@@ -27,6 +27,12 @@ NEW = {
     "grid": {"time": {"grid": [0, 1, 3]}},
     "impulses": {"impulses": {"jump": {"x0": "u0"}}},
     "quantile": {"cost": {"running": "u0^2 + u1^2", "quantile": 0.999}},
+    "noise": {"noise": {"x0": 1}},
+    "table": {"tables": {"f": {"x": [0, 1], "values": [1, 2]}}, "cost": "f(u0) + u1"},
+    "matrix": {"definitions": {"A": [["x0", 1], [1, 2]]}, "target": {"states": ["A[0, 0]"], "mean": [1], "std": [1]}},
+    "length": {"parameters": {"n": 1}, "controls": {"u0": "n", "u1": 1}},
+    "list in a formula": {"cost": "sum([u0, u1]^2)"},
+    "if": {"cost": "if(u0 < 0, 0, u0^2) + u1^2"},
 }
 
 

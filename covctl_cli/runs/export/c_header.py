@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
+from covctl_cli.runs.export.tables import C_TABLES
 from covctl_cli.runs.names import identifier
 from covctl_cli.runs.run import Run
 
@@ -23,7 +24,10 @@ C = Language(
         sign="${{name}}_sign({})",
         min="${{name}}_min({}, {})",
         max="${{name}}_max({}, {})",
+        where="${{name}}_where({}, {}, {})",
     ),
+    table="${{name}}_table{}({})",
+    tables=C_TABLES,
     element="{}[{}]".format,
     variable="const double {} = {};",
     assignment="{} = {};",
@@ -128,8 +132,9 @@ _MODEL = """\
 static inline double ${name}_min(double a, double b) { return a < b || isnan(a) ? a : b; }
 static inline double ${name}_max(double a, double b) { return a > b || isnan(a) ? a : b; }
 static inline double ${name}_sign(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
+static inline double ${name}_where(double c, double a, double b) { return c > 0 ? a : c <= 0 ? b : c; }
 
-static inline void ${name}_measures(const double *x, double t, double *out)
+${tables}static inline void ${name}_measures(const double *x, double t, double *out)
 {
 $measures
     (void)x, (void)t;

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from covctl_cli.problem import Problem
-from covctl_cli.problem.formulas.expression import ZERO
+from covctl_cli.problem import Problem, names_in
+from covctl_cli.problem.formulas.evaluation import walk
+from covctl_cli.problem.formulas.expression import ZERO, Lookup, Operation
 from covctl_cli.runs.controller import reading_schedule
 from covctl_cli.runs.export.formulas import Language, statements
+from covctl_cli.runs.export.tables import table_code
 from covctl_cli.runs.run import Run
 
 # The words that open every export, by which a later export knows that it may replace the file.
@@ -32,13 +34,18 @@ def arrays_of(run: Run) -> dict[str, NDArray[Any]]:
 
 
 def model_code(problem: Problem, language: Language, indent: int) -> dict[str, str]:
-    """The bodies of the functions that a filter needs."""
+    """The bodies of the functions that a filter needs, and the tables that they call."""
     functions = {
         "measures": [sensor.measures for sensor in problem.sensors],
         "jump": problem.impulses.jump if problem.impulses else [ZERO] * len(problem.states),
         "dynamics": problem.drift,
     }
-    return {name: statements(problem, expressions, language, indent) for name, expressions in functions.items()}
+    whole = Operation("add", tuple(expression for expressions in functions.values() for expression in expressions))
+    reached = [problem.definitions[name] for name in names_in(whole, problem.definitions) & problem.definitions.keys()]
+    called = {node.table.name for each in (whole, *reached) for node in walk(each) if isinstance(node, Lookup)}
+    tables = [(number, table) for number, table in enumerate(problem.tables.values()) if table.name in called]
+    bodies = {name: statements(problem, expressions, language, indent) for name, expressions in functions.items()}
+    return bodies | {"tables": table_code(tables, language.tables)}
 
 
 def has_even_steps(problem: Problem) -> bool:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from covctl_cli.problem import Problem, names_in
-from covctl_cli.problem.formulas.evaluation import apply_operator
-from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Name, Number
+from covctl_cli.problem.formulas.evaluation import apply_operation, apply_operator
+from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Lookup, Name, Number
+from covctl_cli.runs.export.tables import TableCode
 
 _SUM, _PRODUCT, _SIGNED, _ATOM = range(4)
 _INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}
@@ -22,7 +23,9 @@ _LONGEST, _DEEPEST = 90, 20
 
 @dataclass(frozen=True)
 class Language:
-    functions: Mapping[str, str]  # a template for `pow` and each of FUNCTIONS; those of many arguments take two
+    functions: Mapping[str, str]  # for `pow`, `where` and each of FUNCTIONS; those of many arguments take two
+    table: str  # a template for the call of a table, from its number and its inputs
+    tables: TableCode
     element: Callable[[str, int], str]  # of a vector, counted from 0
     variable: str  # a template that gives a new variable its value
     assignment: str
@@ -65,7 +68,7 @@ def statements(problem: Problem, expressions: Sequence[Expression], language: La
 
 class _Printer:
     def __init__(self, problem: Problem, language: Language) -> None:
-        self._language = language
+        self._language, self._tables = language, list(problem.tables)
         self.lines: list[str] = []
         self.names = {name: self._constant(value) for name, value in problem.parameters.items()} | {"t": _Code("t")}
         for vector, names in (("x", problem.states), ("u", problem.controls)):
@@ -77,6 +80,12 @@ class _Printer:
         if isinstance(node, Name):
             return self.names[node.name]
         operator, operands = node.operator, [self.code(operand) for operand in node.operands]
+        if all(operand.value is not None for operand in operands):
+            with np.errstate(all="ignore"):
+                return self._constant(float(apply_operation(node, [operand.value for operand in operands])))
+        if isinstance(node, Lookup):
+            inputs = ", ".join(operand.text for operand in operands)
+            return self.stored(_Code(self._language.table.format(self._tables.index(node.table.name), inputs)))
         if operator == "norm" and len(operands) == 1:
             operator = "abs"
         if operator in ("add", "mul") or FUNCTIONS.get(operator, 0) is None:

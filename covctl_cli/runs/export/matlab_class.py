@@ -13,6 +13,7 @@ from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.errors import RunError
 from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
+from covctl_cli.runs.export.tables import MATLAB_TABLES
 from covctl_cli.runs.run import Run
 
 MATLAB = Language(
@@ -21,8 +22,11 @@ MATLAB = Language(
         norm="hypot({}, {})",
         min="smaller({}, {})",
         max="larger({}, {})",
+        where="where_positive({}, {}, {})",
         **{name: f"real_or_nan({name}({{}}))" for name in ("sqrt", "log", "asin", "acos", "acosh", "atanh")},
     ),
+    table="model_table{}({})",
+    tables=MATLAB_TABLES,
     element=lambda vector, index: f"{vector}({index + 1})",
     variable="{} = {};",
     assignment="{} = {};",
@@ -154,7 +158,17 @@ function y = real_or_nan(y)
         y = NaN;
     end
 end
-""")
+
+function y = where_positive(c, a, b)
+    if c > 0
+        y = a;
+    elseif c <= 0
+        y = b;
+    else
+        y = NaN;
+    end
+end
+$tables""")
 
 LONGEST_NAME = 63
 _KEYWORDS = "break case catch classdef continue else elseif end for function global if otherwise parfor persistent"

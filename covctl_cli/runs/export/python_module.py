@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
+from covctl_cli.runs.export.tables import PYTHON_TABLES
 from covctl_cli.runs.run import Run
 
 PYTHON = Language(
@@ -20,10 +21,13 @@ PYTHON = Language(
         min="np.minimum({}, {})",
         max="np.maximum({}, {})",
         erf="_erf({})",
+        where="_where({}, {}, {})",
         # Only numpy 2 knows the short names.
         atan2="np.arctan2({}, {})",
         **{name: f"np.arc{name[1:]}({{}})" for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
     ),
+    table="_table{}({})",
+    tables=PYTHON_TABLES,
     element="{}[..., {}]".format,
     variable="{} = {}",
     assignment="{} = {}",
@@ -89,7 +93,8 @@ _FILTERED_STEP = """\
             surprise = np.where(reads[k], readings - measures(self.estimate, t[k]), 0.0)
         estimate = self.estimate + surprise @ L[k].T
         u = policy(k, estimate)
-        self.estimate = predict(k, estimate, u)
+        with np.errstate(all="ignore"):  # and so may the branch of an `if` that is not taken
+            self.estimate = predict(k, estimate, u)
 """
 _DIRECT_STEP = """\
         u = policy(k, readings)
@@ -99,6 +104,10 @@ _DIRECT_STEP = """\
 _MODEL = Template('''
 _erf = np.vectorize(math.erf, otypes=[float])
 
+
+def _where(c, a, b):
+    return np.where(c > 0, a, np.where(c <= 0, b, np.nan))
+$tables
 
 def measures(x, t):
     out = np.empty((*x.shape[:-1], len(SENSORS)))
