@@ -6,9 +6,7 @@ parameters: {growth: 1, capacity: 100, attack: 0.02, conversion: 0.5, death: 0.3
 dynamics:
   prey: prey*(growth*(1 - prey/capacity) - attack*predator - effort_prey)
   predator: predator*(conversion*attack*prey - death - effort_predator)
-diffusion:
-  prey: [weather*prey, 0]
-  predator: [0, weather*predator]
+noise: {prey: weather*prey, predator: weather*predator}
 cost:
   running: 100*(effort_prey^2 + effort_predator^2) - 0.2*effort_prey*prey
 time: {horizon: 8, dt: 0.1}

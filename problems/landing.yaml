@@ -9,9 +9,7 @@ dynamics:
   vx: thrust*sin(tilt)/mass
   vh: thrust*cos(tilt)/mass - g
   mass: -thrust/exhaust
-diffusion:
-  vx: [gust, 0]
-  vh: [0, gust]
+noise: {vx: gust, vh: gust}
 cost:
   running: thrust/exhaust
 time: {horizon: 50, dt: 1}

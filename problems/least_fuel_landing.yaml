@@ -14,9 +14,7 @@ dynamics:
   vx: tx/m
   vh: th/m - g
   m: -thrust/ve
-diffusion:
-  vx: [0.05, 0]
-  vh: [0, 0.05]
+noise: {vx: 0.05, vh: 0.05}
 cost:
   running: thrust/ve
 time: {horizon: T, steps: 40}

@@ -8,9 +8,7 @@ dynamics:
   y: speed*sin(heading)
   heading: speed*tan(steer)/wheelbase
   speed: accel
-diffusion:
-  heading: [0.005*speed, 0]
-  speed: [0, 0.02]
+noise: {heading: 0.005*speed, speed: 0.02}
 cost:
   running: accel^2 + 4*steer^2
 time: {horizon: 10, dt: 0.1}

@@ -20,13 +20,7 @@ dynamics:
   p: ((Jy - Jz)*q*r + tx)/Jx
   q: ((Jz - Jx)*p*r + ty)/Jy
   r: ((Jx - Jy)*p*q + tz)/Jz
-diffusion:
-  vx: [gust, 0, 0, 0, 0, 0]
-  vy: [0, gust, 0, 0, 0, 0]
-  vz: [0, 0, 0.005*thrust/m, 0, 0, 0]
-  p: [0, 0, 0, 0.05, 0, 0]
-  q: [0, 0, 0, 0, 0.05, 0]
-  r: [0, 0, 0, 0, 0, 0.05]
+noise: {vx: gust, vy: gust, vz: 0.005*thrust/m, p: 0.05, q: 0.05, r: 0.05}
 cost:
   running: (thrust - m*g)^2 + 1000*(tx^2 + ty^2 + tz^2)
 time: {horizon: 4, steps: 100}

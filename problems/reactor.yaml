@@ -8,9 +8,7 @@ definitions:
 dynamics:
   conc: flow*(feed - conc) - rate
   temp: flow*(feed_temp - temp) + heat*rate + transfer*(coolant - temp)
-diffusion:
-  conc: [0.005, 0]
-  temp: [0, 0.5]
+noise: {conc: 0.005, temp: 0.5}
 cost:
   running: (coolant - 300)^2
 time: {horizon: 3, steps: 60}

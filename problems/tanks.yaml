@@ -6,9 +6,7 @@ parameters: {outlet: 0.3}
 dynamics:
   upper: pump - outlet*sqrt(upper)
   lower: outlet*(sqrt(upper) - sqrt(lower))
-diffusion:
-  upper: [0.01, 0]
-  lower: [0, 0.005]
+noise: {upper: 0.01, lower: 0.005}
 cost:
   running: pump^2
 time: {horizon: 20, dt: 0.25}
