@@ -185,6 +185,21 @@ def test_a_cluster_finishes_though_a_worker_is_killed_midway(here, tmp_path, das
     assert not list((tmp_path / "elsewhere").iterdir())
 
 
+def test_a_case_that_kills_its_dask_worker_takes_no_other_with_it(here, monkeypatch):
+    dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "PATIENCE", 0.1)
+    document, notices = load_problem(WALK).document, []
+    jobs = [Job("fatal", document, die), Job("queued behind it", document, None)]
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # spares three restarts
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as local,
+    ):
+        outcomes = dict(cluster.run_on_cluster(jobs, local.scheduler_address, notices.append))
+    assert "died" in outcomes[jobs[0]] and "policy.npz" in outcomes[jobs[1]]
+    assert any("died on 2 cases" in notice for notice in notices)
+
+
 def test_a_lost_scheduler_gets_one_message_and_the_sweep_can_be_resumed(here, dask):
     client, processes = dask
     arguments = ["sweep", WALK, "--vary", f"goal={','.join(map(str, range(24)))}", "-o", "study"]

@@ -18,6 +18,9 @@ from covctl_cli.runs.saving import Drawer, drawn_files, run_files
 
 Outcome = Files | str  # the run folder, or why there is none
 
+ATTEMPTS = 2  # a job that two workers died on, with no other job, is probably what kills them
+KILLS_WORKERS = f"its worker process died {ATTEMPTS} times, perhaps for lack of memory"
+
 _drawing = threading.Lock()  # a Dask worker may run jobs in threads, and matplotlib's settings are global
 
 

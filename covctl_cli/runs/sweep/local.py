@@ -12,9 +12,10 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 
 from covctl_cli.native.cores import count_threads
-from covctl_cli.runs.sweep.job import Job, Outcome, do_job
+from covctl_cli.runs.sweep.job import ATTEMPTS, KILLS_WORKERS, Job, Outcome, do_job
 
-ATTEMPTS = 2  # a job that two workers died on is probably what kills them
+MOST_HANDLES = 60  # in one wait: on Windows, Python before 3.13 takes no more than 63
+TURN = 0.02  # seconds that each group of so many is waited for
 THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -63,6 +64,15 @@ class _Worker:
         self.process.join()
 
 
+def wait_for_any(connections: Sequence[Connection]) -> Sequence[object]:
+    """Some of the connections, at least one, that can be read."""
+    groups = [connections[first : first + MOST_HANDLES] for first in range(0, len(connections), MOST_HANDLES)]
+    timeout = None if len(groups) == 1 else TURN
+    while not (ready := [connection for group in groups for connection in wait(group, timeout)]):
+        pass
+    return ready
+
+
 def run_locally(jobs: Sequence[Job], most_processes: int | None) -> Generator[tuple[Job, Outcome]]:
     """Each job with its outcome, as they finish."""
     processes, threads = share_cores(len(jobs), most_processes)
@@ -76,7 +86,7 @@ def run_locally(jobs: Sequence[Job], most_processes: int | None) -> Generator[tu
                 busy[worker] = waiting.popleft()
                 with suppress(OSError):  # a dead worker is found out below
                     worker.connection.send(busy[worker])
-            ready = wait([worker.connection for worker in busy])
+            ready = wait_for_any([worker.connection for worker in busy])
             worker = next(worker for worker in busy if worker.connection in ready)
             try:
                 outcome = worker.connection.recv()
@@ -87,7 +97,7 @@ def run_locally(jobs: Sequence[Job], most_processes: int | None) -> Generator[tu
                 if deaths[busy[worker]] < ATTEMPTS:
                     waiting.append(busy.pop(worker))
                     continue
-                outcome = f"its worker process died {ATTEMPTS} times, perhaps for lack of memory"
+                outcome = KILLS_WORKERS
             yield busy.pop(worker), outcome
     finally:
         for worker in [*idle, *busy]:
