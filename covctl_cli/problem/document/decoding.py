@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import codecs
-import locale
 import os
 import re
+import warnings
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from covctl_cli.problem.bounds import MAX_FILE_BYTES
-from covctl_cli.problem.errors import Fault, Place, nearest, refusal
+from covctl_cli.problem.document.code_pages import Guess, guess_code_page
+from covctl_cli.problem.document.languages import PAGE_NAMES, WIDE_PAGES
+from covctl_cli.problem.errors import Fault, Place, nearest, quoted, refusal
 
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -20,11 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 
-# A lone letter beside a formula's signs is Greek, and so is a lone f0, which is pi. A lone e0 is the French à.
-_LONE = rb"(?<![A-Za-z\xc0-\xff])%s(?![A-Za-z\xc0-\xff])"
-_LONE_LETTER = _LONE % rb"[\xc1-\xd6\xd8\xd9\xe1-\xf6\xf8\xf9]"
-_LETTER_AS_SYMBOL = re.compile(rb"[\[({*/^+-]%s|%s[\])}*/^:]|%s" % (_LONE_LETTER, _LONE_LETTER, _LONE % rb"\xf0"))
-_WORD_WITHOUT_ASCII = re.compile(rb"(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}+(?![A-Za-z])")
+_COMMENT = re.compile(rb"(?:^|[ \t])#")
+_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
+_TOP_KEY = re.compile(rb"""["']?(\w+)["']? *:""")
 
 
 def read_text(path: Path) -> str:
@@ -46,7 +47,7 @@ def decode(data: bytes, path: Path) -> str:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding is None:
-            return _decode_mixed(data)
+            return _decode_mixed(data, path)
         line = data[: error.start].decode(encoding).count("\n") + 1
         cause = f"the file starts as {encoding.upper()} text, but is damaged or is not text"
         raise refusal(Fault(Place(str(path), line), "", cause, "save it as plain text in UTF-8")) from None
@@ -72,29 +73,59 @@ def _wide_encoding(data: bytes) -> str | None:
     return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
 
 
-def _decode_mixed(data: bytes) -> str:
-    """Text in a Windows code page, perhaps with parts in UTF-8 that another editor added."""
+def _decode_mixed(data: bytes, path: Path) -> str:
+    """Text in a code page, perhaps with parts in UTF-8 that another editor added."""
     lines = data.removeprefix(codecs.BOM_UTF8).splitlines()
-    legacy = {line for line in lines if not line.isascii() and not _is_mostly_utf8(line)}
-    code_page = _code_page(b"\n".join(legacy))
+    legacy = dict.fromkeys(line for line in lines if not line.isascii() and not _is_mostly_utf8(line))
+    parts = [_COMMENT.split(line, 1) for line in legacy]
+    content = b"\n".join(part[0] for part in parts)
+    guess = guess_code_page(content, b"\n".join(b"".join(part[1:]) for part in parts))
+    if guess.page in WIDE_PAGES:  # a short name may also be valid UTF-8, and so may a line that has no other
+        names = set(_NOT_ASCII.findall(content))
+        legacy |= {line: None for line in lines if names.intersection(_NOT_ASCII.findall(line))}
+    _question(guess, lines, legacy, path)
     text = "\n".join(
-        line.decode(code_page, "replace") if line in legacy else line.decode("utf-8", "surrogateescape")
+        line.decode(guess.page, "replace") if line in legacy else line.decode("utf-8", "surrogateescape")
         for line in lines
     )
-    return text.translate({0xDC00 + byte: bytes([byte]).decode(code_page, "replace") for byte in range(128, 256)})
+    stray_page = "cp1252" if guess.page in WIDE_PAGES else guess.page
+    return text.translate({0xDC00 + byte: bytes([byte]).decode(stray_page, "replace") for byte in range(128, 256)})
 
 
 def _is_mostly_utf8(line: bytes) -> bool:
     valid = len(line.decode("utf-8", "ignore").encode())
     ascii_only = len(line.decode("ascii", "ignore"))
-    return valid - ascii_only > 2 * (len(line) - valid)
+    words = _NOT_ASCII.findall(_COMMENT.split(line, 1)[0])
+    return valid - ascii_only > 2 * (len(line) - valid) and not any(map(_is_utf8_by_chance, words))
 
 
-def _code_page(data: bytes) -> str:
-    """A wrong choice garbles a name or a description, but no number: code pages agree on ASCII."""
-    if (own := locale.getencoding()).startswith("cp") and own not in ("cp1252", "cp65001"):
-        return own  # Windows, set to a language whose users most likely saved the file so
-    words = b"".join(_WORD_WITHOUT_ASCII.findall(data))
-    if b"\xe0" in words or b"\xff" in words:  # common letters in Cyrillic; in Greek, a rare one and none
-        return "cp1251"
-    return "cp1253" if words or _LETTER_AS_SYMBOL.search(data) else "cp1252"
+def _is_utf8_by_chance(word: bytes) -> bool:
+    letters = word.decode("utf-8", "ignore")
+    return letters.encode() != word and any(letter > "ÿ" for letter in letters)
+
+
+def _can_read(data: bytes, page: str) -> bool:
+    return "\ufffd" not in data.decode(page, "replace")
+
+
+def _question(guess: Guess, lines: Sequence[bytes], legacy: Container[bytes], path: Path) -> None:
+    """Refuses a line that may be misread. A comment does not matter, and a description earns only a warning."""
+    section, warned = b"", False
+    for number, line in enumerate(lines, 1):
+        section = key[1].lower() if (key := _TOP_KEY.match(line)) else section
+        if line not in legacy or (warned and section == b"description"):
+            continue
+        content, readings = _COMMENT.split(line, 1)[0], dict[str, str]()
+        for page in (guess.page, *guess.rivals):
+            if _can_read(content, page):
+                readings.setdefault(content.decode(page), page)
+        if list(readings.values()) == [guess.page]:
+            continue
+        shown = [f"{quoted(text)} in {PAGE_NAMES.get(page, page)}" for text, page in list(readings.items())[:3]]
+        cause = "the file is not in UTF-8, and its code page cannot be told"
+        cause += f": this line reads {', or '.join(shown)}" if len(shown) > 1 else ""
+        fault = Fault(Place(str(path), number), "", cause, "save the file as UTF-8")
+        if section != b"description":
+            raise refusal(fault)
+        warnings.warn(str(fault), stacklevel=1)
+        warned = True
