@@ -7,14 +7,16 @@ import os
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from covctl_cli.runs.errors import RunError, cause_of
+from covctl_cli.runs.errors import RunError, cause_of_refusal
 from covctl_cli.runs.layout import Files
+from covctl_cli.runs.locks import discard, patiently
 
 PARTIAL = ".covctl-partial-"
 ABANDONED_AFTER = 3600.0  # seconds; writing takes a fraction of one
@@ -31,8 +33,8 @@ def _write(file: Path, content: bytes) -> None:
         os.fsync(stream.fileno())  # some file systems only report a full disk here
 
 
-def write_file(file: Path, content: bytes) -> None:
-    """Create or replace one file."""
+def write_file(file: Path, content: bytes, *, wait: bool = True) -> None:
+    """Create or replace one file. Unless told not to, this waits a moment for another program to let go of it."""
     try:
         if file.exists() and not file.is_file():  # /dev/stdout or a named pipe, which must not be replaced
             file.write_bytes(content)
@@ -43,12 +45,11 @@ def write_file(file: Path, content: bytes) -> None:
         partial = _hidden_in(real.parent)
         try:
             _write(partial, content)
-            partial.replace(real)
+            patiently(partial.replace, real) if wait else partial.replace(real)
         finally:
-            with suppress(OSError):
-                partial.unlink()
+            discard(partial)
     except OSError as error:
-        raise RunError(f"cannot write {file}: {cause_of(error)}.") from error
+        raise RunError(f"cannot write {file}: {cause_of_refusal(error, file)}.") from error
 
 
 @contextmanager
@@ -62,7 +63,18 @@ def staged(parent: Path, files: Files) -> Iterator[Path]:
             _write(staging / name, content)
         yield staging
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        discard(staging)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """Not tempfile's: on Windows, that spins where it may not write, and fails over a file that it cannot delete."""
+    folder = _hidden_in(Path(tempfile.gettempdir()))
+    folder.mkdir(mode=0o700)
+    try:
+        yield folder
+    finally:
+        discard(folder)
 
 
 def probe(folder: Path) -> None:
@@ -84,7 +96,11 @@ def move_if_free(staging: Path, folder: Path) -> bool:
     """Rename, unless that would replace anything but an empty folder."""
     if os.name == "nt":  # elsewhere, rename itself replaces an empty folder
         with suppress(OSError):
-            folder.rmdir()
+            patiently(folder.rmdir)
+    return patiently(_move_unless_taken, staging, folder)
+
+
+def _move_unless_taken(staging: Path, folder: Path) -> bool:
     try:
         staging.rename(folder)
     except OSError:
@@ -99,13 +115,14 @@ def swap(staging: Path, folder: Path) -> None:
     if _swap_in_one_step(os.fsencode(staging), os.fsencode(folder)):
         return
     aside = _hidden_in(folder.parent, ".covctl-replaced-")  # never cleaned up: after a crash it is the only copy
-    folder.rename(aside)
+    patiently(folder.rename, aside)
     try:
-        staging.rename(folder)
+        patiently(staging.rename, folder)
     except OSError:
-        aside.rename(folder)
+        patiently(aside.rename, folder)
         raise
-    aside.rename(staging)
+    with suppress(OSError):  # the new folder is in place, and that is what counts
+        patiently(aside.rename, staging)
 
 
 def _swap_in_one_step(first: bytes, second: bytes) -> bool:

@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 
 from covctl_cli.runs import atomic, layout
-from covctl_cli.runs.errors import RunError, cause_of
+from covctl_cli.runs.errors import RunError, cause_of_refusal
 from covctl_cli.runs.layout import Files
 from covctl_cli.runs.names import file_stem
 
@@ -59,7 +59,8 @@ class Destination:
             raise self._unwritable(error) from error
 
     def _unwritable(self, error: OSError) -> RunError:
-        return RunError(f"cannot write the run folder {self.path}: {cause_of(error)}. Name another place with -o.")
+        cause = cause_of_refusal(error, self.path)
+        return RunError(f"cannot write the run folder {self.path}: {cause}. Name another place with -o.")
 
     def _check_replaceable(self, folder: Path) -> None:
         if not folder.is_dir():

@@ -1,6 +1,10 @@
 """What can go wrong with a run, short of a fault in its problem."""
 
+import os
+from pathlib import Path
+
 from covctl_cli.problem import printable
+from covctl_cli.runs.locks import is_lock
 
 
 class RunError(ValueError):
@@ -8,6 +12,12 @@ class RunError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(printable(message))
+
+
+def cause_of_refusal(error: OSError, path: Path) -> str:
+    """Why `path` could not be written."""
+    held = is_lock(error) and os.path.lexists(path)
+    return cause_of(error) + (" (is it open in another program?)" if held else "")
 
 
 def cause_of(error: BaseException) -> str:

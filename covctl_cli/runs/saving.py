@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,9 @@ import numpy as np
 
 from covctl_cli.problem import dump_problem
 from covctl_cli.runs import layout
+from covctl_cli.runs.atomic import scratch_folder
 from covctl_cli.runs.layout import Files
+from covctl_cli.runs.locks import patiently
 from covctl_cli.runs.run import Run
 from covctl_cli.runs.summary import json_text
 from covctl_cli.runs.tables import filter_gains_table, gains_table, history_table, log_table, trajectory_table
@@ -39,9 +40,9 @@ def run_files(run: Run, figures: Files | None = None) -> Files:
 
 def drawn_files(draw: Callable[[Path], object]) -> Files:
     """What `draw` writes into an empty folder."""
-    with tempfile.TemporaryDirectory(prefix="covctl-figures-") as scratch:
-        draw(Path(scratch))
-        return {file.name: file.read_bytes() for file in sorted(Path(scratch).iterdir())}
+    with scratch_folder() as scratch:
+        draw(scratch)
+        return {file.name: patiently(file.read_bytes) for file in sorted(scratch.iterdir())}
 
 
 def _archive(**arrays: Any) -> bytes:

@@ -7,7 +7,7 @@ import pytest
 
 from covctl_cli import CaseResult, RunError, load_problem, load_run, save_run
 from covctl_cli.runs.layout import is_run_folder
-from covctl_cli.runs.sweep.results import figures_of, write_results
+from covctl_cli.runs.sweep.results import figures_of, results_table
 from tests.fixtures import CART, MISSION, assert_same, chain_problem, made_up_run, strict_json, table
 
 ONE = {"states": ["x0"], "mean": [1], "std": [1]}
@@ -135,9 +135,9 @@ def test_a_sweeps_table_gains_columns_only_where_they_apply(saved, here):
         CaseResult(run.problem.name, {"quantile": "1"}, "solved", figures=figures_of(run.summary))
         for run in (made_up_run(load_problem(CART)), saved)
     )
-    write_results(here, [old])
+    (here / "results.csv").write_bytes(results_table([old]))
     (before,) = table("results.csv")
-    write_results(here, [old, new])
+    (here / "results.csv").write_bytes(results_table([old, new]))
     first, second = table("results.csv")
     added = ["vary.quantile", "quantile_cost", "quantile_cost_sampling_error", "free.T"]
     assert [column for column in first if column not in before] == added

@@ -37,7 +37,7 @@ def sweep(
       covctl sweep pendulum.yaml --vary alpha=0.02,0.04 --vary time.horizon=3,4 -o study
     """
     from covctl_cli.cli import terminal
-    from covctl_cli.runs.sweep.results import RESULTS
+    from covctl_cli.runs.sweep.results_file import latest_results
 
     try:
         with terminal.ProgressLine(quiet) as progress:
@@ -63,7 +63,7 @@ def sweep(
         raise typer.Exit(INTERRUPTED) from None
     if not quiet:
         tally = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in results).most_common())
-        terminal.say(f"{tally}. Results in {output / RESULTS}")
+        terminal.say(f"{tally}. Results in {latest_results(output)}")
     if not all(result.solved for result in results):
         raise typer.Exit(TARGET_MISSED)
 

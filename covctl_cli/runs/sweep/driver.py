@@ -20,7 +20,8 @@ from covctl_cli.runs.sweep.cluster import run_on_cluster
 from covctl_cli.runs.sweep.grid import Case
 from covctl_cli.runs.sweep.job import Job, Outcome
 from covctl_cli.runs.sweep.local import run_locally
-from covctl_cli.runs.sweep.results import CaseResult, figures_of, refuse_foreign_results, write_results
+from covctl_cli.runs.sweep.results import CaseResult, figures_of, results_table
+from covctl_cli.runs.sweep.results_file import finish_results, refuse_foreign_results, update_results
 from covctl_cli.solver.solution import Progress, ProgressCallback
 
 RESULTS_INTERVAL = 2.0  # seconds between two writings of results.csv
@@ -70,10 +71,10 @@ def run_sweep(
                     ended += 1
                     on_case(results[i], ended, len(cases))
                 if time.monotonic() - written > RESULTS_INTERVAL:
-                    write_results(folder, results)
+                    update_results(folder, results_table(results))
                     written = time.monotonic()
     finally:
-        write_results(folder, results)
+        finish_results(folder, results_table(results))
     return results
 
 

@@ -1,4 +1,4 @@
-"""What became of each case, and results.csv."""
+"""What became of each case, and the table of them all."""
 
 from __future__ import annotations
 
@@ -8,11 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from covctl_cli.runs.atomic import write_file
-from covctl_cli.runs.errors import RunError
 from covctl_cli.runs.tables import csv_bytes
 
-RESULTS = "results.csv"
 FIGURES = {  # column -> its place in summary.json
     "cost": ("cost", "sampled"),
     "cost_sampling_error": ("sampling_errors", "cost"),
@@ -72,17 +69,7 @@ def figures_of(summary: Mapping[str, Any]) -> dict[str, float | None]:
     return figures | {FREE + name: value for name, value in summary["free"].items()}
 
 
-def refuse_foreign_results(folder: Path) -> None:
-    file = folder / RESULTS
-    if not file.is_file():
-        return
-    with file.open("rb") as stream:
-        header = stream.readline(100_000)
-    if header and not (b"problem" in header and b"cost_sampling_error" in header):
-        raise RunError(f"{file} already exists and is not from a sweep. Move it, or name another folder with -o.")
-
-
-def write_results(folder: Path, results: Sequence[CaseResult]) -> None:
+def results_table(results: Sequence[CaseResult]) -> bytes:
     figures = list(dict.fromkeys([*FIGURES, *(column for result in results for column in result.figures)]))
     outcome = ["status", *figures, "folder", "message"]
     taken = ("problem", *outcome)
@@ -98,4 +85,4 @@ def write_results(folder: Path, results: Sequence[CaseResult]) -> None:
         ]
         for result in results
     )
-    write_file(folder / RESULTS, csv_bytes(["problem", *varied, *outcome], rows))
+    return csv_bytes(["problem", *varied, *outcome], rows)
