@@ -80,15 +80,22 @@ def plot(
     *,
     format: Literal["png", "svg", "pdf"] = "png",
     states: Sequence[str] | None = None,
+    animate: bool = False,
 ) -> list[Path]:
-    """Draw a run's figures into the folder `output`, by default the run's own plots/, and return their paths."""
+    """Draw a run's figures into the folder `output`, by default the run's own plots/, and return their paths.
+
+    With `animate`, draw only steering.gif, in which the cloud of sampled paths moves to its target.
+    """
+    if animate and format != "png":
+        raise RunError(f"an animation is always a GIF, so --animate does not go with --format {format}.")
+    draw = _animate_run if animate else partial(_draw_run, format=format)
     run = _as_run(run)
     if output is None:
         if run.path is None:
             raise RunError("this run has no folder yet. Give `output`, or call save_run first.")
         output = run.path / layout.PLOTS
     try:
-        figures = drawn_files(partial(_draw_run, run, format=format, states=states))
+        figures = drawn_files(partial(draw, run, states=states))
     except ValueError as error:
         raise RunError(str(error)) from error
     for name, content in figures.items():
@@ -182,6 +189,12 @@ def _draw_run(run: Run, folder: Path, **options: Any) -> None:
     from covctl_cli import plots
 
     plots.draw_run(run, folder, **options)
+
+
+def _animate_run(run: Run, folder: Path, **options: Any) -> None:
+    from covctl_cli import plots
+
+    plots.animate_run(run, folder, **options)
 
 
 def _draw_sweep(results: Sequence[CaseResult], folder: Path) -> None:

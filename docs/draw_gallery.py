@@ -1,4 +1,4 @@
-"""Solves every shipped problem, and writes gallery.md with its pictures: python docs/draw_gallery.py"""
+"""Solves every shipped problem, and draws gallery.md and the README's animation: python docs/draw_gallery.py"""
 
 from itertools import takewhile
 from pathlib import Path
@@ -9,6 +9,7 @@ from PIL import Image
 import covctl_cli as covctl
 
 DOCS = Path(__file__).parent
+ANIMATED = "light_dark"  # as gallery/steering.gif
 WIDEST = 1000  # pixels
 INTRODUCTION = """\
 # Gallery
@@ -35,6 +36,8 @@ def entry(file: Path) -> str:
     if not run.solved:
         raise SystemExit(f"{file.name}: {run.message}")
     draw(run, DOCS / "gallery" / f"{file.stem}.png")
+    if file.stem == ANIMATED:
+        covctl.plot(run, DOCS / "gallery", animate=True)
     comment = takewhile(lambda line: line.startswith("#"), file.read_text("utf-8").splitlines())
     description = "\n".join(line.lstrip("# ") for line in comment)
     return f"## [{file.stem}](../problems/{file.name})\n\n{description}\n\n![{file.stem}](gallery/{file.stem}.png)\n"

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from covctl_cli.plots.animation import film_of
 from covctl_cli.plots.controls import draw_controls
 from covctl_cli.plots.convergence import draw_convergence
 from covctl_cli.plots.cost import draw_cost
@@ -38,10 +39,23 @@ def draw_run(run: Run, folder: Path, *, format: str = "png", states: Sequence[st
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     warnings = _warnings(problem, solution)
-    texts = [*variables_of(problem), *(c.text for c in problem.constraints), *(n.label for n in problem.norm_limits)]
-    with house_style("".join(texts)):
+    with house_style(_texts(problem)):
         sheets = sheets_of(problem, solution, selection)
         return [sheet.save(folder / f"{name}.{format}", warnings) for name, sheet in sheets]
+
+
+def animate_run(run: Run, folder: Path, *, states: Sequence[str] | None = None) -> Path:
+    """Draws steering.gif into `folder`, in the phase plane that `draw_run` would choose."""
+    problem, solution = run.problem, run.solution
+    plane = select(problem, states).plane
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    with house_style(_texts(problem)):
+        return film_of(problem, solution, plane).save(Path(folder, "steering.gif"), _warnings(problem, solution))
+
+
+def _texts(problem: Problem) -> str:
+    texts = [*variables_of(problem), *(c.text for c in problem.constraints), *(n.label for n in problem.norm_limits)]
+    return "".join(texts)
 
 
 def sheets_of(problem: Problem, solution: Solution, selection: Selection) -> Iterator[tuple[str, Sheet]]:

@@ -36,11 +36,11 @@ def draw_states(problem: Problem, tracks: Mapping[int, Track]) -> Sheet:
         draw_paths(sheet, panel, t, view.tame(line.paths[:, kept]))
         sheet.legend["mean ± 3σ"] = panel.fill_between(t, *view.tame(line.band[:, kept]), **BAND)
         for aim in track.aims:
-            _draw_aim(sheet, panel, problem, aim)
+            draw_aim(sheet, panel, problem, aim)
     return sheet
 
 
-def _draw_aim(sheet: Sheet, panel: Axes, problem: Problem, aim: Aim) -> None:
+def draw_aim(sheet: Sheet, panel: Axes, problem: Problem, aim: Aim) -> None:
     target, time = aim.target, problem.times[aim.target.step]
     name = "target" if not problem.waypoints else "waypoint" if problem.target is None else "waypoint or target"
     if len(finite(aim.ends)) < 2:

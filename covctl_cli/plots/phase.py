@@ -31,43 +31,54 @@ _SMALL = 0.01  # of the panel: an ellipse with shorter half-axes is a dot
 def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], plane: tuple[int, int]) -> Sheet:
     """Where the ellipses are too small to see, a second panel shows them about the nominal path."""
     pair = [tracks[index] for index in plane]
-    covariance = _covariance(problem, solution, plane)
+    covariance = plane_covariance(problem, solution, plane)
     regions = regions_in_plane(problem, tracks, plane, solution.samples.violation)
     across, up = widened(regions, pair[0].view, pair[1].view)
     small = 0 < np.median(np.maximum(pair[0].deviation / across.span, pair[1].deviation / up.span)) < _SMALL
-    # States that share a constraint tend to share a unit, and then a disc should look round.
-    shape = up.span / across.span
-    shared = any(set(plane) <= set(variables_in(problem, c, plane)) for c in problem.constraints)
-    to_scale = 1 / 8 < shape < 8 and shared
+    shape, to_scale = up.span / across.span, has_one_scale(problem, plane, across, up)
     aspect = 0.9 if small else min(max(shape, 0.55), 1.0) if to_scale else 0.8
     sheet = Sheet(1 + int(small), aspect=aspect, colour_bar=True)
     if to_scale:
-        across, up = across.padded(max(shape / aspect - 1, 0) / 2), up.padded(max(aspect / shape - 1, 0) / 2)
+        across, up = on_one_scale(across, up, aspect)
     colours = ScalarMappable(Normalize(0, problem.horizon), TIME_COLOURS)
     set_linear(sheet.add_colour_bar(colours, "t"), View(0.0, problem.horizon), "")
 
     _draw_spread(sheet, sheet.panels[0], problem, pair, covariance, (across, up), colours)
     first, second = (track.with_jumps() for track in pair)
-    nominal, mean = _points(first.nominal, second.nominal, (across, up)), _points(first.mean, second.mean, (across, up))
+    nominal, mean = (
+        points_in_sight(first.nominal, second.nominal, (across, up)),
+        points_in_sight(first.mean, second.mean, (across, up)),
+    )
     sheet.legend["nominal"] = sheet.panels[0].plot(*nominal.T, **NOMINAL)[0]
     sheet.legend["mean"] = sheet.panels[0].plot(*mean.T, **MEAN)[0]
-    _draw_targets(sheet, sheet.panels[0], problem, pair, plane)
+    draw_targets(sheet, sheet.panels[0], problem, pair, plane)
     shade(sheet, sheet.panels[0], regions, across, up)
 
     if small:
         pair = [track.about_nominal() for track in pair]
-        across, up = (view_of([quartiles(track.paths), track.aimed], [_two_sigma(track)]) for track in pair)
+        across, up = (view_of([quartiles(track.paths), track.aimed], [two_sigma(track)]) for track in pair)
         _draw_spread(sheet, sheet.panels[1], problem, pair, covariance, (across, up), colours, faint=True)
-        _draw_targets(sheet, sheet.panels[1], problem, pair, plane)
+        draw_targets(sheet, sheet.panels[1], problem, pair, plane)
         sheet.notes.append("Δ is the deviation from the nominal path")
     return sheet
 
 
-def _two_sigma(track: Track) -> Array:
+def has_one_scale(problem: Problem, plane: tuple[int, int], across: View, up: View) -> bool:
+    """States that share a constraint tend to share a unit, and then a disc should look round."""
+    shared = any(set(plane) <= set(variables_in(problem, c, plane)) for c in problem.constraints)
+    return shared and 1 / 8 < up.span / across.span < 8
+
+
+def on_one_scale(across: View, up: View, aspect: float) -> tuple[View, View]:
+    shape = up.span / across.span
+    return across.padded(max(shape / aspect - 1, 0) / 2), up.padded(max(aspect / shape - 1, 0) / 2)
+
+
+def two_sigma(track: Track) -> Array:
     return track.mean + np.outer([-2, 2], track.deviation)
 
 
-def _covariance(problem: Problem, solution: Solution, plane: tuple[int, int]) -> Array:
+def plane_covariance(problem: Problem, solution: Solution, plane: tuple[int, int]) -> Array:
     """(N + 1, 2, 2). That of a control is the policy's before clipping, and unknown at the last time."""
     covariance, gains = solution.samples.covariance, solution.policy.K
     steps, m, n = gains.shape
@@ -84,7 +95,7 @@ def _covariance(problem: Problem, solution: Solution, plane: tuple[int, int]) ->
     return rows @ (covariance - unknown) @ rows.mT + own @ unknown @ own.mT
 
 
-def _points(x: Array, y: Array, views: tuple[View, View]) -> Array:
+def points_in_sight(x: Array, y: Array, views: tuple[View, View]) -> Array:
     """(..., 2). A point far out of sight is left out, since pulling it in would turn the line that leads to it."""
     near = (views[0].tame(x) == x) & (views[1].tame(y) == y)
     return np.where(near[..., None], np.stack([x, y], axis=-1), np.nan)
@@ -104,7 +115,7 @@ def _draw_spread(
         return sorted(set(np.linspace(0, problem.steps, count).round().astype(int)))
 
     # One broken line for each shade, not one for each step, keeps vector files small.
-    paths, edges = _points(pair[0].with_jumps().paths, pair[1].with_jumps().paths, views), spaced(_SHADES + 1)
+    paths, edges = points_in_sight(pair[0].with_jumps().paths, pair[1].with_jumps().paths, views), spaced(_SHADES + 1)
     gap, each = np.full((len(paths), 1, 2), np.nan), 2 if problem.impulses else 1
     pieces = [
         np.hstack([paths[:, each * start : each * end + 1], gap]).reshape(-1, 2) for start, end in pairwise(edges)
@@ -116,7 +127,7 @@ def _draw_spread(
         sheet.legend["sample paths"] = Line2D([], [], color=colours.cmap(0.5), linewidth=0.8)
 
     steps, mean = spaced(_ELLIPSES), np.column_stack([track.mean for track in pair])
-    rings = [_points(x, y, views) for x, y in (ellipse(mean[k], covariance[k]) for k in steps)]
+    rings = [points_in_sight(x, y, views) for x, y in (ellipse(mean[k], covariance[k]) for k in steps)]
     for colour, width in ((GREY, 1.5), (colours.to_rgba(problem.times[steps]), 0.9)):
         panel.add_collection(LineCollection(rings, colors=colour, linewidths=width, zorder=5.5), autolim=False)
     ring: Look = {"marker": "o", "markersize": 7, "markerfacecolor": "none", "linestyle": "none"}
@@ -125,7 +136,9 @@ def _draw_spread(
         set_linear(axis, view, track.label)
 
 
-def _draw_targets(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Track], plane: tuple[int, int]) -> None:
+def draw_targets(
+    sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Track], plane: tuple[int, int], sigmas: int = 1
+) -> None:
     for target in problem.targets:
         name, colour = ("target", TARGET["color"]) if target is problem.target else ("waypoint", PURPLE)
         look: Look = {**TARGET, "color": colour, "linestyle": (0, (2, 1)), "linewidth": 0.9}
@@ -134,8 +147,8 @@ def _draw_targets(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Tr
             centre, small = np.array([aims[0].mean, aims[1].mean]), True
             if target.covariance is not None:
                 places = [[variable_of(problem, output) for output in target.states].index(index) for index in plane]
-                outline = ellipse(centre, target.covariance[np.ix_(places, places)])
-                sheet.legend[f"{name}, 1σ"] = panel.plot(*outline, **look)[0]
+                outline = ellipse(centre, target.covariance[np.ix_(places, places)], sigmas)
+                sheet.legend[f"{name}, {sigmas}σ"] = panel.plot(*outline, **look)[0]
                 small = np.ptp(outline[0]) < _SMALL * np.ptp(panel.get_xlim())
             if small:
                 cross: Look = {**look, "marker": "+", "markersize": 7, "linestyle": "none"}
@@ -144,8 +157,8 @@ def _draw_targets(sheet: Sheet, panel: Axes, problem: Problem, pair: Sequence[Tr
         for axis, aim in enumerate(aims):
             if aim is None or not abs(aim.mean) < 1e150:
                 continue
-            label = name if target.covariance is None else f"{name}, 1σ"
-            sides = aim.mean + aim.deviation * np.array([-1, 1])
+            label = name if target.covariance is None else f"{name}, {sigmas}σ"
+            sides = aim.mean + aim.deviation * np.array([-sigmas, sigmas])
             if target is problem.target:  # a free state leaves the target a strip
                 for side in sides:
                     sheet.legend[label] = (panel.axvline, panel.axhline)[axis](side, **look)

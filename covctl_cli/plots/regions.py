@@ -61,9 +61,12 @@ def window_of(problem: Problem, steps: range) -> View:
 
 
 def regions_in_plane(
-    problem: Problem, tracks: Sequence[Track], plane: tuple[int, int], violation: Array
+    problem: Problem, tracks: Sequence[Track], plane: tuple[int, int], violation: Array, now: int | None = None
 ) -> list[Region]:
-    """A constraint that also depends on time or on other variables is cut through the mean where it is tightest."""
+    """A constraint that also depends on time or on other variables is cut through the mean where it is tightest.
+
+    At a step `now`, such a one is cut there instead, and one that does not apply then is left out.
+    """
     names, times = variables_of(problem), problem.times
     means = {"t": times} | {
         name: np.where(np.isfinite(track.mean), track.mean, track.nominal)
@@ -90,7 +93,10 @@ def regions_in_plane(
             when = ""
         else:
             when = f" at t = {times[steps[0]]:.3g}" + (f" to {times[steps[-1]]:.3g}" if len(steps) > 1 else "")
-        regions.append(Region(partial(excess, constraint, tightest), f"forbidden{when}", passing=bool(when)))
+        if now is None or not when:
+            regions.append(Region(partial(excess, constraint, tightest), f"forbidden{when}", passing=bool(when)))
+        elif now in constraint.steps:
+            regions.append(Region(partial(excess, constraint, now), "forbidden now", passing=True))
     return regions
 
 

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from covctl_cli.plots.style import BOUND, shown
+from covctl_cli.runs.locks import discard, patiently
 
 MOST_PANELS = 48
 # In inches.
@@ -69,8 +71,22 @@ class Sheet:
         axes.yaxis.set_label_coords(5.0, 0.5)
         return axes.yaxis
 
+    def widen_first(self, inches: float) -> None:
+        """Of two panels, at the other's expense."""
+        for panel, moved, grown in zip(self.panels, (0, inches), (inches, -inches), strict=True):
+            left, bottom, width, height = panel.get_position(original=True).bounds
+            panel.set_position((left + moved, bottom, width + grown, height))
+
     def save(self, file: Path, warnings: Sequence[str] = ()) -> Path:
         """Writes the file whole or not at all, in the format that its suffix names."""
+        self.lay_out(warnings)
+        format = file.suffix[1:].lower()
+        with whole(file) as partial:
+            self.figure.savefig(partial, format=format, **_SAVE_OPTIONS[format])
+        return file
+
+    def lay_out(self, warnings: Sequence[str] = ()) -> None:
+        """Adds the legend and the notes, and sizes the figure. Once, when the panels are filled."""
         if self._same_x:
             for panel in self.panels[: -self._columns]:
                 panel.set_xlabel("")
@@ -79,7 +95,8 @@ class Sheet:
             column = self.panels[first :: self._columns]
             letters = max((len(label) for panel in column for label in _tick_labels(panel)), default=0)
             for panel in column:
-                panel.yaxis.set_label_coords(-min(0.11 + 0.06 * letters, 0.47) / self.panel_width, 0.5)
+                width = panel.get_position(original=True).width
+                panel.yaxis.set_label_coords(-min(0.11 + 0.06 * letters, 0.47) / width, 0.5)
         height = self._add_legend(self.legend, self._top + self._head)
         for line in (*self.notes, *warnings):
             colour = BOUND["color"] if line in warnings else "black"
@@ -91,21 +108,12 @@ class Sheet:
             left, bottom, wide, high = axes.get_position(original=True).bounds
             axes.set_position((left / self._width, bottom / height, wide / self._width, high / height))
 
-        format = file.suffix[1:].lower()
-        partial = file.with_name(f".{file.name}.{os.getpid()}")
-        try:
-            self.figure.savefig(partial, format=format, **_SAVE_OPTIONS[format])
-            partial.replace(file)
-        finally:
-            partial.unlink(missing_ok=True)
-        return file
-
     def _corner(self, index: int) -> tuple[float, float]:
         row, column = divmod(index, self._columns)
         return _LEFT + column * self._cell, self._top - self.panel_height - row * (self.panel_height + self._gap)
 
     def _add(self, left: float, bottom: float, width: float, height: float) -> Axes:
-        """The place stays in inches until `save` knows the height of the legend."""
+        """The place stays in inches until `lay_out` knows the height of the legend."""
         axes = self.figure.add_axes((left, bottom, width, height), autoscale_on=False)
         axes.xaxis.set_label_coords(0.5, -0.22 / height - (self._below - _BELOW) / height)
         return axes
@@ -132,6 +140,17 @@ class Sheet:
             handletextpad=0.5,
         )
         return bottom + rows * _LINE + 0.02
+
+
+@contextmanager
+def whole(file: Path) -> Iterator[Path]:
+    """A hidden name to write to, which becomes `file` if that succeeds."""
+    partial = file.with_name(f".{file.name}.{os.getpid()}")
+    try:
+        yield partial
+        patiently(partial.replace, file)
+    finally:
+        discard(partial)
 
 
 def _tick_labels(panel: Axes) -> list[str]:

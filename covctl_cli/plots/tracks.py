@@ -96,18 +96,18 @@ def times_with_jumps(problem: Problem) -> Array:
     return np.repeat(problem.times, 2 if problem.impulses else 1)
 
 
-def tracks_of(problem: Problem, solution: Solution) -> list[Track]:
+def tracks_of(problem: Problem, solution: Solution, most_paths: int = MOST_PATHS) -> list[Track]:
     """In the order of `variables_of`."""
     policy, samples = solution.policy, solution.samples
     held = np.minimum(np.arange(problem.steps + 1), problem.steps - 1)
     estimate = samples.mean if samples.error_mean is None else samples.mean - samples.error_mean
     steered = policy.u_ref + np.einsum("kij,kj->ki", policy.K, (estimate - policy.x_ref)[:-1])
     # Each as the nominal, the mean and the paths.
-    states = [policy.x_ref, samples.mean, samples.paths[:MOST_PATHS]]
+    states = [policy.x_ref, samples.mean, samples.paths[:most_paths]]
     controls = [
         policy.saturate(policy.u_ref)[held],
         policy.saturate(steered)[held],
-        samples.controls[:MOST_PATHS, held],
+        samples.controls[:most_paths, held],
     ]
     tracks = _tracks(problem, samples, states, controls)
     if problem.impulses:

@@ -14,15 +14,19 @@ def plot(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="DIR", help="Where to put them; RUN/plots by default.")
     ] = None,
+    animate: Annotated[
+        bool, typer.Option("--animate", help="Draw only steering.gif: the cloud of paths on its way to the target.")
+    ] = False,
 ) -> None:
-    """Draw a run's figures again.
+    """Draw a run's figures again, or animate it.
 
     \b
-    Example:
+    Examples:
       covctl plot swing --format pdf --states theta,omega
+      covctl plot swing --animate
     """
     from covctl_cli.cli import terminal
 
     names = None if states is None else states.replace(",", " ").split()
-    for file in covctl_cli.plot(folder, output, format=format, states=names):
+    for file in covctl_cli.plot(folder, output, format=format, states=names, animate=animate):
         terminal.say(str(file))
