@@ -47,6 +47,11 @@ def test_a_lone_short_name_is_never_garbled_in_silence(load, page):
     assert read > 0.75 * len(WORDS[page].split())
 
 
+@pytest.mark.parametrize(("page", "names"), [("gbk", "путь цель"), ("cp949", "путь цель"), ("cp949", "位置 目標")])
+def test_a_page_may_hold_the_letters_of_another_language(load, page, names):
+    assert load(named(*names.split()).encode(page)).states == tuple(names.split())
+
+
 def test_a_name_that_two_pages_read_well_is_refused_until_a_comment_tells(load, refusal):
     text = named("悬挂")
     assert all(words in refusal(text.encode("gbk")) for words in ("case.yaml:3:", "悬挂", "GBK", "EUC-JP", "as UTF-8"))

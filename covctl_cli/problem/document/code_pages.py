@@ -111,6 +111,10 @@ def _letter_bits(letter: str, language: Language) -> float:
         return usual + 2 * letter.isupper() if usual else 6 if letter in _SIGNS else 12 if letter.isalpha() else 14
     if "Α" <= letter <= "ω":
         return 5
+    if "а" <= letter <= "я":
+        return 8
+    if letter in language.rare:
+        return 11
     if letter in language.common or letter in _WIDE_SIGNS:
         return 7
     standard, first, last = language.everyday
@@ -123,7 +127,7 @@ def _neighbour_bits(before: str, letter: str, after: str, language: Language) ->
     beside = [other for other in (before, after) if other.isalpha()]
     among_ascii = any(other.isascii() for other in beside)
     if language.script == "wide":
-        return 4 * (among_ascii and letter.isalpha() and letter > "ω")
+        return 4 * (among_ascii and letter.isalpha() and letter > "я")
     if letter == "µ" or unicodedata.category(letter)[0] not in "LM":  # a sign, which is odd inside a word
         return 0 if letter in "·×÷–’\xa0" and among_ascii else 3 * len(beside) + 3 * (len(beside) > among_ascii)
     bits = 8 * (before.islower() and letter.isupper())

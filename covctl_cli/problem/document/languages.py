@@ -72,7 +72,7 @@ LANGUAGES = (
     Language("euc_jp", "wide", _KANA + _HAN + _JAPANESE, everyday=_JIS, strangeness=2),
     Language("gbk", "wide", _HAN + _SIMPLIFIED, everyday=_GB),
     Language("cp950", "wide", _HAN + _TRADITIONAL, everyday=("big5", 0xA440, 0xC67E)),
-    Language("cp949", "wide", _HANGUL, everyday=("euc_kr", 0xB0A1, 0xC8FE)),
+    Language("cp949", "wide", _HANGUL, _HAN + _TRADITIONAL, everyday=("euc_kr", 0xB0A1, 0xC8FE)),
 )
 WIDE_PAGES = frozenset(language.page for language in LANGUAGES if language.script == "wide")
 
