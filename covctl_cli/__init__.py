@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from covctl_cli.api import export, plot, save_run, solve, sweep, verify
     from covctl_cli.problem import Problem, ProblemError, load_problem
-    from covctl_cli.runs import CaseResult, Controller, Run, RunError, Verification, load_run
+    from covctl_cli.runs import CaseResult, Controller, PrecisionLoss, Run, RunError, Verification, load_run
     from covctl_cli.solver import LogEntry, Policy, Progress, SolverInputError
 
     __version__: str
@@ -19,6 +19,7 @@ __all__ = [
     "Controller",
     "LogEntry",
     "Policy",
+    "PrecisionLoss",
     "Problem",
     "ProblemError",
     "Progress",
@@ -39,7 +40,9 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Problem", "ProblemError", "load_problem"), "problem"),
     **dict.fromkeys(("LogEntry", "Policy", "Progress", "SolverInputError"), "solver"),
-    **dict.fromkeys(("CaseResult", "Controller", "Run", "RunError", "Verification", "load_run"), "runs"),
+    **dict.fromkeys(
+        ("CaseResult", "Controller", "PrecisionLoss", "Run", "RunError", "Verification", "load_run"), "runs"
+    ),
 }
 
 

@@ -12,11 +12,12 @@ from typing import Any, Literal
 
 from covctl_cli import solver
 from covctl_cli.problem import beyond_tables
-from covctl_cli.runs import CaseResult, Run, RunError, Verification, layout, load_run
+from covctl_cli.runs import CaseResult, PrecisionLoss, Run, RunError, Verification, layout, load_run
 from covctl_cli.runs.atomic import uninterrupted, write_file
 from covctl_cli.runs.destination import Destination
 from covctl_cli.runs.errors import cause_of
 from covctl_cli.runs.reuse import label, on_plant, policy_for
+from covctl_cli.runs.rounding import single_precision_loss
 from covctl_cli.runs.run import as_chosen
 from covctl_cli.runs.saving import drawn_files, run_files
 from covctl_cli.runs.sweep.grid import Overrides, Source, as_problem, list_cases, read_grid
@@ -129,12 +130,24 @@ def export(
     *,
     to: Literal["c", "python", "matlab", "mat"] | None = None,
     force: bool = False,
+    precision: Literal["double", "single"] = "double",
+    on_loss: Callable[[PrecisionLoss], None] | None = None,
 ) -> Path:
-    """Write a run's policy as C, Python, a MATLAB class or a MAT-file. Either of `output` and `to` is enough."""
+    """Write a run's policy as C, Python, a MATLAB class or a MAT-file. Either of `output` and `to` is enough.
+
+    C can be in single `precision`. What that loses on this run goes to `on_loss`, and earns a warning if it matters.
+    """
     from covctl_cli.runs.export import export_policy
 
     run = _as_run(run)
-    file = export_policy(run, None if output is None else Path(output), to, force=force)
+    file = export_policy(run, None if output is None else Path(output), to, force=force, precision=precision)
+    if precision == "single":
+        loss = single_precision_loss(run)
+        if on_loss:
+            on_loss(loss)
+        if loss.matters:
+            advice = "A float holds 7 digits: keep double precision, or measure large states from a nearby origin."
+            warnings.warn(f"{file} may miss what the run meets. {loss} {advice}", stacklevel=2)
     if not run.solved:
         warnings.warn(f"{label(run)} ended as '{run.status}': its policy may not meet the target.", stacklevel=2)
     return file

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,16 +40,46 @@ class Formulas:
 
     def __call__(self, x: Array, u: Array | None, t: float | Array) -> Array:
         """(..., expressions)"""
-        problem = self._problem
-        values = {**problem.parameters, "t": t, **dict(zip(problem.states, np.moveaxis(x, -1, 0), strict=True))}
-        if u is not None:
-            values.update(zip(problem.controls, np.moveaxis(u, -1, 0), strict=True))
+        values = self._values(x, u, t)
         for name, formula in self._definitions.items():
             values[name] = evaluate(formula, values)
         out = np.empty((*x.shape[:-1], len(self._expressions)))
         for i, expression in enumerate(self._expressions):
             out[..., i] = evaluate(expression, values)
         return out
+
+    def _values(self, x: Array, u: Array | None, t: float | Array) -> dict[str, Any]:
+        problem = self._problem
+        values = {**problem.parameters, "t": t, **dict(zip(problem.states, np.moveaxis(x, -1, 0), strict=True))}
+        if u is not None:
+            values.update(zip(problem.controls, np.moveaxis(u, -1, 0), strict=True))
+        return values
+
+
+class NoiselessStep:
+    """The plant from one grid time to the next, with any impulse."""
+
+    def __init__(self, problem: Problem, times: Array, formulas: type[Formulas] = Formulas) -> None:
+        self._problem, self._times = problem, times
+        self._drift = formulas(problem, problem.drift)
+        self._jump = formulas(problem, problem.impulses.jump if problem.impulses else ())
+
+    def __call__(self, k: int, x: Array, u: Array, substeps: int) -> Array:
+        problem, f = self._problem, self._drift
+        start, end = self._times[k : k + 2]
+        if problem.impulses and k in problem.impulses.steps:
+            x = x + self._jump(x, u, start)
+        if problem.scheme == "discrete":
+            return f(x, u, start)
+        if problem.scheme == "euler":
+            return x + (end - start) * f(x, u, start)
+        h = (end - start) / int(substeps)
+        for t in (start + h * i for i in range(substeps)):
+            a = f(x, u, t)
+            b = f(x + h / 2 * a, u, t + h / 2)
+            c = f(x + h / 2 * b, u, t + h / 2)
+            x = x + h / 6 * (a + 2 * (b + c) + f(x + h * c, u, t + h))
+        return x
 
 
 class Controller:
@@ -58,13 +90,17 @@ class Controller:
     sensors: tuple[str, ...]  # what the readings are, in order; without sensors, the states
     reads: NDArray[np.bool_]  # (N, sensors) which of them count at each step
 
+    _number: ClassVar[type] = np.float64
+    _formulas: ClassVar[type[Formulas]] = Formulas
+
     def __init__(self, problem: Problem, policy: Policy, estimate: ArrayLike | None = None) -> None:
-        self._problem, self._policy = problem, policy
-        self._measures = Formulas(problem, [sensor.measures for sensor in problem.sensors])
-        self._drift = Formulas(problem, problem.drift)
-        self._jump = Formulas(problem, problem.impulses.jump if problem.impulses else ())
+        arrays = {name: self._cast(getattr(policy, name)) for name in ("t", "x_ref", "u_ref", "K", "lower", "upper")}
+        self._problem, self._policy = problem, replace(policy, **arrays)
+        self._measures = self._formulas(problem, [sensor.measures for sensor in problem.sensors])
+        self._predict = NoiselessStep(problem, self._policy.t, self._formulas)
         self.sensors, self.reads = reading_names(problem), reading_schedule(problem)
-        self.estimate = _vectors(problem.initial_mean if estimate is None else estimate, "estimate", problem.states)
+        first = problem.initial_mean if estimate is None else estimate
+        self.estimate = self._cast(_vectors(first, "estimate", problem.states))
         self.k = 0
 
     def step(self, readings: ArrayLike) -> Array:
@@ -72,32 +108,17 @@ class Controller:
         k, policy = self.k, self._policy
         if not 0 <= k < self._problem.steps:
             raise IndexError(f"step {k} is outside 0..{self._problem.steps - 1}")
-        estimate = readings = _vectors(readings, "readings", self.sensors)
+        estimate = readings = self._cast(_vectors(readings, "readings", self.sensors))
         if policy.filter is not None:
             surprise = np.where(self.reads[k], readings - self._measures(self.estimate, None, policy.t[k]), 0.0)
-            estimate = self.estimate + surprise @ policy.filter.L[k].T
-        u = policy(k, estimate)
-        self.estimate = estimate if policy.filter is None else self._predict(estimate, u, policy.filter.substeps[k])
+            estimate = self.estimate + surprise @ self._cast(policy.filter.L[k]).T
+        u = policy.saturate(policy.u_ref[k] + (estimate - policy.x_ref[k]) @ policy.K[k].T)
+        self.estimate = estimate if policy.filter is None else self._predict(k, estimate, u, policy.filter.substeps[k])
         self.k = k + 1
         return u
 
-    def _predict(self, x: Array, u: Array, substeps: int) -> Array:
-        """The plant's noiseless step."""
-        problem, f = self._problem, self._drift
-        start, end = self._policy.t[self.k : self.k + 2]
-        if problem.impulses and self.k in problem.impulses.steps:
-            x = x + self._jump(x, u, start)
-        if problem.scheme == "discrete":
-            return f(x, u, start)
-        if problem.scheme == "euler":
-            return x + (end - start) * f(x, u, start)
-        h = (end - start) / substeps
-        for t in start + h * np.arange(substeps):
-            a = f(x, u, t)
-            b = f(x + h / 2 * a, u, t + h / 2)
-            c = f(x + h / 2 * b, u, t + h / 2)
-            x = x + h / 6 * (a + 2 * (b + c) + f(x + h * c, u, t + h))
-        return x
+    def _cast(self, values: Array) -> Any:
+        return np.asarray(values, self._number)
 
     def __repr__(self) -> str:
         return f"Controller({self._problem.name!r}, k={self.k}, sensors={self.sensors})"

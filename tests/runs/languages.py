@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
+NO_DOUBLE = ["-Wdouble-promotion", "-Wfloat-conversion"]
 needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 needs_octave = pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
 

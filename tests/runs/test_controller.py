@@ -1,5 +1,6 @@
 """The API's controller against closed forms, and each exported controller against the API's."""
 
+import re
 import runpy
 import shutil
 import subprocess
@@ -13,8 +14,9 @@ from scipy.linalg import expm
 from covctl_cli import RunError, export, load_problem, load_run, save_run, solve
 from covctl_cli.problem.formulas.expression import FUNCTIONS
 from covctl_cli.runs.names import identifier
+from covctl_cli.runs.rounding import SingleController
 from tests.fixtures import HOSTILE_TEXTS, MISSION, WALK, assert_same, chain_problem, made_up_run
-from tests.runs.languages import STRICT, needs_c, needs_octave, run_c, run_octave
+from tests.runs.languages import NO_DOUBLE, STRICT, needs_c, needs_octave, run_c, run_octave
 
 PATHS = 3
 
@@ -251,13 +253,40 @@ def test_the_c_export_gives_the_apis_controls(flight):
 
 
 @needs_c
-def test_a_header_without_a_model_needs_no_library_and_no_other_header(here):
-    export(made_up_run(PROBLEMS["known"]()), "policy.h")
-    Path("bare.c").write_text(
-        '#include "policy.h"\nvoid fly(chain_controller *c, double *x) { chain_init(c, 0); chain_step(c, x, x); }\n'
+@pytest.mark.filterwarnings("ignore:.*single precision")
+def test_the_single_c_export_is_near_the_apis_controls_and_errs_as_much_as_its_emulation(flight):
+    run, estimates, readings, due = flight
+    export(run, "policy.h", precision="single")
+    driver = C_DRIVER.replace("double", "float").replace("%lf", "%f").replace('g ", ', 'g ", (double)')
+    printed = run_c(
+        driver, given=as_text(estimates, readings), compiler=["cc", "-std=c99", *NO_DOUBLE], libraries=["-lm"]
     )
-    subprocess.run(["cc", "-std=c99", *STRICT, "-ffreestanding", "-nostdinc", "-c", "bare.c"], check=True)
-    assert "sqrt" not in Path("bare.o").read_text("latin-1")
+    got = np.array(printed.split(), dtype=float).reshape(PATHS, len(due), -1).swapaxes(0, 1)
+    emulated = flown(SingleController(run.problem, run.policy, estimates), readings)
+    assert emulated.dtype == np.float32 and not re.search(r"\bdouble\b", Path("policy.h").read_text())
+    np.testing.assert_allclose(got, due, rtol=1e-3, atol=1e-4)
+    assert 0.1 < np.abs(emulated - due).mean() / np.abs(got - due).mean() < 10
+
+
+@needs_c
+@pytest.mark.skipif(not shutil.which("nm"), reason="needs nm")
+@pytest.mark.filterwarnings("ignore:.*single precision")
+@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("problem", ["known", "discrete", "functions"])
+def test_a_header_is_freestanding_and_links_only_what_its_model_calls(here, problem, precision):
+    export(made_up_run(PROBLEMS[problem]()), "policy.h", precision=precision)
+    Path("bare.c").write_text(
+        '#include "policy.h"\n'
+        "void fly(chain_controller *c) { chain_init(c, 0); chain_step(c, c->estimate, c->estimate); }\n"
+    )
+    bare = [*STRICT, *NO_DOUBLE, "-ffreestanding", "-nostdinc", "-fno-stack-protector", "-c", "bare.c"]
+    library = {"pow", "hypot", *FUNCTIONS} - {"abs", "sign", "min", "max", "norm"} if problem == "functions" else set()
+    for compiler in (["cc", "-std=c99"], ["c++", "-x", "c++"]):
+        if shutil.which(compiler[0]):
+            subprocess.run([*compiler, *bare], check=True)
+            linked = subprocess.check_output(["nm", "-u", "bare.o"], text=True).split()
+            names = {name.lstrip("_") for name in linked} - {"U", "GLOBAL_OFFSET_TABLE_"}
+            assert names == {name + "f" * (precision == "single") for name in library}
 
 
 OCTAVE_DRIVER = """

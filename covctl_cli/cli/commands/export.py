@@ -20,6 +20,9 @@ def export(
         ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE even if it is not an earlier export.")] = False,
+    precision: Annotated[
+        Literal["double", "single"], typer.Option(help="Of a C header. For single, covctl reports what it loses.")
+    ] = "double",
 ) -> None:
     """Write a policy as C, Python or MATLAB.
 
@@ -27,13 +30,17 @@ def export(
     the numbers.
 
     \b
-    Example:
+    Examples:
       covctl export swing --to c -o pendulum.h
+      covctl export swing --to c --precision single
     """
     from covctl_cli.cli import terminal
 
     run = covctl_cli.load_run(folder)
-    file = covctl_cli.export(run, output, to=to, force=force)
+    losses: list[covctl_cli.PrecisionLoss] = []
+    file = covctl_cli.export(run, output, to=to, force=force, precision=precision, on_loss=losses.append)
     terminal.tell(f"Wrote {file}")
+    if losses and not losses[0].matters:  # else the warning has said it
+        terminal.tell(f"{losses[0]} That is too little to matter.")
     if run.policy.filter and (to == "mat" or (to is None and file.suffix.lower() == ".mat")):
         terminal.tell("The filter also needs the model's code, which a MAT-file cannot hold. --to matlab writes both.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ FORMATS = {
 }
 
 
-def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool) -> Path:
+def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool, precision: str = "double") -> Path:
     """Either of `file` and `to` implies the other."""
     if to is None and file is not None:
         to = next((name for name, kind in FORMATS.items() if kind.suffix == file.suffix.lower()), None)
@@ -44,8 +45,12 @@ def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool) -
         raise RunError(
             "say what to export: --to c, python, matlab or mat, or a file name that ends in .h, .py, .m or .mat."
         )
+    if precision not in ("single", "double"):
+        raise RunError(f"the precision is single or double, not {precision!r}.")
+    if precision == "single" and to != "c":
+        raise RunError("only a C header can be in single precision. Add --to c, or leave out --precision.")
     _require_finite(run)
-    kind = FORMATS[to]
+    kind = Format(".h", partial(c_header, single=True)) if precision == "single" else FORMATS[to]
     stem = identifier(run.problem.name)[: kind.longest_name - len(kind.ending)] + kind.ending
     file = file or Path(stem + kind.suffix)
     if not force and _holds_other_work(file):

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from covctl_cli.runs.controller import reading_names
+from covctl_cli.runs.export.c_dialect import declarations, in_single_precision, library_calls
 from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
 from covctl_cli.runs.export.tables import C_TABLES
@@ -19,7 +20,8 @@ from covctl_cli.runs.run import Run
 C = Language(
     functions=calls(
         pow="pow({}, {})",
-        abs="fabs({})",
+        whole_power="${{name}}_power({}, {})",
+        abs="${{name}}_abs({})",
         norm="hypot({}, {})",
         sign="${{name}}_sign({})",
         min="${{name}}_min({}, {})",
@@ -32,7 +34,7 @@ C = Language(
     variable="const double {} = {};",
     assignment="{} = {};",
     infinity="${NAME}_INFINITY",
-    nan="NAN",
+    nan="(${NAME}_INFINITY - ${NAME}_INFINITY)",
 )
 
 _OPENING = """\
@@ -48,7 +50,7 @@ _OPENING = """\
  *     ${name}_policy(step, x, u), which sets u = saturate(u_ref[step] + K[step] (x - x_ref[step])).
  *
  * There, a step outside 0..$last counts as the nearest one inside.
- * C99 or C++; no allocation, and $linked to link.
+ * C99 or C++, in $precision precision; no allocation, and $linked to link.
  */
 #ifndef COVCTL_${name}_POLICY_H
 #define COVCTL_${name}_POLICY_H
@@ -126,11 +128,21 @@ $scaling}
 """
 
 _MODEL = """\
-#include <math.h>
+static inline double ${name}_abs(double a) { return a < 0 ? -a : a; }
+
+static inline double ${name}_power(double a, int n)
+{
+    double power = a;
+
+    while (--n) {
+        power *= a;
+    }
+    return power;
+}
 
 /* Unlike fmin and fmax, these hand a NaN on. */
-static inline double ${name}_min(double a, double b) { return a < b || isnan(a) ? a : b; }
-static inline double ${name}_max(double a, double b) { return a > b || isnan(a) ? a : b; }
+static inline double ${name}_min(double a, double b) { return a < b || a != a ? a : b; }
+static inline double ${name}_max(double a, double b) { return a > b || a != a ? a : b; }
 static inline double ${name}_sign(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
 static inline double ${name}_where(double c, double a, double b) { return c > 0 ? a : c <= 0 ? b : c; }
 
@@ -270,7 +282,7 @@ _SAFE_IN_A_STRING = frozenset((ascii_letters + digits + "_").encode())
 _TYPES = {"f": "double", "i": "long", "b": "unsigned char"}
 
 
-def c_header(run: Run, _: str) -> bytes:
+def c_header(run: Run, _: str, single: bool = False) -> bytes:
     problem, policy, name = run.problem, run.policy, identifier(run.problem.name)
     filtered = policy.filter is not None
     names = {"state": problem.states, "control": problem.controls, "sensor": reading_names(problem)}
@@ -289,13 +301,16 @@ def c_header(run: Run, _: str) -> bytes:
     if scaling:
         parts.append(_SCALING_BACK)
     parts.append(Template(_POLICY).safe_substitute(scaling=scaling))
+    model = Template(_MODEL).safe_substitute(model_code(problem, C, 4), flow=_FLOWS[problem.scheme]) if filtered else ""
     if filtered:
-        parts.append(Template(_MODEL).safe_substitute(model_code(problem, C, 4), flow=_FLOWS[problem.scheme]))
+        parts.append(declarations(library_calls(model)) + model)
     parts.append(Template(_CONTROLLER).safe_substitute(step=_FILTERED_STEP if filtered else _DIRECT_STEP))
-    header = Template("\n".join(parts)).substitute(
+    code = "\n".join(parts)
+    header = Template(in_single_precision(code) if single else code).substitute(
+        precision="single" if single else "double",
         stamp=STAMP,
         status=run.status,
-        linked="only the maths library" if filtered else "nothing",
+        linked="only the maths library" if library_calls(model) else "nothing",
         name=name,
         NAME=name.upper(),
         N=problem.steps,

@@ -115,6 +115,8 @@ class _Printer:
                 operator, second = "sub", _Code(second.text[1:])
             sign, binding = _INFIX[operator]
             code = _Code(f"{first.within(binding)} {sign} {second.within(binding + 1)}", binding)
+        elif operator == "pow" and operands[1].value in range(2, 9) and "whole_power" in self._language.functions:
+            code = _Code(self._language.functions["whole_power"].format(operands[0].text, int(operands[1].value or 0)))
         else:
             code = _Code(self._language.functions[operator].format(*(operand.text for operand in operands)))
         return self.stored(code) if len(code.text) > _LONGEST or code.text.count("(") > _DEEPEST else code
