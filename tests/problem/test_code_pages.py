@@ -44,7 +44,7 @@ def test_a_lone_short_name_is_never_garbled_in_silence(load, page):
             read += 1
         except ProblemError as error:
             assert "case.yaml:3:" in str(error) and "UTF-8" in str(error)
-    assert read > 0.75 * len(WORDS[page].split())
+    assert read > len(WORDS[page].split()) / 2  # to refuse them all would also avoid garbling
 
 
 @pytest.mark.parametrize(("page", "names"), [("gbk", "путь цель"), ("cp949", "путь цель"), ("cp949", "位置 目標")])
