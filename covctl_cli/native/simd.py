@@ -73,6 +73,11 @@ def load(address: int, index: int) -> Pack:
     return np.ctypeslib.as_array((ctypes.c_double * PACK).from_address(address + 8 * PACK * index))
 
 
+def gather(address: int, indices: Pack) -> Pack:
+    """For each of `indices`, which are whole floats, the first number of that pack of raw memory."""
+    return np.array([load(address, int(index))[0] for index in indices])
+
+
 def store(address: int, index: int, pack: Pack) -> None:
     load(address, index)[:] = pack
 

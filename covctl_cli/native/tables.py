@@ -4,8 +4,7 @@ A table lies in raw memory from the pack `start` on, each number filling a pack:
 y (0 with one input), those points, and then `LookupTable.nodes`.
 """
 
-from covctl_cli.native.gather import gather
-from covctl_cli.native.simd import PACK, Pack, select, splat, total
+from covctl_cli.native.simd import PACK, Pack, gather, select, splat, total
 
 HEADER = 2
 

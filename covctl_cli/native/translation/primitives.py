@@ -73,6 +73,15 @@ def _pack_at(emit: Emitter, address: Any, index: Any) -> Value:
     return array_at(emit.name(f"getelementptr {FLOATS}, ptr {start}, {emit.widened(index, INT).typed}"), FLOATS, ())
 
 
+def _gather(emit: Emitter, address: Any, indices: Value) -> Value:
+    pack = indices
+    for lane in range(PACK):
+        index = emit.value(INT, f"fptosi {_lane(emit, indices, lane).typed} to {INT}")
+        number = read_entry(emit, array_at(_pack_at(emit, address, index).code, FLOAT, ()))
+        pack = emit.value(FLOATS, f"insertelement {pack.typed}, {number.typed}, i32 {lane}")
+    return pack
+
+
 def _call_model(emit: Emitter, parts: Value, part: Any, z: Value, parameters: Value, out: Value, packs: Any) -> None:
     entry = emit.name(f"getelementptr i64, ptr {parts.code}, {emit.widened(part, INT).typed}")
     addresses = [emit.value(INT, f"ptrtoint ptr {array.code} to i64") for array in (z, parameters, out)]
@@ -103,6 +112,7 @@ PRIMITIVES: dict[Any, Primitive] = {
     simd.wrapping_product: lambda emit, a, b: _on_words(emit, "mul", a, b),
     simd.load: lambda emit, address, index: read_entry(emit, _pack_at(emit, address, index)),
     simd.store: lambda emit, address, index, pack: write_entry(emit, _pack_at(emit, address, index), pack),
+    simd.gather: _gather,
     simd.call_model: _call_model,
     simd.sqrt: _intrinsic("sqrt", FLOATS),
     simd.absolute: _intrinsic("fabs", FLOATS),

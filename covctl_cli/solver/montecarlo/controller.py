@@ -88,13 +88,21 @@ def fill(row: Vector, value: float) -> None:
         packed(row)[q] = splat(value)
 
 
-def add_combination(row: Vector, weights: Vector, rows: Matrix) -> None:
-    out, source = packed(row), packed(rows)
+def add_to_half(row: Vector, weights: Vector, rows: Matrix, first: int) -> None:
+    """Adds Σ weights[i] rows[i] to the eight packs from `first` on, which stay in registers meanwhile."""
+    out = packed(row)[first:]
+    a, b, c, d, e, f, g, h = out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7]
     for i in range(len(weights)):
-        weight = weights[i]
+        weight, term = weights[i], packed(rows)[i, first:]
         if weight:
-            for q in range(PACKS):
-                out[q] += weight * source[i, q]
+            a, b, c, d = a + weight * term[0], b + weight * term[1], c + weight * term[2], d + weight * term[3]
+            e, f, g, h = e + weight * term[4], f + weight * term[5], g + weight * term[6], h + weight * term[7]
+    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = a, b, c, d, e, f, g, h
+
+
+def add_combination(row: Vector, weights: Vector, rows: Matrix) -> None:
+    for first in range(0, PACKS, PACKS // 2):
+        add_to_half(row, weights, rows, first)
 
 
 def deviate(controller: Controller, x: Matrix, deviation: Matrix, k: int) -> None:

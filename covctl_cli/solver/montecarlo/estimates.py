@@ -13,7 +13,9 @@ from covctl_cli.solver.targets import Targets
 
 STANDARD_ERRORS = 3.03  # in the sampling error that guides corrections; a verdict's is set by its confidence
 HALF_NORMAL_MEAN, HALF_NORMAL_STD = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5
-PATHS_TO_FIT = 50  # for each targeted output; with fewer, fitting the control variate adds more noise than it removes
+PATHS_TO_FIT = (
+    50  # for each targeted output; with fewer, a matrix fitted to the control variate adds more noise than it removes
+)
 VARIATE_RANK = 1e-10  # of its largest variance: directions with less are rounding
 
 
@@ -138,6 +140,13 @@ def _lost(targets: Targets) -> SampledMoments:
     )
 
 
+def _fit(crossed: Array, own: Array, paths: float) -> Array:
+    """Of the ends on the variate. Where the paths are too few for a matrix, one factor serves all the outputs."""
+    if paths > PATHS_TO_FIT * len(own):
+        return crossed @ np.linalg.pinv(own, rcond=VARIATE_RANK, hermitian=True)
+    return np.eye(len(own)) * (np.clip(crossed.trace() / own.trace(), 0.0, 1.0) if own.trace() else 0.0)
+
+
 def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
     targets, r, counts = sampler.targets, len(sampler.targets), accumulator.products[:, 0, 0]
     if not counts.any() or not np.isfinite(accumulator.products).all():
@@ -152,8 +161,8 @@ def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
 
     # The part of the end that the variate explains gets the variate's known covariance in place of its sampled one.
     pooled = np.tensordot(shares, moments, 1)
-    if r and not accumulator.diverged and counts.sum() > PATHS_TO_FIT * r:
-        fit = pooled[end, variate] @ np.linalg.pinv(pooled[variate, variate], rcond=VARIATE_RANK, hermitian=True)
+    if r and not accumulator.diverged:
+        fit = _fit(pooled[end, variate], pooled[variate, variate], counts.sum())
         spreads -= fit @ (moments[:, variate, variate] - sampler.variate_covariance) @ fit.T
     covariance = np.tensordot(shares, spreads, 1)
     return SampledMoments(

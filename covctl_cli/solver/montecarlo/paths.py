@@ -15,6 +15,7 @@ CHUNK = BATCHES * BLOCK  # one block of each batch, which is what a thread takes
 MOST_PATHS = 2**22
 FEWEST_PATHS = 4 * CHUNK
 MOST_WORK = 2.5e9  # in one simulation; more certifies heavier tails, and takes longer
+PATHS_PER_OUTPUT = 1024  # whatever they cost: the error of a covariance goes as the root of its size over the paths
 
 # In the budget's units, as timed.
 OPERATION_WORK = 0.03  # a multiplication in a formula
@@ -54,7 +55,8 @@ def affordable_paths(plant: Plant, grid: Grid, work: float) -> int:
 
 
 def most_paths(plant: Plant, grid: Grid) -> int:
-    return plant.problem.settings.samples or affordable_paths(plant, grid, MOST_WORK)
+    least = _in_chunks(PATHS_PER_OUTPUT * len(plant.targets))
+    return plant.problem.settings.samples or max(affordable_paths(plant, grid, MOST_WORK), least)
 
 
 def most_tilted_paths(plant: Plant, each: int) -> int:

@@ -290,6 +290,7 @@ class Sampler:
         with np.errstate(all="ignore"):
             sound = _sound(outcome)
             end = self.targets.whitening @ outcome.y - self.offset[:, None]
+            outcome.variate[:, :, BLOCK // 2 :] = -outcome.variate[:, :, : BLOCK // 2]
             rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.variate), axis=1)
             if not sound.all():
                 rows = np.where(sound[:, None], rows, 0.0)

@@ -21,6 +21,7 @@ from covctl_cli.solver.montecarlo.controller import (
     Controller,
     ControllerState,
     add_combination,
+    add_to_half,
     advance_block,
     choose_control,
     deviate,
@@ -61,7 +62,7 @@ class Outcome(Record):
 
     x: Stack  # (blocks, n, BLOCK) at the end
     y: Stack  # (blocks, r, BLOCK)
-    variate: Stack  # (blocks, r, BLOCK)
+    variate: Stack  # (blocks, r, BLOCK), in the first half of each block; that of the second is its opposite
     cost: Matrix  # (blocks, BLOCK)
     excess: Stack  # (N + 1, counted rows, EXCESS_SUMS), with d = c - centre
     clipped: Matrix  # (N, m)
@@ -107,7 +108,7 @@ def _start(loop: ClosedLoop, work: Scratch, variate: Matrix) -> None:
         add_combination(work.lanes.z[a], loop.root[a], normals)
     for i in range(len(variate)):
         fill(variate[i], 0.0)
-        add_combination(variate[i], loop.start_loading[i], normals)
+        add_to_half(variate[i], loop.start_loading[i], normals, 0)
     fill(work.lanes.cost, 0.0)
 
 
@@ -184,7 +185,7 @@ def _control(loop: ClosedLoop, work: Scratch, outcome: Outcome, variate: Matrix,
     model, state, controller = loop.model, work.state, loop.controller
     _draw(loop, work, state.noise, len(work.normals) + (len(loop.grid.h) - 1) * model.p + k * len(state.noise))
     for i in range(len(variate) if len(state.noise) else 0):
-        add_combination(variate[i], loop.reading_loading[k, i], state.noise)
+        add_to_half(variate[i], loop.reading_loading[k, i], state.noise, 0)
     choose_control(model, controller, state, work.lanes, k)
     for i in range(model.m):
         limited = controller.lower[i] > -math.inf or controller.upper[i] < math.inf or controller.norm_of[i] >= 0
@@ -207,7 +208,7 @@ def _substep(loop: ClosedLoop, work: Scratch, variate: Matrix, j: int, key: int)
         d = len(work.normals) + j * model.p + motion
         shift_noise(work.tilt, work.tilted, lanes.increment[motion], d, 1.0 / math.sqrt(grid.h[j]))
     for i in range(len(variate)):
-        add_combination(variate[i], loop.loading[j, i], lanes.increment)
+        add_to_half(variate[i], loop.loading[j, i], lanes.increment, 0)
     begin_substep(model, grid, lanes, j)
     gathered = gather(model, lanes, work.fine) if model.noise_feeds_itself and len(grid.nodes) > 1 else 0
     advance_block(model, grid, lanes, 1)

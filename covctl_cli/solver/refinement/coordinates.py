@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.trajectory import Reference
-from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.matrices import as_matrix, as_vector, symmetric_kronecker
+from covctl_cli.solver.matrix_free.gram import Cells, Gram
+from covctl_cli.solver.matrix_free.loop import Loop, step_maps
 from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.steering.result import SubproblemSolution
 
@@ -42,7 +43,7 @@ class Coordinates:
         lacking = (LEAST_UNCLIPPED - passed.diagonal(axis1=1, axis2=2)).clip(0.0)
         self.passed = passed + lacking[:, None] * np.eye(plant.model.m)
 
-        self.workspace = workspace = Workspace(plant, ensemble.grid)
+        self.workspace = workspace = ensemble.workspace
         along_mean = Reference(x=self.mean_z[:, :n], u=self.mean_z[:-1, n:])
         workspace.expand(workspace.connect(along_mean, solution.iterate.trajectory.smoothing), noisy=False)
         workspace.gains.K[:, : workspace.m, :n] = self.passed @ self.origin.K
@@ -129,3 +130,24 @@ class Jacobian:
             gram = np.vstack((gram[:first_row], self.mix @ gram[rows]))
             gram = np.hstack((gram[:, :first_row], gram[:, rows] @ self.mix.T))
         return gram
+
+
+class MatrixFreeJacobian:
+    """The same J, by sweeps over the steps."""
+
+    def __init__(
+        self, coordinates: Coordinates, W: Array, cells: NDArray[np.bool_], spread_weights: Array, mix: Array | None
+    ) -> None:
+        workspace, (steps, rows), self.mix = coordinates.workspace, cells.nonzero(), mix
+        targets, self._root = workspace.plant.targets, coordinates.whitened_Sigma
+        loop = Loop(step_maps(workspace.E), workspace.feedback(workspace.gains), coordinates.R @ coordinates.passed.mT)
+        slopes = workspace.E.c_z[steps, rows, : workspace.n + workspace.m]
+        outputs = Cells(steps=steps, slopes=slopes, weights=spread_weights, mix=mix)
+        self.gram = Gram(targets, W, np.flatnonzero(targets.held), outputs, loop, loop, self._root.mT @ self._root)
+
+    def times(self, point: Array) -> Array:
+        return self.gram.pushed_forward(point[:, :, :-1] @ self._root, point[:, :, -1])
+
+    def transposed_times(self, y: Array) -> Array:
+        crossed, feedforward = self.gram.pulled_back(y)
+        return np.concatenate((crossed @ self._root.mT, feedforward[:, :, None]), axis=2)

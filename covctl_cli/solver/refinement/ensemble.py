@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.controller import BLOCK, Controller, Onboard, allocate_state, controller_of
 from covctl_cli.solver.montecarlo.linear_loop import start_roots
@@ -84,6 +85,7 @@ class Ensemble:
         )
         if policy.filter:
             self.paths.prior[:, 0] = mean[:, None] + estimate_root @ start
+        self.workspace = Workspace(plant, grid)  # for the loop linearised along their mean
         self._workers = [self._worker() for _ in range(WORKERS)]
         self.work = blocks * BLOCK * path_work(plant, grid)
 

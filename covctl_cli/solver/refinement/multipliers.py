@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.matrices import as_matrix, as_vector
+from covctl_cli.solver.matrix_free.gram import Gram
+from covctl_cli.solver.matrix_free.interior_point import MatrixFreeProgram
 from covctl_cli.solver.steering.cone_program import Y, allocate_cone_program, solve_cone_program
 from covctl_cli.solver.targets import Targets
 
@@ -14,6 +16,7 @@ from covctl_cli.solver.targets import Targets
 MOMENT_RIDGE, ROW_RIDGE = 1e-6, 1e-3  # of its diagonal
 DEAREST_MISS = 100.0  # costs: the most that a miss of one deviation adds to a multiplier in one update
 PRECISION = 1e-11  # of the cost, in the cone program; a line search must not see its noise
+MATRIX_FREE_PRECISION = 1e-8  # each further digit costs as much as the first
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +35,22 @@ class Duals:
         return cls(lam=lam, gamma=as_matrix(entries, targets.pairs, len(targets)), nu=nu)
 
 
+def _ridge(diagonal: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> Array:
+    squares = np.concatenate((units[targets.held > 0] ** 2, np.ones(len(targets.pairs)), row_units**2))
+    shares = np.append(np.full(len(diagonal) - len(row_units), MOMENT_RIDGE), np.full(len(row_units), ROW_RIDGE))
+    return shares * diagonal + squares / (DEAREST_MISS * cost_scale)
+
+
 class Metric:
     """M ≈ J Jᵀ. Under it a residual is measured by what closing it would cost, whatever its units."""
 
     def __init__(self, gram: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> None:
         """`units` are those of the targets' means."""
         self.order = order = int(targets.held.sum())
-        self.cost_scale, moments = cost_scale, len(gram) - len(row_units)
-        squares = np.concatenate((units[targets.held > 0] ** 2, np.ones(len(targets.pairs)), row_units**2))
-        ridge = np.append(np.full(moments, MOMENT_RIDGE), np.full(len(row_units), ROW_RIDGE)) * gram.diagonal()
-        self.M = gram + np.diag(ridge + squares / (DEAREST_MISS * cost_scale))
+        self.cost_scale, self.M = (
+            cost_scale,
+            gram + np.diag(_ridge(gram.diagonal(), targets, units, row_units, cost_scale)),
+        )
         # λ is free, so it is eliminated, and a cone program finds the rest.
         self._mean_inverse = np.linalg.inv(self.M[:order, :order])
         self._coupling = self.M[order:, :order] @ self._mean_inverse
@@ -61,3 +70,21 @@ class Metric:
     def length(self, change: Array) -> float:
         """½ δyᵀ M δy, a cost."""
         return 0.5 * float(change @ self.M @ change)
+
+
+class MatrixFreeMetric:
+    """The same, where M is too large to form."""
+
+    def __init__(self, gram: Gram, units: Array, row_units: Array, cost_scale: float) -> None:
+        ridge = _ridge(gram.diagonal, gram.targets, units, row_units, cost_scale)
+        ridge[gram.entries] = ridge[gram.entries].min(initial=np.inf)  # so that it is the same in every basis
+        self._program, self.cost_scale, self.work = MatrixFreeProgram(gram, ridge), cost_scale, 0.0
+
+    def updated(self, y: Array, residual: Array) -> Array:
+        program, before = self._program, self._program.products
+        updated = program.solve(residual + program.times(y), MATRIX_FREE_PRECISION * self.cost_scale)
+        self.work = (program.products - before) * program.gram.product_work
+        return updated
+
+    def length(self, change: Array) -> float:
+        return 0.5 * float(change @ self._program.times(change))

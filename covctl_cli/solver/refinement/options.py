@@ -9,6 +9,7 @@ class RefinementOptions:
 
     # The fixed paths, in blocks. More see rarer events, and make each step dearer.
     fewest_blocks: int = 4
+    paths_per_output: int = 10  # with fewer, their covariance is too far from the real one to calibrate
     correction_blocks: int = 16
     correction_work: float = 2e7
     descent_blocks: int = 64
@@ -19,7 +20,6 @@ class RefinementOptions:
     # Whether to descend
     worth_descent: float = 4e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
     worth_heavy_tails: float = 0.02  # the gain for which a policy is risked that may well fail its check
-    beyond_chance: float = 0.1  # a smaller promise on few paths is confirmed on others first
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths

@@ -113,10 +113,8 @@ class Rounds:
         tails = max(cost.value - cost.sampling_error - problem.origin.flight.cost, 0.0)  # what only rare paths cost
         unseen = REFINEMENT.unseen_gain * (back_off + tails) / problem.cost_scale
         promise, blocks = promised_gain(problem) / problem.cost_scale + unseen, len(problem.ensemble.paths.cost)
-        if (
-            unseen < REFINEMENT.worth_descent < promise < REFINEMENT.beyond_chance
-            and blocks < REFINEMENT.correction_blocks
-        ):
+        affordable = REFINEMENT.correction_work / (BLOCK * path_work(self.plant, self.candidate.grid))
+        if unseen < REFINEMENT.worth_descent < promise and affordable < REFINEMENT.correction_blocks:
             with self.ledger.timing("sample"):  # a costly plant has so few paths that this may be chance alone
                 other = Ensemble(
                     self.plant,
@@ -249,7 +247,8 @@ class Rounds:
 
     def _new_ensemble(self, most_blocks: int, work: float, tail_weight: float = 0.0) -> Ensemble:
         grid = self.candidate.grid
-        blocks = int(min(max(work / (BLOCK * path_work(self.plant, grid)), REFINEMENT.fewest_blocks), most_blocks))
+        fewest = max(REFINEMENT.fewest_blocks, REFINEMENT.paths_per_output * len(self.plant.targets) / BLOCK)
+        blocks = int(max(min(work / (BLOCK * path_work(self.plant, grid)), most_blocks), fewest))
         with self.ledger.timing("sample"):
             return Ensemble(
                 self.plant, grid, self.candidate.policy, blocks, self._smoothing(), self.ledger, tail_weight

@@ -10,11 +10,12 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.matrices import as_vector, matrix_power
+from covctl_cli.solver.matrix_free.gram import is_better_matrix_free, product_work
 from covctl_cli.solver.montecarlo.estimates import covariance_error
 from covctl_cli.solver.montecarlo.evaluation import ROW_MISS, Evaluation
-from covctl_cli.solver.refinement.coordinates import Coordinates, Jacobian
+from covctl_cli.solver.refinement.coordinates import Coordinates, Jacobian, MatrixFreeJacobian
 from covctl_cli.solver.refinement.ensemble import Ensemble, Flight
-from covctl_cli.solver.refinement.multipliers import Duals, Metric
+from covctl_cli.solver.refinement.multipliers import Duals, MatrixFreeMetric, Metric
 from covctl_cli.solver.refinement.objective import Objective
 from covctl_cli.solver.refinement.sampled_rows import RowValues, SampledRows
 from covctl_cli.solver.steering.newton import FLOOR
@@ -103,10 +104,22 @@ class SampledProblem:
         self.working = self.rows.applies & (binds | (rows.values > -NEARLY_BINDING * rows.units))
         cells, mix = self.rows.cells_of(rows, self.working)
         W = self.distortion @ self.coordinates.workspace.target_slopes()
-        self.jacobian = Jacobian(self.coordinates, W, cells, (rows.quantiles / rows.deviations)[cells], mix)
+        moments = self.coordinates, W, cells, (rows.quantiles / rows.deviations)[cells], mix
         stake = float(np.linalg.norm(duals.gamma) + np.linalg.norm(duals.lam * self.units))
-        scale = LEAST_STAKE * self.cost_scale + stake
-        self.metric = Metric(self.jacobian.gram(), self.targets, self.units, rows.units[self.working], scale)
+        weighing = self.units, rows.units[self.working], LEAST_STAKE * self.cost_scale + stake
+        self.jacobian: Jacobian | MatrixFreeJacobian
+        self.metric: Metric | MatrixFreeMetric
+        if self._is_large(int(cells.sum())):
+            self.jacobian = MatrixFreeJacobian(*moments)
+            self.metric = MatrixFreeMetric(self.jacobian.gram, *weighing)
+        else:
+            self.jacobian = Jacobian(*moments)
+            self.metric = Metric(self.jacobian.gram(), self.targets, *weighing)
+
+    def _is_large(self, cells: int) -> bool:
+        (steps, m, columns), size = self.coordinates.shape, len(self.targets.pairs) + int(self.working.sum())
+        product = product_work(steps, columns - 1, m, len(self.targets), cells)
+        return is_better_matrix_free(steps * m * columns * cells**2 / 16, max(size, cells), product)
 
     def has_new_rows(self, sample: Sample) -> bool:
         """Whether one that has no multiplier is broken."""

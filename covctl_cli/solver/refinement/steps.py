@@ -32,21 +32,21 @@ def _tolerance(problem: SampledProblem) -> float:
 
 def correct(problem: SampledProblem, sample: Sample) -> Sample:
     """Newton steps with the linearised loop's Jacobian. The result is the last that was flown."""
-    length, flown = 1.0, sample
+    length, flown, updated = 1.0, sample, None
     for _ in range(REFINEMENT.most_corrections):
         if problem.has_new_rows(sample) or problem.jacobian.mix is not None:  # the shares of a joint risk have moved
             problem.linearise(sample)
+            updated = None
         before, y = problem.duals, problem.y
-        updated, _ = problem.multipliers(sample, penalty=1.0)
+        updated = problem.multipliers(sample, penalty=1.0)[0] if updated is None else updated
+        needed = problem.metric.length(updated - y)
         met = problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
-        if met and problem.metric.length(updated - y) < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
+        if met and needed < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
             break
         flown = problem.at(sample.point - length * problem.jacobian.transposed_times(updated - y))
         problem.adopt(moved := y + length * (updated - y))
-        if flown.finite and problem.metric.length(problem.multipliers(flown, 1.0)[0] - moved) < problem.metric.length(
-            updated - y
-        ):
-            sample = flown
+        if flown.finite and problem.metric.length((then := problem.multipliers(flown, 1.0)[0]) - moved) < needed:
+            sample, updated = flown, then
             continue
         problem.duals, length = before, length / 2
         if length < REFINEMENT.shortest_correction:

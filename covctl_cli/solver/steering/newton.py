@@ -1,5 +1,7 @@
 """Newton steps on the multipliers γ and ν: the compiled dual, bound to a subproblem, with its Hessian."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from covctl_cli.native.record import IndexTable, blank
@@ -9,14 +11,26 @@ from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Trajectory
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.matrices import symmetric_kronecker
+from covctl_cli.solver.matrix_free.gram import Cells, Gram, is_better_matrix_free, product_work
+from covctl_cli.solver.matrix_free.interior_point import MatrixFreeProgram
+from covctl_cli.solver.matrix_free.loop import Loop, step_maps
 from covctl_cli.solver.rows import Kind
-from covctl_cli.solver.steering.cone_program import allocate_cone_program
+from covctl_cli.solver.steering.cone_program import ConeProgram, allocate_cone_program
 from covctl_cli.solver.steering.dual import Dual, DualState
-from covctl_cli.solver.steering.newton_step import NewtonStep, newton_step
+from covctl_cli.solver.steering.newton_step import (
+    NewtonStep,
+    allocate_newton_step,
+    allowed_error,
+    gather,
+    newton_step,
+    search_along,
+    widest_spread,
+)
 from covctl_cli.solver.steering.result import Subproblem
 from covctl_cli.solver.steering.sensitivity import WIDTH, Directions, allocate_tangents, sensitivities
 
 AFFORDABLE = 1e9  # multiplications in one exact Hessian; past it, multiplicative noise is left out of the Hessian
+ROUGHER = 5.0  # times the usual error of a cone program, for a Hessian that is itself only approximate
 # The least deviation of a row, in its scale; it keeps σ differentiable. And a limit's unit and least deviation, in the
 # range that its control covers. Larger floors converge faster, and hold back further.
 FLOOR, LIMIT_UNIT, LIMIT_FLOOR = 1e-3, 0.05, 2e-3
@@ -78,7 +92,8 @@ class Newton:
         self._closed_form = dear and not dual.state.barrier and not workspace.E.errors.y.size
         self._directions: Directions | None = None
         self._step: NewtonStep | None = None
-        self.steps, self.cubes, self.work = 0, 0.0, 0.0  # so far: of each step's size, and in the budget's units
+        self._program: ConeProgram | None = None
+        self.steps, self.solving_work, self.work = 0, 0.0, 0.0  # so far; the second is the cone programs' part
 
     def hessian(self) -> Array:
         """Negated, in the entries of γ and the working rows, where the dual was last measured."""
@@ -97,16 +112,48 @@ class Newton:
         self.work += size * (self._work_each + F.size) / 16  # sixteen multiplications take a unit of work
         return F.T @ F
 
+    def gram(self) -> Gram:
+        """The same as an operator, with the noise taken as additive."""
+        workspace, dual, m = self.workspace, self.dual, self.workspace.m
+        steps, rows = (each[: int(dual.state.working_rows)] for each in (dual.step, dual.row))
+        slopes, maps = workspace.E.c_z[steps, rows, : workspace.n + m], step_maps(workspace.E)
+        gains, path = (
+            Loop(maps, workspace.feedback(law), law.R[:, :m, :m]) for law in (workspace.gains, workspace.path)
+        )
+        cells = Cells(steps=steps.copy(), slopes=slopes, weights=dual.quantiles[rows] / dual.s[steps, rows])
+        W = dual.descent.W[:, : workspace.n]
+        targets = replace(workspace.plant.targets, pairs=dual.pairs, block_of=dual.block_of, at_most=dual.at_most)
+        return Gram(targets, W, steps[:0], cells, gains, path, workspace.estimate_covariances())
+
     def step(self, tolerance: float) -> bool:
         """Whether it gained. `tolerance` is on the value of the quadratic model."""
-        H = self.hessian()
-        size = len(H)
-        self.steps, self.cubes = self.steps + 1, self.cubes + size**3
-        self.work += size**3 / 2 + self.workspace.pass_work
-        if self._step is None or self._step.program.size != size:
-            program = allocate_cone_program(size, self.pairs, self.dual.at_most)
-            self._step = NewtonStep(
-                program=program, y=blank(size), gradient=blank(size), step=blank(size), rows=blank(size, 2)
-            )
-        self._step.program.H[:size, :size] = H
-        return bool(newton_step(self.dual, self._step, tolerance))
+        workspace, rows = self.workspace, int(self.dual.state.working_rows)
+        size = len(self.pairs) + rows
+        if self._step is None or len(self._step.y) != size:
+            self._step, self._program = allocate_newton_step(size), None
+        self.steps, self.work = self.steps + 1, self.work + workspace.pass_work
+        each = size * workspace.steps * (1 if self._closed_form and not rows else workspace.m * workspace.n)
+        product = product_work(workspace.steps, workspace.n, workspace.m, len(self.dual.units), rows)
+        if not self.dual.state.barrier and is_better_matrix_free(size * each / 16, size, product):
+            return self._matrix_free_step(self._step, tolerance)
+        self._program = self._program or allocate_cone_program(size, self.pairs, self.dual.at_most)
+        self._program.H[:size, :size] = self.hessian()
+        self.solving_work, self.work = self.solving_work + size**3 / 2, self.work + size**3 / 2
+        return bool(newton_step(self.dual, self._step, self._program, tolerance))
+
+    def _matrix_free_step(self, step: NewtonStep, tolerance: float) -> bool:
+        """As `newton_step` does."""
+        dual, gained = self.dual, False
+        far, value, widest = gather(dual, step), dual.state.value, widest_spread(dual)
+        program = MatrixFreeProgram(self.gram(), dual.state.proximal_weight * step.units**2)
+        tolerance = allowed_error(dual, tolerance, (program.diagonal / step.units**2).max() / ROUGHER**2)
+        is_row = np.arange(len(step.y)) >= len(self.pairs)
+        for bent in range(far, -1, -1):
+            b = (step.slope if bent else step.gradient) + program.times(step.y)
+            best = program.solve(b, tolerance)
+            step.step[:] = np.where(is_row & (best * program.diagonal < program.times(best) - b), 0.0, best) - step.y
+            if gained := bool(search_along(dual, step, bent, value, widest)):
+                break
+        work = program.products * program.gram.product_work
+        self.solving_work, self.work = self.solving_work + work, self.work + work
+        return gained

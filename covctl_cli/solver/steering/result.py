@@ -26,7 +26,7 @@ class SteeringOptions:
     most_rounds: int = 120
     settled: float = 1e-5  # what may be left to gain
     dual_steps: int = 60  # in all, unless they are cheap
-    cheap_step: float = 1e8  # the cube of the multipliers in a Newton step
+    cheap_step: float = 5e7  # the work of a Newton step's cone program
     dual_steps_in_round: int = 40
     early_distance: float = 50.0  # tolerances from the dual's optimum, at which a round moves the trajectory on
     cone_tolerance: float = 1e-3  # of what is left to gain

@@ -230,7 +230,7 @@ class Rounds:
 
     def _dual_steps_spent(self) -> bool:
         allowed = self.options.dual_steps
-        return self.newton.steps >= allowed and self.newton.cubes >= self.options.cheap_step * allowed
+        return self.newton.steps >= allowed and self.newton.solving_work >= self.options.cheap_step * allowed
 
     def _maximise_dual(self) -> Round | None:
         """As many Newton steps as this linearisation deserves. Returns what they leave, under the proximal term."""

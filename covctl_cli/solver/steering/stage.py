@@ -62,6 +62,7 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
         if not (first or solved[0].on_target):
             return
         first = False
+        steerer.release()
         yield solved.pop(0)
 
 

@@ -1,0 +1,163 @@
+"""The program of `steering/cone_program.py` for an H that is an operator: minimise ½ yᵀ H y - bᵀ y over the cone.
+
+It is Mehrotra's method with Nesterov and Todd's scaling, whose barrier on a matrix is the single product X ↦ W X W.
+Conjugate gradients find each direction. Their error goes to the residual H y - b - s, which the next step removes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.matrices import as_vector
+from covctl_cli.solver.matrix_free.gram import Gram
+
+Operator = Callable[[Array], Array]
+
+MOST_ITERATIONS = 40
+MOST_PRODUCTS, MOST_PRODUCTS_IN_ALL = 200, 1000  # for one direction, and for one program
+PREDICTOR_ERROR, CORRECTOR_ERROR = 0.1, 0.02  # of the right-hand side
+TO_BOUNDARY, TO_BOUNDARY_IF_FULL = 0.9, 0.99
+LEAST_CENTRING, SHORTEST_STEP = 1e-3, 1e-8
+
+
+def conjugate_gradients(times: Operator, rough_inverse: Operator, b: Array, start: Array | None, error: float) -> Array:
+    x, residual = (np.zeros(len(b)), b) if start is None else (start, b - times(start))
+    direction = rough_inverse(residual)
+    size = residual @ direction
+    enough = error**2 * (size if start is None else b @ rough_inverse(b))
+    for _ in range(MOST_PRODUCTS):
+        if not (size > enough and (curvature := direction @ (image := times(direction))) > 0):
+            break
+        x, residual = x + size / curvature * direction, residual - size / curvature * image
+        steepest, before = rough_inverse(residual), size
+        size = residual @ steepest
+        direction = steepest + size / before * direction
+    return x
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaling:
+    """Of one semidefinite block: Gᵀ Y G = G⁻¹ S G⁻ᵀ = diag(levels)."""
+
+    block: slice
+    G: Array
+    inverse: Array
+    levels: Array
+
+    @classmethod
+    def at(cls, block: slice, Y: Array, S: Array) -> "_Scaling":
+        L = np.linalg.cholesky(Y[block, block])
+        axes, levels, _ = np.linalg.svd(L.T @ np.linalg.cholesky(S[block, block]))
+        inverse = (L @ axes / levels**0.5).T
+        return cls(block=block, G=np.linalg.inv(inverse), inverse=inverse, levels=levels)
+
+    def scaled(self, dY: Array, dS: Array) -> tuple[Array, Array]:
+        block = self.block
+        return self.G.T @ dY[block, block] @ self.G, self.inverse @ dS[block, block] @ self.inverse.T
+
+
+class _Point:
+    """y and its slack s, strictly inside the cone."""
+
+    def __init__(self, gram: Gram, y: Array, s: Array) -> None:
+        self.gram, self.y, self.s, self.rows = gram, y, s, slice(gram.entries.stop, None)
+        targets, Y, S = gram.targets, gram.gamma_of(y), gram.gamma_of(s)
+        self.scalings = {
+            number: _Scaling.at(targets.blocks[number], Y, S)
+            for number in np.unique(targets.block_of[(targets.block_of >= 0) & (targets.at_most > 0)])
+        }
+        self.W = {number: each.G @ each.G.T for number, each in self.scalings.items()}
+        self.degree = len(y[self.rows]) + sum(len(each.levels) for each in self.scalings.values())
+        self.row_barrier = np.append(np.zeros(gram.entries.stop), s[self.rows] / y[self.rows])
+
+    def _with_blocks(self, vector: Array, blocks: dict[int, Array]) -> Array:
+        matrix = np.zeros((len(self.gram.targets),) * 2)
+        for number, values in blocks.items():
+            matrix[self.scalings[number].block, self.scalings[number].block] = values
+        vector[self.gram.entries] = as_vector(matrix, self.gram.targets.pairs)
+        return vector
+
+    def barrier_times(self, dy: Array) -> Array:
+        dY, blocks = self.gram.gamma_of(dy), self.gram.targets.blocks
+        images = {number: W @ dY[blocks[number], blocks[number]] @ W for number, W in self.W.items()}
+        return self._with_blocks(self.row_barrier * dy, images)
+
+    def aim(self, centre: float, dy: Array, ds: Array) -> Array:
+        """What ds + barrier dy must be for y s to become `centre`, allowing for the product of these steps."""
+        wanted, blocks, rows = np.zeros(len(dy)), {}, self.rows
+        wanted[rows] = (centre - dy[rows] * ds[rows]) / self.y[rows] - self.s[rows]
+        for number, each in self.scalings.items():
+            product = np.matmul(*each.scaled(self.gram.gamma_of(dy), self.gram.gamma_of(ds)))
+            change = 2 * np.diag(centre - each.levels**2) - product - product.T
+            blocks[number] = each.G @ (change / np.add.outer(each.levels, each.levels)) @ each.G.T
+        return self._with_blocks(wanted, blocks)
+
+    def longest_step(self, dy: Array, ds: Array) -> float:
+        """Up to 1."""
+        falls = [(-step[self.rows] / now[self.rows]).max(initial=1.0) for step, now in ((dy, self.y), (ds, self.s))]
+        for each in self.scalings.values():
+            steps = np.array(each.scaled(self.gram.gamma_of(dy), self.gram.gamma_of(ds)))
+            falls.append(-np.linalg.eigvalsh(steps / np.sqrt(np.outer(each.levels, each.levels))).min())
+        return 1 / max(falls)
+
+
+class MatrixFreeProgram:
+    """H is `gram` plus the diagonal `ridge`, which must be positive."""
+
+    def __init__(self, gram: Gram, ridge: Array) -> None:
+        self.gram, self.ridge, self.diagonal = gram, ridge, gram.diagonal + ridge
+        self.products = 0
+
+    def times(self, y: Array) -> Array:
+        self.products += 1
+        return self.gram.times(y) + self.ridge * y
+
+    def _start(self, b: Array) -> _Point:
+        """A central point, as large as any one unknown's own optimum."""
+        gram, scale, (first, second) = self.gram, np.sqrt(self.diagonal), self.gram.targets.pairs.T
+        rows = np.arange(len(b)) >= gram.entries.stop
+        reach = (np.where(rows, b, np.abs(b)) / scale).max(initial=1e-150)
+        bounded = rows.copy()
+        if len(first):
+            bounded[gram.entries] = (first == second) & (gram.targets.at_most[first] > 0)
+            scale[gram.entries] = np.exp(np.log(scale[gram.entries]).mean())
+        return _Point(gram, bounded * reach / scale, bounded * np.maximum(reach * scale, -b * rows))
+
+    def solve(self, b: Array, tolerance: float) -> Array:
+        """Stops when the objective is within about `tolerance` of its least."""
+        point, most_products = self._start(b), self.products + MOST_PRODUCTS_IN_ALL
+        for _ in range(MOST_ITERATIONS):
+            residual = self.times(point.y) - b - point.s
+            rough_inverse = self.gram.rough_inverse(self.ridge + point.row_barrier, point.W)
+            if not point.y @ point.s + residual @ rough_inverse(residual) > tolerance:
+                break
+            dy, ds, length = self._step(point, residual, rough_inverse)
+            if not length > SHORTEST_STEP:
+                break
+            try:
+                point = _Point(self.gram, point.y + length * dy, point.s + length * ds)
+            except np.linalg.LinAlgError:  # the point is on the cone's edge, to within rounding
+                break
+            if self.products > most_products:
+                break
+        return point.y
+
+    def _step(self, point: _Point, residual: Array, rough_inverse: Operator) -> tuple[Array, Array, float]:
+        def direction(aim: Array, start: Array | None, error: float) -> tuple[Array, Array]:
+            dy = conjugate_gradients(
+                lambda y: self.times(y) + point.barrier_times(y), rough_inverse, aim - residual, start, error
+            )
+            return dy, aim - point.barrier_times(dy)
+
+        if not point.degree:
+            return *direction(-point.s, None, CORRECTOR_ERROR**2), 1.0
+        dy, ds = direction(-point.s, None, PREDICTOR_ERROR)
+        if not np.isfinite(dy).all():
+            return dy, ds, 0.0
+        length, gap = point.longest_step(dy, ds), point.y @ point.s
+        centring = np.clip(((point.y + length * dy) @ (point.s + length * ds) / gap) ** 3, LEAST_CENTRING, 1.0)
+        dy, ds = direction(point.aim(centring * gap / point.degree, dy, ds), dy, CORRECTOR_ERROR)
+        length = point.longest_step(dy, ds) if np.isfinite(dy).all() else 0.0
+        return dy, ds, length * (TO_BOUNDARY + (TO_BOUNDARY_IF_FULL - TO_BOUNDARY) * length)
