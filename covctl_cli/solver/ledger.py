@@ -29,6 +29,7 @@ class Fallback(StrEnum):
     CONVEXIFICATION = "convexification"
     SMALLER_BACK_OFF = "smaller back-off"
     BARRIER = "barrier"
+    LOOKOUT = "lookout"
     WIDER_TARGET = "wider target"
     REGULARISATION = "covariance regularisation"
     HEAVIER_TAILS = "heavier tails"

@@ -10,7 +10,7 @@ from covctl_cli.solver.estimation.estimator import Estimator, workspace_with_err
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from tests.solver.linear_missions import STEPS, Linear
 from tests.solver.plants import LINE, ROUGH_MISSION, SWING, benchmark, shipped
-from tests.solver.stages import compiled
+from tests.solver.stages import compiled, fallbacks, stops
 
 # x⁺ = x + gain u + drift, read through a sensor with an offset.
 STEPPER = {
@@ -136,6 +136,33 @@ def test_the_robot_goes_to_the_light_first():
         blur = np.sqrt(0.5 * (5 - x[:, :1]) ** 2 + 0.01)
         x = x + h * controller.step(x + blur * rng.standard_normal(x.shape)) + rng.normal(0, 0.01 * h**0.5, x.shape)
     assert np.abs(x.mean(axis=0)).max() < 0.004 and x.std(axis=0).max() < 0.1225
+
+
+def dusk(edge):
+    """Sharp readings beyond y = edge, and next to none before it."""
+    blur = f"0.02 + 3/(1 + exp(4*(y - {edge})))"
+    return {
+        "states": ["x", "y", "vx", "vy"],
+        "controls": ["ax", "ay"],
+        "dynamics": {"x": "vx", "y": "vy", "vx": "ax", "vy": "ay"},
+        "noise": {"vx": 0.005, "vy": 0.005},
+        "sensors": {"east": {"measures": "x", "std": blur}, "north": {"measures": "y", "std": blur}},
+        "cost": {"running": "ax^2 + ay^2"},
+        "time": {"horizon": 12, "steps": 40},
+        "initial": {"mean": [0, 0, 0, 0], "std": [0.5, 0.5, 0.01, 0.01]},
+        "target": {"mean": [8, 0, 0, 0], "std": [0.1, 0.1, 0.1, 0.1], "match": "at_most"},
+        "solver": {"moments": "analytic", "samples": 2048},
+    }
+
+
+@pytest.mark.parametrize(("edge", "fired"), [(3, []), (4.5, ["lookout"])])
+def test_a_light_with_a_sharp_edge_is_reached_and_not_overshot(edge, fired):
+    """Going to a height h at half time and back costs 192 h² / T³, on top of the straight flight's 12 · 8² / T³."""
+    run = solve(dusk(edge))
+    height = run.policy.x_ref[:, 1].max()
+    assert stops(run, "steering")[-1] == "converged" and edge < height < edge + 1.5
+    assert run.solution.predicted_cost == pytest.approx((192 * height**2 + 12 * 64) / 12**3, rel=0.15)
+    assert [name for name in set(fallbacks(run)) if name == "lookout"] == fired
 
 
 def test_a_boat_swerves_to_make_the_range_observable():

@@ -137,8 +137,8 @@ def _damp(D: Descent, factor: float) -> None:
 
 
 @kernel
-def expand_all(P: Passes, noisy: int) -> None:
-    expand(P.E, P.stages, P.adjoints, noisy)
+def expand_all(P: Passes, noisy: int, curved: int) -> None:
+    expand(P.E, P.stages, P.adjoints, noisy, curved)
     if len(P.passages.sources):
         measure_passages(P.E, P.passages, P.rollouts, EXPANDED)
 
@@ -232,7 +232,7 @@ def descend(D: Descent, negligible: float) -> int:
     """One step on the noiseless problem, unless it would gain too little; 0 if no model is convex."""
     P = D.passes
     penalise(D)
-    expand_all(P, 0)
+    expand_all(P, 0, D.most_curvature > 0.0 and D.state.length >= GOOD_LENGTH)  # or the model leaves it out
     if P.E.model.outputs.outputs:  # their slopes have moved
         penalise(D)
     if not convex_path_pass(D):

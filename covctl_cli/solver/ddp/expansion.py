@@ -364,8 +364,8 @@ class Adjoints(Record):
 
 
 @kernel
-def expand(E: Expansion, work: Stages, adjoints: Adjoints, noisy: int) -> None:
-    """Unless `noisy`, G and G_z are left as they were."""
+def expand(E: Expansion, work: Stages, adjoints: Adjoints, noisy: int, curved: int) -> None:
+    """Unless `noisy`, G and G_z are left as they were. Unless `curved`, `curvature` is meaningless."""
     n, nz, J = E.model.n, E.model.n + E.model.m, len(E.T)
     noise_stage = min(1, len(E.grid.nodes) - 1)
     for group in range(padded(J) // PACK):
@@ -380,6 +380,8 @@ def expand(E: Expansion, work: Stages, adjoints: Adjoints, noisy: int) -> None:
         _cost_hessian(E, work, j)
         if noisy:
             _noise(E, work, j, noise_stage)
+        if not curved:
+            continue
         _clear(one_pack(work.block))
         _drift_curvature(E, work, j, adjoints.v)
         if noisy and len(E.model.diffusion.second):

@@ -112,7 +112,8 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
 
 def scales_of(plant: Plant, E: Expansion) -> Scales:
     problem, n, nz = plant.problem, E.model.n, E.model.n + E.model.m
-    z = np.fmin.reduce(plant.targets.deviations[:, None] / np.abs(E.y_x[:, :nz]), initial=np.inf)
+    with np.errstate(divide="ignore"):
+        z = np.fmin.reduce(plant.targets.deviations[:, None] / np.abs(E.y_x[:, :nz]), initial=np.inf)
     ranges = [SMALL_SHARE * width if width < np.inf else 0.0 for width in plant.ranges.tolist()]
     fallback = np.concatenate((problem.initial_covariance.diagonal() ** 0.5, ranges))
     sizes = Sizes(z=z, fallback=fallback, c=blank(E.applies.shape[1]), influence=blank(n, nz), work=blank(3, nz))

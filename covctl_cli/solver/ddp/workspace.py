@@ -20,6 +20,8 @@ from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.targets import Targets
 
+NO_ERRORS = allocate_errors(0, 0)
+
 
 def pass_work(plant: Plant, substeps: int) -> float:
     """Of one expansion with its passes, over this many substeps in all, in the budget's units."""
@@ -32,7 +34,7 @@ class Workspace:
         """Without `errors`, the state is taken to be known."""
         self.plant, self.problem, self.grid = plant, plant.problem, grid
         self.n, self.m, self.steps = plant.model.n, plant.model.m, grid.steps
-        errors = errors or allocate_errors(0, 0)
+        errors = errors or NO_ERRORS
         self.E = E = allocate_expansion(
             plant.model, grid, plant.targets.outputs, errors, plant.idle, plant.rows.applies
         )
@@ -68,14 +70,14 @@ class Workspace:
         self.E.z[:], self.E.c[:], self.E.smoothing[:] = trajectory.z, trajectory.c, trajectory.smoothing
         self.E.y[:], self.adjoints.v[:], self.adjoints.nu[:] = trajectory.y, trajectory.costate, nu
 
-    def expand(self, trajectory: Trajectory | None = None, noisy: bool = True) -> None:
+    def expand(self, trajectory: Trajectory | None = None, noisy: bool = True, curved: bool = True) -> None:
         if trajectory is not None:
             self.take(trajectory)
-        expand_all(self.passes, noisy)
+        expand_all(self.passes, noisy, curved)
 
     def scales_along(self, trajectory: Trajectory) -> Scales:
-        """Leaves `trajectory` in hand, and expanded."""
-        self.expand(trajectory)
+        """Leaves `trajectory` in hand, and expanded but for its curvature."""
+        self.expand(trajectory, curved=False)
         return scales_of(self.plant, self.E)
 
     def in_hand(self, cost: float) -> Trajectory:
@@ -178,7 +180,7 @@ class Workspace:
     def linearise_loop(self, reference: Reference) -> Trajectory:
         """Follows a feedback law on the exact model, and leaves it in `gains` with the expansion along the way."""
         trajectory = self.follow(reference)
-        self.expand(trajectory)
+        self.expand(trajectory, curved=False)
         self.gains.K[:, : self.m, : self.n] = reference.K
         return trajectory
 

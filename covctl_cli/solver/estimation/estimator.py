@@ -103,7 +103,7 @@ class Estimator:
         probe, n = self._probe, self.n
         assert probe is not None
         probe.rollouts.start[:] = z[0, :n]
-        probe.expand(probe.connect(Reference(x=z[:, :n], u=z[:-1, n:]), self.workspace.E.smoothing))
+        probe.expand(probe.connect(Reference(x=z[:, :n], u=z[:-1, n:]), self.workspace.E.smoothing), curved=False)
         return steps_of(self.plant, probe.E)
 
     def _slopes(self, z: Array, steps: Steps) -> _Slopes:

@@ -56,7 +56,7 @@ class LinearLoop:
         # A saturated control does not answer small deviations.
         self._K = policy.K * (applied == policy.u_ref)[:, :, None]
         self.trajectory = workspace.connect(Reference(x=policy.x_ref, u=applied))
-        workspace.expand(self.trajectory)
+        workspace.expand(self.trajectory, curved=False)
         workspace.gains.K[:, : plant.model.m, : plant.model.n] = self._K
         self.initial_root, self.estimate_root = start_roots(plant.problem)
 

@@ -80,6 +80,7 @@ class NominalTrajectory:
     steps: int
     converged: bool  # to a local minimum of the sharp problem, accurately integrated; else it is only rough
     elastic: bool = False  # it keeps a small miss, which would be very dear to close
+    spread_price: float = 0.0  # the least γ that steering should start from
 
     @property
     def arrives(self) -> bool:

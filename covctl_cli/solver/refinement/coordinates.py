@@ -33,7 +33,7 @@ class Coordinates:
         self.origin = centred(ensemble, np.vstack((centre, self.mean_z[-1, :n])))
         controller.x_ref[:] = self.origin.x
         self.R = solution.R.copy()
-        self.R[: solution.subproblem.first_gain] = self.R[min(solution.subproblem.first_gain, len(self.R) - 1)]
+        self.R[: solution.subproblem.first_gain] = self.R[solution.subproblem.first_gain]
 
         std = np.sqrt(Sigma.diagonal(axis1=1, axis2=2))
         inverse_std = np.where(std > CERTAIN * solution.iterate.scales.z[:n], 1 / std, 0.0)
@@ -45,7 +45,9 @@ class Coordinates:
 
         self.workspace = workspace = ensemble.workspace
         along_mean = Reference(x=self.mean_z[:, :n], u=self.mean_z[:-1, n:])
-        workspace.expand(workspace.connect(along_mean, solution.iterate.trajectory.smoothing), noisy=False)
+        workspace.expand(
+            workspace.connect(along_mean, solution.iterate.trajectory.smoothing), noisy=False, curved=False
+        )
         workspace.gains.K[:, : workspace.m, :n] = self.passed @ self.origin.K
         self.shape = (*self.origin.u.shape, n + 1)
 

@@ -34,6 +34,7 @@ class RefinementOptions:
     memory: int = 25
     steps_between_updates: int = 8
     first_penalty: float = 5.0  # in the metric. More meets the constraints sooner, and slows the descent.
+    restoring_penalty: float = 200.0  # where a descent is over, and only the constraints are left to meet
     stiffest: float = 2e3
     stiffening: float = 3.0
     progress: float = 0.6  # an update must shrink the violation to this

@@ -157,7 +157,8 @@ class Rounds:
                 return self.result(self._success(), evaluation)
             if problem.violation(sample) > REFINEMENT.nearly_met * self.tolerance and not evaluation.meets:
                 corrected, violation = sample.point, problem.violation(sample)
-                sample = correct(problem, self._minimised(problem, sample))
+                penalty = REFINEMENT.restoring_penalty if self._descended else REFINEMENT.first_penalty
+                sample = correct(problem, self._minimised(problem, sample, penalty))
                 if problem.violation(sample) > REFINEMENT.progress * violation:  # not even the fixed paths can meet it
                     setbacks = REFINEMENT.most_setbacks
                 sample = sample if problem.violation(sample) < violation else problem.at(corrected)
@@ -235,9 +236,9 @@ class Rounds:
     def _descent_ensemble(self, size: int, tail_weight: float) -> Ensemble:
         return self._new_ensemble(size * REFINEMENT.descent_blocks, size * REFINEMENT.descent_work, tail_weight)
 
-    def _minimised(self, problem: SampledProblem, start: Sample) -> Sample:
+    def _minimised(self, problem: SampledProblem, start: Sample, penalty: float = REFINEMENT.first_penalty) -> Sample:
         self.ledger.progress(Progress(stage="sample", detail="minimising the cost of the real plant"))
-        descent, self._descended = Descent(problem, start), True
+        descent, self._descended = Descent(problem, start, penalty), True
         sample, self._settled = descent.run(), descent.settled
         costs = f"cost {start.objective:.6g} to {sample.objective:.6g}"
         self.ledger.note(

@@ -81,10 +81,10 @@ class _Curvature:
 class Descent:
     """L-BFGS on the augmented Lagrangian, whose curvature is kept across the updates of the multipliers."""
 
-    def __init__(self, problem: SampledProblem, start: Sample) -> None:
+    def __init__(self, problem: SampledProblem, start: Sample, penalty: float = REFINEMENT.first_penalty) -> None:
         """`start` must be the last that was flown."""
         self.problem, self.sample, self.steps, self.settled = problem, start, 0, False
-        self.penalty = REFINEMENT.first_penalty
+        self.penalty = penalty
         self.curvature = _Curvature(1 / self.penalty)
 
     def run(self) -> Sample:

@@ -45,7 +45,6 @@ class SteeringOptions:
     # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
     proximal_weight: float = 1e-5
     proximal_weight_with_rows: float = 1e-3
-    proximal_weight_with_filter: float = 0.1  # where the first path may be too dark, whatever the gains
     least_proximal_weight: float = 1e-14
     # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
     cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
@@ -55,6 +54,9 @@ class SteeringOptions:
     flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
     # The filter's channels are linear in the path. A step is taken back if that hid this much of its gain.
     unforeseen: float = 0.75
+    most_growth: float = 4.0  # of the multipliers in one round, as a share of their size with the cost added
+    most_fall: float = 0.5  # and as a share of their size with this much of the cost
+    least_tie: float = 0.01
     trusted_lengths: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
     # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
     least_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
@@ -98,13 +100,15 @@ class Subproblem:
 
 def subproblem_of(plant: Plant) -> Subproblem:
     quantiles = [BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.rows.each]
+    # With no spread to act on, a first gain only adds a needless condition on Q_uu. The second step's then stands in.
+    known_start = not plant.problem.initial_covariance.any()
+    second_is_alike = len(plant.idle) > 1 and (plant.idle[0] == plant.idle[1]).all()
     return Subproblem(
         plant=plant,
         targets=plant.targets,
         quantiles=np.array(quantiles, dtype=float),
         kappa=plant.problem.settings.kappa or 0,
-        # With no spread to act on, a first gain would only add a needless condition on Q_uu.
-        first_gain=int(not plant.problem.initial_covariance.any()),
+        first_gain=int(known_start and second_is_alike),
     )
 
 

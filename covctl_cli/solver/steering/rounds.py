@@ -79,8 +79,7 @@ class Rounds:
         self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
         weight = options.proximal_weight_with_rows if plant.rows else options.proximal_weight
         self.estimator = Estimator(workspace, start.scales) if plant.problem.sensors else None
-        if workspace.E.errors.y.size:
-            self.convex, weight = False, options.proximal_weight_with_filter
+        self.convex &= not workspace.E.errors.y.size
         self.figures.proximal_weight = weight / start.cost_scale
         self.size = start.cost_scale  # of the cost, with the spread's
         self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
@@ -235,6 +234,8 @@ class Rounds:
     def _maximise_dual(self) -> Round | None:
         """As many Newton steps as this linearisation deserves. Returns what they leave, under the proximal term."""
         options, figures, work = self.options, self.figures, self.newton.work
+        if self.workspace.E.errors.y.size:
+            self._tie_multipliers()
         for count in range(options.dual_steps_in_round + 1):
             if figures.lag > options.most_lag and count < options.dual_steps_in_round // 2:
                 self.dual.s[:] = self.dual.sigma
@@ -252,6 +253,15 @@ class Rounds:
                 break
         self.ledger.budget.charge(self.newton.work - work)
         return self._measured()
+
+    def _tie_multipliers(self) -> None:
+        """So that a round changes them by a modest factor. The filter's channels hold only that far."""
+        options, figures, descent = self.options, self.figures, self.dual.descent
+        held = figures.gamma_norm + np.linalg.norm(descent.nu * descent.units)
+        lagging = self.rounds[-1].predicted_reduction if len(self.rounds) > 1 else 0.0  # what the path had left to gain
+        rising = figures.violation * (1 + lagging) / (options.most_growth * (held + self.start.cost_scale))
+        falling = -figures.residual_cost / (options.most_fall * (held + options.least_tie * self.start.cost_scale) ** 2)
+        figures.proximal_weight = max(rising, falling, options.least_proximal_weight / self.size)
 
     def _record(self) -> None:
         figures = self.figures
@@ -326,9 +336,8 @@ class Rounds:
         trajectory, K = workspace.in_hand(self.descent.cost), workspace.feedback(gains)
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
-        if now.infeasibility < ON_TARGET and not (
-            gains.penalties.diagonal.any() or self.prices_drift or self.follows_spread
-        ):
+        near = now.infeasibility < ON_TARGET and now.complementarity_gap < self.options.comparable
+        if near and not (gains.penalties.diagonal.any() or self.prices_drift or self.follows_spread):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         Sigma = workspace.moments.Sigma[workspace.grid.first]
         iterate = replace(

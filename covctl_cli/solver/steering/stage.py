@@ -17,6 +17,7 @@ from covctl_cli.solver.solution import Progress
 from covctl_cli.solver.steering.allocation import with_shared_risks
 from covctl_cli.solver.steering.compromise import compromise
 from covctl_cli.solver.steering.gradient import steer_by_gradient
+from covctl_cli.solver.steering.lookouts import lookouts
 from covctl_cli.solver.steering.regularisation import spread_on_the_way
 from covctl_cli.solver.steering.result import (
     BRIEF,
@@ -57,6 +58,8 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
                 incumbent.offer(
                     solution.candidate, Evidence.PREDICTED, 0.0 if solution.on_target else solution.infeasibility
                 )
+                if len(solved) == len(nominal.optima) and first and not any(each.on_target for each in solved):
+                    waiting = lookouts(nominal.plant, nominal.optima[0], solved[0].policy, ledger)
                 waiting = waiting * (not ledger.budget.spent)
         solved.sort(key=lambda each: (0.0, each.cost) if each.on_target else (each.infeasibility, 0.0))
         if not (first or solved[0].on_target):
@@ -103,7 +106,7 @@ def first_iterate(steerer: Steerer, nominal: NominalTrajectory) -> Iterate:
         cost_scale=cost_scale,
         lam=nominal.lam,
         penalty=max(nominal.penalty, THOROUGH.first_penalty * cost_scale),
-        gamma=np.diag(scales.unit_cost * (steerer.plant.targets.block_of >= 0)),
+        gamma=np.diag(max(scales.unit_cost, nominal.spread_price) * (steerer.plant.targets.block_of >= 0)),
         nu=nominal.nu,
     )
 

@@ -92,8 +92,8 @@ def describe_misses(plant: Plant, check: Check, moments: SampledMoments) -> list
         return [f"the paths end more than {RUNAWAY:,.0f} target deviations away in {worst}"]
     misses = [miss for number in range(len(targets.each)) for miss in _missed_moments(plant, number, check, moments)]
     misses = misses[:MOST_MISSES] + [f"{len(misses) - MOST_MISSES} more moments miss"] * (len(misses) > MOST_MISSES)
-    # A policy that is far from its target was never corrected, so a slight excess of a rate says nothing.
-    far_off = check.mean_error.value > 1
+    # A policy whose mean could not be corrected had no rate corrected either, so a slight excess says nothing.
+    far_off = check.mean_error.value - check.mean_error.sampling_error > check.tolerance
     return misses + [
         f"{risk.constraint} is broken at a rate of {risk.worst.value:.3g} "
         f"{'over the path' if constraint.over == 'path' else f'at t = {risk.time:.4g}'}, "
