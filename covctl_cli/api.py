@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from covctl_cli import solver
-from covctl_cli.problem import beyond_tables
 from covctl_cli.runs import CaseResult, PrecisionLoss, Run, RunError, Verification, layout, load_run
 from covctl_cli.runs.atomic import uninterrupted, write_file
 from covctl_cli.runs.destination import Destination
@@ -48,7 +47,7 @@ def solve(
     versions = current_versions()
     solution = solver.solve(problem, warm_start=policy, progress=progress, threads=threads)
     problem = as_chosen(problem, solution.free)
-    for warning in beyond_tables(problem, solution.samples.paths, solution.samples.controls):
+    for warning in solution.check.beyond_tables:
         warnings.warn(warning, stacklevel=2)
     return Run(problem, solution, warm_start=label(start) if start else None, versions=versions)
 
@@ -121,6 +120,8 @@ def verify(
     samples = None if samples is None else plant.settings.samples
     plant, policy, onboard = on_plant(plant, run)
     check = solver.verify(plant, policy, onboard=onboard, samples=samples, progress=progress, threads=threads)
+    for warning in check.beyond_tables:
+        warnings.warn(warning, stacklevel=2)
     return Verification(plant, check)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from covctl_cli.model import parts
 from covctl_cli.model.equations import Equations
 from covctl_cli.native import cache, loader
 from covctl_cli.native.record import Indices
@@ -43,9 +44,12 @@ def _build(equations: Equations, threads: int | None) -> bytes:
         sources, pattern = derive(equations)
         keys = {text: cache.key_for("part", text) for text in sorted(sources, key=len, reverse=True)}
         objects = {key: code for key in keys.values() if (code := cache.read(key))}
-        objects |= build(
-            {key: (source_in(text, NAMES), _symbol(key)) for text, key in keys.items() if key not in objects}
-        )
+        seldom = {
+            sources[parts.DYNAMICS + parts.SECOND],
+            sources[parts.DIFFUSION + parts.SECOND],
+        }  # no sample calls them
+        wanted = {key: source_in(text, NAMES, text in seldom) for text, key in keys.items() if key not in objects}
+        objects |= build({key: (source, _symbol(key)) for key, source in wanted.items()})
     pattern["symbols"] = [_symbol(keys[text]) for text in sources]
     pattern["sizes"] = {_symbol(key): len(code) for key, code in objects.items()}
     return json.dumps(pattern).encode() + b"\n" + b"".join(objects.values())

@@ -14,6 +14,8 @@ from covctl_cli.native import loader
 
 LENGTH_BYTES = 8
 INLINE_THRESHOLD = 1000  # helpers are small and take arrays, which are costly to pass
+# Allocating registers well takes twelve times as long as doing it at all, for the second derivatives of a 7-joint arm.
+SELDOM_RUN, LONG_MODULE = "; seldom run", 3_000_000
 
 
 def send(pipe: IO[bytes], message: bytes, after: bytes = b"") -> None:
@@ -28,7 +30,8 @@ def receive(pipe: IO[bytes]) -> bytes:
 
 
 def object_code(text: str) -> bytes:
-    machine, module = loader.target_machine(), llvm.parse_assembly(text)
+    hasty = text.startswith(SELDOM_RUN) and len(text) > LONG_MODULE
+    machine, module = loader.target_machine(0 if hasty else 2), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)

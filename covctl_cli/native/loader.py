@@ -29,11 +29,13 @@ def host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def target_machine() -> llvm.TargetMachine:
+def target_machine(effort: int = 2) -> llvm.TargetMachine:
     triple, processor, features = host()
     relocation = "static" if triple.startswith("x86") else "default"
     target = llvm.Target.from_triple(triple)
-    return target.create_target_machine(processor, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
+    return target.create_target_machine(
+        processor, features, opt=effort, reloc=relocation, codemodel="jitdefault", jit=True
+    )
 
 
 def load(objects: Mapping[str, bytes]) -> list[int]:

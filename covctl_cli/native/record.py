@@ -5,7 +5,7 @@ import ctypes
 import inspect
 import math
 import struct
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Annotated, Any, ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +74,20 @@ def _entry(slot: int) -> property:
     return property(lambda self: self._table[slot], lambda self, value: self._table.__setitem__(slot, value))
 
 
+class _BlankArray:
+    """Makes a blank field's array when it is first read. The record's own attribute then hides this."""
+
+    def __init__(self, field: Field) -> None:
+        self.name, self.slots, self.dtype = field.name, slice(field.slot, field.slot + 1 + field.ndim), field.kind.dtype
+
+    def __get__(self, record: Any, _: type) -> Any:
+        if record is None:
+            return self
+        address, *shape = record._table[self.slots]
+        view = record.__dict__[self.name] = np.ndarray(shape, self.dtype, record._memory, address - record._start)
+        return view
+
+
 @dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False)
 class Record(Bundle):
     """Annotated fields of C-ordered arrays, ints, floats, bools and other bundles. Only the arrays' entries may change.
@@ -83,48 +97,45 @@ class Record(Bundle):
     only if Python asks for them.
     """
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for field in cls.layout.values():
+            if field.ndim:
+                setattr(cls, field.name, _BlankArray(field))
+
     def __init__(self, **values: Any) -> None:
         if len(values) != len(self.layout):
             raise TypeError(f"{type(self).__name__} takes exactly the fields {', '.join(self.layout)}")
-        fields, blanks, size = self.__dict__, {}, 0
         words: list[int] = []
+        blank_slots, size = [], 0
         for name, slot, kind, ndim in self.layout.values():
             value = values[name]
             if not ndim:
-                fields[name] = value
-                words.append(_bits(value) if kind is float else getattr(value, "address", value))
+                words.append(
+                    value if kind is int else _bits(value) if kind is float else getattr(value, "address", value)
+                )
             elif type(value) is tuple and len(value) == ndim:
-                blanks[name] = slot, size, value
-                words.append(0)
-                words += value
+                del values[name]
+                blank_slots.append(slot)
+                words += (size, *value)
                 size += (8 * math.prod(value) + CACHE_LINE - 1) & -CACHE_LINE
-            elif (value.dtype, value.ndim) == kind:
-                fields[name] = value
-                words.append(_address(value))
-                words += value.shape
+            elif value.ndim == ndim and value.dtype == kind.dtype:
+                words += (_address(value), *value.shape)
             else:
                 raise TypeError(f"{type(self).__name__}.{name} must be of {kind}")
-        if blanks:
-            memory = np.zeros(size + CACHE_LINE, dtype=np.uint8)
-            address = _address(memory)
-            fields["_memory"] = memory[-address % CACHE_LINE :]
-            for slot, offset, _ in blanks.values():
-                words[slot] = address + -address % CACHE_LINE + offset
-        table = array.array("q", words)
-        address = table.buffer_info()[0]
-        fields.update(_blanks=blanks, _table=table, address=address, _as_parameter_=ctypes.c_void_p(address))
+        if blank_slots:
+            values["_memory"] = memory = np.zeros(size + CACHE_LINE, np.uint8)
+            values["_start"] = start = _address(memory)
+            start += -start % CACHE_LINE
+            for slot in blank_slots:
+                words[slot] += start
+        values["_table"] = table = array.array("q", words)
+        values["address"] = address = table.buffer_info()[0]
+        values["_as_parameter_"] = ctypes.c_void_p(address)
+        object.__setattr__(self, "__dict__", values)
 
-    if not TYPE_CHECKING:  # a type checker would take any misspelt field for a blank one
-
-        def __getattr__(self, name: str) -> NDArray[Any]:
-            if name not in self.layout:
-                raise AttributeError(f"{type(self).__name__} has no field {name!r}")
-            _, offset, shape = self._blanks[name]
-            view = self.__dict__[name] = np.ndarray(shape, self.layout[name].kind.dtype, self._memory, offset)
-            return view
-
-        def __setattr__(self, name: str, value: Any) -> None:
-            raise AttributeError(f"{type(self).__name__}.{name} cannot be replaced, since compiled code holds it")
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__}.{name} cannot be replaced, since compiled code holds it")
 
 
 def _address(values: NDArray[Any]) -> int:

@@ -78,6 +78,7 @@ def read_check(summary: Entry, problem: Problem) -> Check:
             float(share): Estimate(*(as_number(summary["cost"][key][share]) for key in QUANTILE_ENTRIES))
             for share in summary["cost"].get("quantiles", {})
         },
+        beyond_tables=tuple(map(str, summary.get("beyond_tables", ()))),
         tracking=None if summary.get("tracking") is None else _tracking(summary["tracking"], problem),
     )
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from covctl_cli.problem import Problem, beyond_tables
+from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Target
 from covctl_cli.runs.findings import free_on_bounds, reached_by
 from covctl_cli.runs.formats import format_of
@@ -22,14 +22,13 @@ QUANTILE_ENTRIES = {"quantiles": "value", "quantile_sampling_errors": "sampling_
 def summarize(
     problem: Problem, solution: Solution, *, warm_start: str | None, versions: Mapping[str, str]
 ) -> dict[str, Any]:
-    figures, samples = check_figures(problem, solution.check), solution.samples
+    figures = check_figures(problem, solution.check)
     return plain(
         {
             "format": format_of(problem),
             "name": problem.name,
             "status": solution.status,
             "message": solution.message,
-            **({"beyond_tables": beyond_tables(problem, samples.paths, samples.controls)} if problem.tables else {}),
             "certified": solution.status == "solved" and solution.check.certified,
             **figures,
             "cost": {"predicted": solution.predicted_cost, **figures["cost"]},
@@ -105,6 +104,7 @@ def check_figures(problem: Problem, check: Check) -> dict[str, Any]:
             }
             for constraint, report in zip(problem.constraints, check.risks, strict=False)
         ],
+        **({"beyond_tables": check.beyond_tables} if problem.tables else {}),
         "saturation": dict(zip(problem.controls, check.saturation, strict=True)),
     }
 

@@ -28,7 +28,7 @@ from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.plant import Plant, plant_of
 from covctl_cli.solver.refinement.stage import needs_refinement
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, Seconds, Solution, SolverInputError
-from covctl_cli.solver.validation.check import Standard
+from covctl_cli.solver.validation.check import Standard, with_table_ranges
 from covctl_cli.solver.validation.diagnosis import Finding, explain
 from covctl_cli.solver.validation.looks import look_until_clear, single_look, usual_paths
 from covctl_cli.solver.validation.misses import listed
@@ -241,5 +241,5 @@ def verify(
         )
         standard = Standard(seed=seed, confidence=Confidence(), lenient=True)
         if samples is None:
-            return look_until_clear(sampler, stream, standard, lambda: usual_paths(sampler)).check
-        return single_look(sampler, stream, standard, samples).check
+            return with_table_ranges(look_until_clear(sampler, stream, standard, lambda: usual_paths(sampler)))
+        return with_table_ranges(single_look(sampler, stream, standard, samples))

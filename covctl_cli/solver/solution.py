@@ -142,6 +142,7 @@ class Check:
     reached: tuple[Reached, ...] = ()  # for each of the problem's `targets`
     cost_quantiles: Mapping[float, Estimate] = field(default_factory=dict)  # 0.5, 0.9, 0.99 and the problem's own
     tracking: Tracking | None = None
+    beyond_tables: tuple[str, ...] = ()  # a warning for each table whose range the first paths leave
 
     @property
     def has_run_away(self) -> bool:

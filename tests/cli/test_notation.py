@@ -63,6 +63,13 @@ def test_paths_that_leave_a_table_earn_a_warning(covctl, corridor):
     assert warning in " ".join(result.stderr.split())
 
 
+def test_verify_warns_of_a_table_that_only_the_changed_plant_leaves(covctl, corridor):
+    assert strict_json(covctl("solve", corridor, "-o", "run", "--no-plots", "--json").stdout)["beyond_tables"] == []
+    result = covctl("verify", "run", "--set", "initial.std.v=9", "--json", status=1)
+    (warning,) = strict_json(result.stdout)["beyond_tables"]
+    assert "of 2048 sampled paths leave the table 'drag'" in warning and warning in " ".join(result.stderr.split())
+
+
 def test_a_sweep_varies_matrices(covctl, corridor):
     covctl("sweep", corridor, "--vary", "B=eye(2),[[2, 0], [0, 2]]", "--jobs", "1", "-o", "study")
     first, second = (load_run(file.parent) for file in Path("study").rglob("summary.json"))

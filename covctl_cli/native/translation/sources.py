@@ -17,6 +17,7 @@ class Source:
     tree: ast.FunctionDef
     names: Mapping[str, Any]
     file: str
+    seldom_run: bool = False  # then a long one is compiled in haste
 
     def look_up(self, name: str) -> Any:
         if name not in self.names and not hasattr(builtins, name):
@@ -48,8 +49,8 @@ def source_of(function: FunctionType) -> Source:
     return Source(tree, function.__globals__, file)
 
 
-def source_in(text: str, names: Mapping[str, Any]) -> Source:
+def source_in(text: str, names: Mapping[str, Any], seldom_run: bool = False) -> Source:
     """Of generated text that is one function. It is never run as Python."""
     [tree] = ast.parse(text).body
     assert isinstance(tree, ast.FunctionDef)
-    return Source(tree, names, "<generated>")
+    return Source(tree, names, "<generated>", seldom_run)

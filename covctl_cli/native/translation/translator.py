@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
+from covctl_cli.native.compiler import SELDOM_RUN
 from covctl_cli.native.translation import memory
 from covctl_cli.native.translation.emitter import Emitter
 from covctl_cli.native.translation.operators import binary, compare, select, truth, unary
@@ -34,7 +35,7 @@ def translate(source: Source, symbol: str) -> str:
     """A module whose one public function takes and returns what its annotations say, as a C function does."""
     module = _Module()
     module.define(source, tuple(source.argument_kinds), symbol, public=True)
-    return "\n".join([*module.declarations.values(), *module.definitions, ""])
+    return "\n".join([SELDOM_RUN * source.seldom_run, *module.declarations.values(), *module.definitions, ""])
 
 
 def _result_type(kind: Kind | None) -> str:

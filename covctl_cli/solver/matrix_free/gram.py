@@ -131,10 +131,7 @@ class Gram:
         """A deviation is taken to answer as a mean does under the gains, which is true over a few steps."""
         steps, n = self._steps, self.W.shape[1]
         in_x = self._gain_slopes[:, :n]
-        variances = np.zeros(len(steps))
-        for step in np.unique(steps):
-            here = in_x[steps == step]
-            variances[steps == step] = ((here @ self.Sigma[min(step, len(self.Sigma) - 1)]) * here).sum(axis=1)
+        variances = np.einsum("ca,cab,cb->c", in_x, self.Sigma[steps.clip(max=len(self.Sigma) - 1)], in_x)
         spread_slopes = (self._roots**2 * np.sqrt(variances.clip(0.0)))[:, None] * self._gain_slopes
         slopes = np.stack((self._mean_slopes, spread_slopes), axis=1)
         if (mix := self.cells.mix) is not None:  # a row that spans steps is taken to lie at the one where it is largest

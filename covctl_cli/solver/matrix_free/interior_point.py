@@ -158,6 +158,6 @@ class MatrixFreeProgram:
             return dy, ds, 0.0
         length, gap = point.longest_step(dy, ds), point.y @ point.s
         centring = np.clip(((point.y + length * dy) @ (point.s + length * ds) / gap) ** 3, LEAST_CENTRING, 1.0)
-        dy, ds = direction(point.aim(centring * gap / point.degree, dy, ds), dy, CORRECTOR_ERROR)
+        dy, ds = direction(point.aim(float(centring * gap) / point.degree, dy, ds), dy, CORRECTOR_ERROR)
         length = point.longest_step(dy, ds) if np.isfinite(dy).all() else 0.0
         return dy, ds, length * (TO_BOUNDARY + (TO_BOUNDARY_IF_FULL - TO_BOUNDARY) * length)

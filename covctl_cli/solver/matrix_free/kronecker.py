@@ -12,7 +12,7 @@ MOST_TERMS = 24
 TERM_ERROR = 0.01  # the relative error that fewer terms may leave. It is also the best rate of Newton's method.
 
 
-def _knots(reaches: Array, spreads: Array) -> Array:
+def _knots(reaches: Array, spreads: Array) -> list[int]:
     """Steps between which B is nearly linear, wherever A has weight."""
     whitening = matrix_power(spreads.mean(axis=0), -0.5)
     flat = (whitening @ spreads @ whitening).reshape(len(spreads), -1)
@@ -30,7 +30,7 @@ def _knots(reaches: Array, spreads: Array) -> Array:
         error[before : new + 1], error[new : after + 1] = errors(before, new), errors(new, after)
         error[[before, new, after]] = 0.0
         knots.add(new)
-    return np.array(sorted(knots))
+    return sorted(knots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class KroneckerSum:
     @classmethod
     def condensed(cls, reaches: Array, spreads: Array) -> "KroneckerSum":
         """B changes slowly, so a few terms stand for all the steps. Their sum is still semidefinite."""
-        knots = _knots(reaches, spreads) if reaches.size and reaches.any() and spreads.any() else np.zeros(1, dtype=int)
+        knots = _knots(reaches, spreads) if reaches.size and reaches.any() and spreads.any() else [0]
         shares = np.array([np.interp(np.arange(len(reaches)), knots, hat) for hat in np.eye(len(knots))])
         return cls(A=np.tensordot(shares, reaches, 1), B=spreads[knots])
 

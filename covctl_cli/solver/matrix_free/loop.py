@@ -35,10 +35,8 @@ class Loop:
 
     def slopes(self, in_z: Array, steps: Indices) -> Array:
         """(outputs, n + m) in (x, a), of outputs that have these slopes in (x, u) at these grid times."""
-        closed = in_z.copy()
-        for step in np.unique(steps[steps < len(self.K)]):
-            closed[steps == step] = self._closed(in_z[steps == step], self.K[step], self.R[step])
-        return closed
+        acting = steps.clip(max=len(self.K) - 1)  # an output at the end has no slope in u, so any step's gains will do
+        return self._closed(in_z[:, None], self.K[acting], self.R[acting])[:, 0]
 
     def gramians(self, slopes: Array, steps: Indices, Sigma: Array) -> tuple[Array, Array]:
         """(N, r, r) twice, as outputs of the state see them: each step's reach, and the spread that it acts on."""

@@ -222,9 +222,9 @@ class Sampler:
         ((_, outcome),) = self._chunks(run, block * BLOCK, (block + 1) * BLOCK)
         return outcome
 
-    def trace(self, stream: int) -> Array:
-        """The states, controls and any estimates of the first block's paths, as (paths, N + 1, those)."""
-        return self._traced(stream, 0).trace.transpose(2, 0, 1)
+    def trace(self, stream: int, block: int = 0) -> Array:
+        """The states, controls and any estimates of one block's paths, as (paths, N + 1, those)."""
+        return self._traced(stream, block).trace.transpose(2, 0, 1)
 
     def fault(self, accumulator: Accumulator) -> Fault | None:
         """What went wrong on the first path that diverged."""

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from covctl_cli.problem import beyond_tables
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.montecarlo import bounds
 from covctl_cli.solver.montecarlo.confidence import Confidence
+from covctl_cli.solver.montecarlo.controller import BLOCK
 from covctl_cli.solver.montecarlo.estimates import worst
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
 from covctl_cli.solver.montecarlo.rates import plain_counts
@@ -19,6 +21,7 @@ VAGUEST = 4.0  # three standard errors of a run that is called solved
 EXCUSABLE = 2.5  # the most by which sampling error may excuse a miss, since wild outliers make both large
 FEW_PATHS_EXCUSE = 20.0  # or this many standard errors of a normal spread, which is more where the paths are few
 KEPT_PATHS = 32
+TABLE_PATHS, TABLE_NUMBERS = 2048, 10**7  # that are held to the ranges of the tables; and their values in all
 HARMLESS_ERROR = 0.05  # of a state's spread: a filter that is off by less has not lost track, whatever it believes
 
 
@@ -110,6 +113,16 @@ def judge(evaluation: Evaluation, standard: Standard) -> Look:
         tracking=_tracking(evaluation),
     )
     return Look(evaluation=evaluation, rates=rates, check=check)
+
+
+def with_table_ranges(look: Look) -> Check:
+    sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
+    problem, n, nz = sampler.problem, sampler.model.n, sampler.model.n + sampler.model.m
+    if not problem.tables:
+        return look.check
+    paths = min(TABLE_PATHS, accumulator.paths, TABLE_NUMBERS // (problem.steps * (nz + len(problem.definitions))))
+    trace = np.vstack([sampler.trace(accumulator.stream, block) for block in range(max(paths // BLOCK, 1))])
+    return replace(look.check, beyond_tables=tuple(beyond_tables(problem, trace[:, :, :n], trace[:, :-1, n:nz])))
 
 
 def samples_of(look: Look) -> Samples:

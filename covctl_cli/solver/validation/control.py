@@ -44,13 +44,15 @@ def conserved_combination(nominal: NominalResult, validation: Validation) -> str
     target = plant.problem.target
     if plant.model.linear or target is None or len(target.states) < 2 or validation.check.has_run_away:
         return None
+    if plant.problem.settings.moments == "analytic":  # any plant misses a little then
+        return None
     workspace, n, block, own = (
         Workspace(plant, best.trajectory.grid),
         plant.model.n,
         plant.targets.blocks[-1],
         moments.each[-1],
     )
-    workspace.expand(best.trajectory)
+    workspace.expand(best.trajectory, curved=False)
     workspace.gains.K[:, : workspace.m, :n] = validation.candidate.policy.K  # so that an unstable mode hides nothing
     reach = workspace.response(workspace.target_slopes()).Psi[workspace.grid.first[:-1], n : n + workspace.m, block]
     reach = np.concatenate(np.nan_to_num(reach * best.scales.z[n:, None], posinf=0.0, neginf=0.0))

@@ -13,7 +13,7 @@ from covctl_cli.solver.montecarlo.confidence import Confidence
 from covctl_cli.solver.montecarlo.evaluation import Evaluation, charge, sampled_update, watcher_for
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.solution import Check, Progress, Samples
-from covctl_cli.solver.validation.check import Standard, samples_of
+from covctl_cli.solver.validation.check import Standard, samples_of, with_table_ranges
 from covctl_cli.solver.validation.looks import fewest_paths, hurried_look, look_until_clear
 
 CHECKING = "checking on fresh random numbers"
@@ -52,7 +52,11 @@ def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurr
         else:
             sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
             look = look_until_clear(sampler, stream, standard, lambda: fewest_paths(sampler, stream_of(seed, "stress")))
-        evaluation, check, samples = look.evaluation, look.check, samples_of(look)
+        evaluation, check, samples = (
+            look.evaluation,
+            look.check if hurried else with_table_ranges(look),
+            samples_of(look),
+        )
     charge(sampler, check.samples, evaluation.tails, ledger)
     crossing = _crossing(candidate, samples) if check.holds else ""
     stop = ValidationStop.HOLDS if check.holds else ValidationStop.DIVERGES if check.diverged else ValidationStop.MISSES
