@@ -20,7 +20,8 @@ from covctl_cli.solver.solution import (
 )
 
 if TYPE_CHECKING:
-    from covctl_cli.solver.entry import prepare, solve, verify
+    from covctl_cli.solver.entry import prepare, solve
+    from covctl_cli.solver.verification import verify
 
 __all__ = [
     "Check",
@@ -47,6 +48,6 @@ def __getattr__(name: str) -> Any:
     """Reading or plotting a run needs only the types, so the solver itself is imported on first use."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from covctl_cli.solver import entry
+    from covctl_cli.solver import entry, verification
 
-    return getattr(entry, name)
+    return getattr(verification if name == "verify" else entry, name)
