@@ -8,7 +8,7 @@ from covctl_cli.solver.matrices import as_vector
 from covctl_cli.solver.montecarlo.evaluation import evaluate
 from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.refinement.noise import whitened_noise
-from covctl_cli.solver.refinement.rounds import first_duals
+from covctl_cli.solver.refinement.refiner import first_duals
 from covctl_cli.solver.refinement.sampled_problem import SampledProblem
 from tests.solver.plants import FENCED_CART, ROUGH, ROUGH_MISSION
 from tests.solver.stages import linearised_solution, quiet_ledger
