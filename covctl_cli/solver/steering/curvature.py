@@ -14,6 +14,8 @@ from covctl_cli.solver.ddp.moments import allocate_response, respond
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.rows import quantile
+from covctl_cli.solver.steering.dual import Dual
+from covctl_cli.solver.steering.result import Iterate
 
 FIRST_COST_DEVIATION, LEAST_COST_DEVIATION = 0.03, 1e-3  # of the cost: before the spread is known, and ever
 
@@ -23,18 +25,18 @@ def _convex_part(hessians: Array, scale: Array) -> Array:
     return (axes * levels.clip(0.0)[..., None, :]) @ axes.mT / scale / scale[:, None]
 
 
-def bends_a_row(workspace: Workspace) -> bool:
+def _bends_a_row(workspace: Workspace) -> bool:
     return bool((workspace.plant.model.constraints.second[:, 1] >= workspace.n).any())
 
 
-def drift_curvature(workspace: Workspace, scales: Scales) -> Array:
+def _drift_curvature(workspace: Workspace, scales: Scales) -> Array:
     """(N, m, m) on the trajectory last expanded."""
     controls = slice(workspace.n, len(scales.z))
     curvature = np.add.reduceat(workspace.E.curvature[:-1, controls, controls], workspace.grid.first[:-1])
     return _convex_part(curvature, scales.z[controls])
 
 
-def row_curvatures(workspace: Workspace, scales: Scales, quantiles: Array) -> Array:
+def _row_curvatures(workspace: Workspace, scales: Scales, quantiles: Array) -> Array:
     """(N, C, m, m) H, by which a row's quantile rises ½ tr(H Σ_u). A square's quantile is about q² + 1 means."""
     model, E, n, starts = workspace.plant.model, workspace.E, workspace.n, workspace.grid.first[:-1]
     seconds = outputs_at(model, CONSTRAINTS + SECOND, E.z[starts], workspace.grid.time[starts], E.smoothing[:-1])
@@ -58,12 +60,48 @@ def _cost_deviation(workspace: Workspace) -> float:
     return float(start @ workspace.problem.initial_covariance @ start + ((E.G[:, :, :n] @ after) ** 2).sum()) ** 0.5
 
 
-def quantile_curvature(workspace: Workspace, cost_scale: float, has_gains: bool) -> Array:
+def _quantile_curvature(workspace: Workspace, cost_scale: float, has_gains: bool) -> Array:
     """(N, m, m) for a quantile of the cost: the majoriser of q σ, as if each step's cost varied by itself."""
     level, n = workspace.problem.cost_quantile, workspace.n
     assert level is not None
     slopes = np.add.reduceat(workspace.E.l_z[:-1, n : n + workspace.m], workspace.grid.first[:-1])
     deviation = _cost_deviation(workspace) if has_gains else FIRST_COST_DEVIATION * cost_scale
-    return (
-        quantile(1 - level) / max(LEAST_COST_DEVIATION * cost_scale, deviation) * slopes[:, :, None] * slopes[:, None]
-    )
+    weight = quantile(1 - level) / max(LEAST_COST_DEVIATION * cost_scale, deviation)
+    return weight * slopes[:, :, None] * slopes[:, None]
+
+
+class CurvaturePrices:
+    """Keeps the gain pass's weights on the controls, and the rows' margins, in step with the rounds."""
+
+    def __init__(self, workspace: Workspace, dual: Dual, start: Iterate, has_flat_controls: bool) -> None:
+        self._workspace, self._dual, self._start = workspace, dual, start
+        free_choice = workspace.problem.settings.kappa is None
+        self._on_drift, self._on_rows = free_choice and has_flat_controls, free_choice and _bends_a_row(workspace)
+        self._on_quantile = workspace.problem.cost_quantile is not None
+        self.any = self._on_drift or self._on_rows or self._on_quantile
+        self.rounds_behind = 3 if self._on_quantile else int(self._on_rows)  # until they have caught up with the spread
+        self._fixed_margins = dual.margins.copy()
+        workspace.gains.penalties.control[:] = 0.0
+
+    def control_covariance(self) -> Array | None:
+        """(N, m, m) under the moments in hand, if any price follows the spread."""
+        if not (self._on_rows or self._on_quantile):
+            return None
+        workspace = self._workspace
+        controls = slice(workspace.n, workspace.n + workspace.m)
+        return workspace.moments.Sigma[workspace.grid.first[:-1], controls, controls]
+
+    def update(self, control_covariance: Array | None, has_gains: bool) -> None:
+        """The rows' margins follow the spread of the last round, and the weights on it follow their multipliers."""
+        if not self.any:
+            return
+        workspace, dual, scales = self._workspace, self._dual, self._start.scales
+        weights = workspace.gains.penalties.control
+        weights[:] = _drift_curvature(workspace, scales) if self._on_drift else 0.0
+        if self._on_quantile:
+            weights += _quantile_curvature(workspace, self._start.cost_scale, has_gains)
+        if self._on_rows:
+            H = _row_curvatures(workspace, scales, dual.quantiles)
+            weights += np.einsum("ki,kiab->kab", dual.descent.nu[:-1], H)
+            if control_covariance is not None:
+                dual.margins[:-1] = self._fixed_margins[:-1] + 0.5 * np.einsum("kiab,kab->ki", H, control_covariance)

@@ -27,9 +27,8 @@ from covctl_cli.solver.ddp.moments import propagate, shift_path
 from covctl_cli.solver.targets import NIL
 
 NEARLY_BINDING = 0.3  # of its deviation: a row this near joins the Newton step. More takes fewer and larger steps.
-LEAST_MULTIPLIER = (
-    1e-3  # of the cost, spread over the steps: what a row with no multiplier is weighed by in a line search
-)
+# Of the cost, spread over the steps: what a row with no multiplier is weighed by in a line search.
+LEAST_MULTIPLIER = 1e-3
 ROW_STIFFNESS = 0.2  # of a row's largest multiplier for each unit of violation, there. More refuses curved steps.
 
 
@@ -134,10 +133,8 @@ def _gradient_in_gamma(D: Dual) -> None:
     state.violation, state.residual_cost = 0.0, inner_product(D.gamma, D.gradient, r)
     for a in range(r):
         state.violation = max(state.violation, D.levels[a, a] if D.at_most[a] else abs(D.levels[a, a]))
-    state.complementarity_gap, state.gamma_norm = (
-        abs(state.residual_cost),
-        math.sqrt(inner_product(D.gamma, D.gamma, r)),
-    )
+    state.complementarity_gap = abs(state.residual_cost)
+    state.gamma_norm = math.sqrt(inner_product(D.gamma, D.gamma, r))
 
 
 def _gradient_in_nu(D: Dual) -> None:
@@ -150,9 +147,8 @@ def _gradient_in_nu(D: Dual) -> None:
             sigma = D.sigma[k, i] = math.sqrt(variance + D.floor[i] * D.floor[i])
             if P.E.applies[k, i]:
                 excess = D.excess[k, i] = P.moments.c[k, i] + _fixed_margin(D, k, i) + 0.5 * q * variance / s
-                slope = D.gradient_nu[k, i] = excess - D.state.proximal_weight * units[i] * units[i] * (
-                    nu[k, i] - D.centre_nu[k, i]
-                )
+                moved = nu[k, i] - D.centre_nu[k, i]
+                slope = D.gradient_nu[k, i] = excess - state.proximal_weight * units[i] * units[i] * moved
                 state.violation = max(state.violation, slope / units[i])
                 state.complementarity_gap += nu[k, i] * abs(slope)
                 state.lag_cost += 0.5 * nu[k, i] * q * (sigma - s) * (sigma - s) / s

@@ -91,9 +91,8 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
         if not (convex and convex_path_pass(descent)):
             return None
         shift_path(workspace.E, workspace.path, workspace.moments)
-        settled = descent.state.predicted_reduction < GRADIENT.settled * (
-            start.scales.unit_cost + abs(descent.state.cost)
-        )
+        size = start.scales.unit_cost + abs(descent.state.cost)
+        settled = descent.state.predicted_reduction < GRADIENT.settled * size
         if settled or step + 1 == GRADIENT.most_sddp_steps or not line_search(descent):
             break
         ledger.counts["path_steps"] += 1

@@ -83,6 +83,8 @@ def additive_hessian(workspace: Workspace, W: Array, pairs: IndexTable) -> Array
 
 
 class Newton:
+    """A step forms the `hessian`; or, if that would be the dearer way, multiplies by it as a `gram`."""
+
     def __init__(self, workspace: Workspace, dual: Dual) -> None:
         self.workspace, self.dual = workspace, dual
         self.pairs, self._tangents = dual.pairs, allocate_tangents(workspace.E)
@@ -113,7 +115,7 @@ class Newton:
         return F.T @ F
 
     def gram(self) -> Gram:
-        """The same as an operator, with the noise taken as additive."""
+        """The negated Hessian as an operator, with the noise taken as additive."""
         workspace, dual, m = self.workspace, self.dual, self.workspace.m
         steps, rows = (each[: int(dual.state.working_rows)] for each in (dual.step, dual.row))
         slopes, maps = workspace.E.c_z[steps, rows, : workspace.n + m], step_maps(workspace.E)
@@ -127,22 +129,33 @@ class Newton:
 
     def step(self, tolerance: float) -> bool:
         """Whether it gained. `tolerance` is on the value of the quadratic model."""
-        workspace, rows = self.workspace, int(self.dual.state.working_rows)
-        size = len(self.pairs) + rows
+        size = len(self.pairs) + int(self.dual.state.working_rows)
         if self._step is None or len(self._step.y) != size:
             self._step, self._program = allocate_newton_step(size), None
-        self.steps, self.work = self.steps + 1, self.work + workspace.pass_work
+        self.steps += 1
+        self.work += self.workspace.pass_work
+        take = self._matrix_free_step if self._is_large(size) else self._dense_step
+        return take(self._step, tolerance)
+
+    def _is_large(self, size: int) -> bool:
+        workspace, rows = self.workspace, size - len(self.pairs)
         each = size * workspace.steps * (1 if self._closed_form and not rows else workspace.m * workspace.n)
         product = product_work(workspace.steps, workspace.n, workspace.m, len(self.dual.units), rows)
-        if not self.dual.state.barrier and is_better_matrix_free(size * each / 16, size, product):
-            return self._matrix_free_step(self._step, tolerance)
+        return not self.dual.state.barrier and is_better_matrix_free(size * each / 16, size, product)
+
+    def _count_program(self, work: float) -> None:
+        self.solving_work += work
+        self.work += work
+
+    def _dense_step(self, step: NewtonStep, tolerance: float) -> bool:
+        size = len(step.y)
         self._program = self._program or allocate_cone_program(size, self.pairs, self.dual.at_most)
         self._program.H[:size, :size] = self.hessian()
-        self.solving_work, self.work = self.solving_work + size**3 / 2, self.work + size**3 / 2
-        return bool(newton_step(self.dual, self._step, self._program, tolerance))
+        self._count_program(size**3 / 2)
+        return bool(newton_step(self.dual, step, self._program, tolerance))
 
     def _matrix_free_step(self, step: NewtonStep, tolerance: float) -> bool:
-        """As `newton_step` does."""
+        """The kernel `newton_step` in Python, about a program that only multiplies by the Hessian."""
         dual, gained = self.dual, False
         far, value, widest = gather(dual, step), dual.state.value, widest_spread(dual)
         program = MatrixFreeProgram(self.gram(), dual.state.proximal_weight * step.units**2)
@@ -154,6 +167,5 @@ class Newton:
             step.step[:] = np.where(is_row & (best * program.diagonal < program.times(best) - b), 0.0, best) - step.y
             if gained := bool(search_along(dual, step, bent, value, widest)):
                 break
-        work = program.products * program.gram.product_work
-        self.solving_work, self.work = self.solving_work + work, self.work + work
+        self._count_program(program.products * program.gram.product_work)
         return gained

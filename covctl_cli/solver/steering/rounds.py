@@ -11,12 +11,12 @@ import numpy as np
 
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.descent import MOST_DAMPING
-from covctl_cli.solver.ddp.smoothing import Kinks, smoothing_of
+from covctl_cli.solver.ddp.smoothing import smoothing_of
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.estimation.estimator import Estimator
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.solution import Update
-from covctl_cli.solver.steering.curvature import bends_a_row, drift_curvature, quantile_curvature, row_curvatures
+from covctl_cli.solver.steering.curvature import CurvaturePrices
 from covctl_cli.solver.steering.dual import evaluate_dual, move_path, recentre
 from covctl_cli.solver.steering.newton import Newton, dual_for
 from covctl_cli.solver.steering.regularisation import diagonal_weights, flat_controls
@@ -29,6 +29,7 @@ from covctl_cli.solver.steering.result import (
     SubproblemSolution,
     policy_of,
 )
+from covctl_cli.solver.steering.widths import widths_under_spread
 
 # To bring multipliers back into the dual's domain, each of these is tried in turn, the mildest first.
 NEGATIVE_PART_KEPT = (0.99, 0.975, 0.94, 0.84, 0.6, 0.0)  # of γ's negative eigenvalues
@@ -54,23 +55,24 @@ class Round:
     def infeasibility(self) -> float:
         return max(self.miss, self.violation)
 
+    def to_gain(self, solved_exactly: bool) -> float:
+        """Where the linearisation is the whole problem, the trajectory's step is in the result already."""
+        by_path = self.predicted_reduction * (not solved_exactly)
+        return max(by_path, self.lag_cost, GAP_WEIGHT * self.complementarity_gap)
+
 
 class Rounds:
     def __init__(
         self, workspace: Workspace, subproblem: Subproblem, start: Iterate, options: SteeringOptions, ledger: Ledger
     ) -> None:
         """`start` lies on the workspace's grid."""
-        self.workspace, self.subproblem, self.start, self.options, self.ledger = (
-            workspace,
-            subproblem,
-            start,
-            options,
-            ledger,
-        )
+        self.workspace, self.subproblem, self.start = workspace, subproblem, start
+        self.options, self.ledger = options, ledger
         self.dual = dual = dual_for(workspace, subproblem, start.scales, start.trajectory)
         self.newton, self.descent, self.figures = Newton(workspace, dual), dual.descent.state, dual.state
         plant, r = workspace.plant, len(start.lam)
-        self.gamma, self.penalty = dual.gamma[:r, :r], dual.descent.Q.reshape(-1)[:: len(dual.descent.Q) + 1][: r or 1]
+        self.gamma = dual.gamma[:r, :r]
+        self.penalty = dual.descent.Q.reshape(-1)[:: len(dual.descent.Q) + 1][: r or 1]  # a view of its diagonal
         self.gamma[:] = dual.centre[:r, :r] = start.gamma
         dual.descent.lam[:], dual.descent.nu[:], dual.centre_nu[:] = start.lam, start.nu, start.nu
         if start.deviation is not None:
@@ -79,12 +81,13 @@ class Rounds:
         self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
         weight = options.proximal_weight_with_rows if plant.rows else options.proximal_weight
         self.estimator = Estimator(workspace, start.scales) if plant.problem.sensors else None
-        self.convex &= not workspace.E.errors.y.size
+        self.has_channels = bool(workspace.E.errors.y.size)  # the filter's error depends on the path or on its spread
+        self.convex &= not self.has_channels
         self.figures.proximal_weight = weight / start.cost_scale
         self.size = start.cost_scale  # of the cost, with the spread's
         self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
         self.lag_frozen = False
-        self.filter_lag = math.inf if workspace.E.errors.y.size else 0.0  # what the filter's last redesign was worth
+        self.filter_lag = math.inf if self.has_channels else 0.0  # what the filter's last redesign was worth
 
     def run(self) -> SubproblemSolution | None:
         """The solution, or else the nearest to one; None if the linearisation is not even finite."""
@@ -94,27 +97,20 @@ class Rounds:
             recentre(self.dual)
             now = self._measured()
             solved_exactly = self.convex and not self.descent.damping
-            to_gain = max(
-                now.predicted_reduction * (not solved_exactly), now.lag_cost, GAP_WEIGHT * now.complementarity_gap
-            )
+            to_gain = now.to_gain(solved_exactly)
             nearly = now.infeasibility < options.nearly_met and to_gain < options.nearly_settled
             self.lag_frozen |= len(self.rounds) > (options.least_lag_rounds if nearly else options.most_lag_rounds)
-            widths, lagging = (
-                self._new_widths(),
-                self.follows_spread and len(self.rounds) <= 1 + 2 * self.prices_quantile,
-            )
-            if now.infeasibility < ON_TARGET and to_gain < options.settled and widths is None and not lagging:
+            widths = None if self.lag_frozen else widths_under_spread(self.workspace, self.start.scales, options)
+            lagging = widths is not None or len(self.rounds) <= self.prices.rounds_behind
+            if now.infeasibility < ON_TARGET and to_gain < options.settled and not lagging:
                 return self._solution(SteeringStop.CONVERGED, now)
             stop = self._reason_to_stop()
-            if (
-                solved_exactly
-                or now.predicted_reduction < options.comparable * (1 + now.infeasibility)
-                or (stop and not nearest)
-            ):
-                nearer = nearest is None or now.infeasibility < max(options.progress * nearest.infeasibility, ON_TARGET)
-                nearest, self.idle = (
-                    (self._solution(SteeringStop.NO_PROGRESS, now), 0) if nearer else (nearest, self.idle + 1)
-                )
+            comparable = solved_exactly or now.predicted_reduction < options.comparable * (1 + now.infeasibility)
+            if comparable or (stop and not nearest):
+                if nearest is None or now.infeasibility < max(options.progress * nearest.infeasibility, ON_TARGET):
+                    nearest, self.idle = self._solution(SteeringStop.NO_PROGRESS, now), 0
+                else:
+                    self.idle += 1
                 if now.infeasibility > ON_TARGET and self.figures.lower_bound > options.prohibitive * self.size:
                     stop = SteeringStop.NO_PROGRESS if self.descent.damping else SteeringStop.OUT_OF_REACH
             if stop:
@@ -133,68 +129,34 @@ class Rounds:
         if self.estimator:
             self.estimator.redesign(start.Sigma)
         self.flat = flat_controls(workspace, start.scales)
-        gains.penalties.diagonal[: len(start.scales.z)] = diagonal_weights(self.subproblem, start, self.flat)
+        self._weigh_spread()
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
         if self.flat.any() and workspace.plant.rows:
             self.descent.damping = self.options.flat_damping
-        free_choice = workspace.problem.settings.kappa is None
-        self.prices_drift, self.prices_rows = free_choice and self.flat.any(), free_choice and bends_a_row(workspace)
-        self.prices_quantile = workspace.problem.cost_quantile is not None
-        self.follows_spread = self.prices_rows or self.prices_quantile
-        self.fixed_margins, gains.penalties.control[:] = self.dual.margins.copy(), 0.0
-        self._price_curvature(start.control_covariance)
+        self.prices = CurvaturePrices(workspace, self.dual, start, bool(self.flat.any()))
+        self.prices.update(start.control_covariance, has_gains=False)
 
-    def _price_curvature(self, control_covariance: Array | None) -> None:
-        """The rows' margins follow the spread of the last round, and the weights on it follow their multipliers."""
-        workspace, scales, weights = self.workspace, self.start.scales, self.workspace.gains.penalties.control
-        if self.prices_drift or self.follows_spread:
-            weights[:] = drift_curvature(workspace, scales) if self.prices_drift else 0.0
-        if self.prices_quantile:
-            weights += quantile_curvature(workspace, self.start.cost_scale, has_gains=len(self.rounds) > 1)
-        if self.prices_rows:
-            H = row_curvatures(workspace, scales, self.subproblem.quantiles)
-            weights += np.einsum("ki,kiab->kab", self.dual.descent.nu[:-1], H)
-            if control_covariance is not None:
-                self.dual.margins[:-1] = self.fixed_margins[:-1] + 0.5 * np.einsum(
-                    "kiab,kab->ki", H, control_covariance
-                )
-
-    def _control_covariance(self) -> Array:
-        controls = slice(self.workspace.n, len(self.start.scales.z))
-        return self.workspace.moments.Sigma[self.workspace.grid.first[:-1], controls, controls]
+    def _weigh_spread(self) -> None:
+        weights = diagonal_weights(self.subproblem, self.start, self.flat)
+        self.workspace.gains.penalties.diagonal[: len(weights)] = weights
 
     def _linearise(self, widths: Array | None) -> None:
         workspace = self.workspace
         self.dual.s[:] = self.dual.sigma
         if widths is not None:
             before = workspace.in_hand(self.descent.cost)
-            after = workspace.follow(
-                workspace.reference(before, workspace.feedback(workspace.path)), smoothing_of(widths, workspace.steps)
-            )
+            law = workspace.reference(before, workspace.feedback(workspace.path))
+            after = workspace.follow(law, smoothing_of(widths, workspace.steps))
             trajectory = replace(after, costate=before.costate) if after.finite else before
             workspace.take(trajectory, self.dual.descent.nu)
             self.descent.cost = trajectory.cost
         workspace.expand()
-        if self.estimator and workspace.E.errors.y.size:
+        if self.estimator and self.has_channels:
             self.filter_lag = self.estimator.redesign_under_gains()
             self.ledger.budget.charge(self.estimator.work)
         if not self.lag_frozen:
-            self._price_curvature(self._control_covariance() if self.follows_spread else None)
+            self.prices.update(self.prices.control_covariance(), has_gains=True)
         self.ledger.budget.charge(2 * workspace.pass_work)
-
-    def _new_widths(self) -> Array | None:
-        """Of the kinks, under the spread in hand; None if those in hand will do."""
-        workspace, count = self.workspace, len(self.workspace.plant.model.priced_kinks)
-        if not count or self.lag_frozen:
-            return None
-        kinks, old = Kinks(workspace.plant, workspace.E.z[workspace.grid.first]), workspace.E.smoothing[:, :count]
-        widths = np.maximum(kinks.widths_under(workspace.moments.Sigma[workspace.grid.first]), kinks.least_widths())
-        widths = np.minimum(
-            widths, np.maximum(kinks.distance.max(axis=0), old)
-        )  # a spread that has run away is no guide
-        least = ON_TARGET * kinks.change_by(self.start.scales.z)
-        changed = np.abs(widths - old).sum(axis=0) > self.options.width_change * (widths + least).sum(axis=0)
-        return np.maximum(widths, least) if changed.any() or workspace.E.smoothing[:, count:].any() else None
 
     def _evaluate(self) -> bool:
         """The multipliers in hand on the trajectory in hand, made more convex if they must be."""
@@ -210,9 +172,7 @@ class Rounds:
         self.gamma[:] = (axes * (levels.clip(0.0) + unit_cost)) @ axes.T * pattern
         for weight in unit_cost * CONVEXIFICATIONS[unit_cost * CONVEXIFICATIONS > self.subproblem.convexification]:
             self.subproblem, self.descent.damping = replace(self.subproblem, convexification=float(weight)), 0.0
-            self.workspace.gains.penalties.diagonal[: len(self.start.scales.z)] = diagonal_weights(
-                self.subproblem, self.start, self.flat
-            )
+            self._weigh_spread()
             if evaluate_dual(self.dual):
                 self.ledger.fallback("steering", Fallback.CONVEXIFICATION, f"a weight of {weight:.3g} on the spread")
                 return True
@@ -234,7 +194,7 @@ class Rounds:
     def _maximise_dual(self) -> Round | None:
         """As many Newton steps as this linearisation deserves. Returns what they leave, under the proximal term."""
         options, figures, work = self.options, self.figures, self.newton.work
-        if self.workspace.E.errors.y.size:
+        if self.has_channels:
             self._tie_multipliers()
         for count in range(options.dual_steps_in_round + 1):
             if figures.lag > options.most_lag and count < options.dual_steps_in_round // 2:
@@ -297,7 +257,7 @@ class Rounds:
     def _line_search(self) -> bool:
         """Whether it moved. With a filter, a step stands only if the real error bears its gain out."""
         workspace, descent, state = self.workspace, self.dual.descent, self.descent
-        if not (self.estimator and workspace.E.errors.y.size):
+        if not (self.estimator and self.has_channels):
             return bool(move_path(self.dual, self.start.cost_scale))
         before, lam, next_lam = workspace.in_hand(state.cost), descent.lam.copy(), descent.next_lam.copy()
         damping = state.damping
@@ -319,16 +279,13 @@ class Rounds:
             self.penalty *= TENFOLD
         self.penalty[:] = max(self.penalty[0], options.penalty_over_gamma * self.figures.gamma_norm)
         held_off = now.violation > max(ON_TARGET, TENFOLD * tied.violation, SLOW_VIOLATION * before.violation)
-        held_up = now.complementarity_gap > max(
-            options.settled, TENFOLD * tied.complementarity_gap, SLOW_GAP * before.complementarity_gap
-        )
+        gap = max(options.settled, TENFOLD * tied.complementarity_gap, SLOW_GAP * before.complementarity_gap)
+        held_up = now.complementarity_gap > gap
         if (held_off or held_up) and self.figures.proximal_weight * self.size > options.least_proximal_weight:
             self.figures.proximal_weight /= TENFOLD ** (2 if now.violation > STUCK_VIOLATION * before.violation else 1)
         lately = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
-        cycling = len(self.rounds) > options.patience and now.predicted_reduction > max(
-            options.settled, options.cycling * lately
-        )
-        if cycling or len(self.rounds) > options.always_damp_after:
+        cycling = now.predicted_reduction > max(options.settled, options.cycling * lately)
+        if (cycling and len(self.rounds) > options.patience) or len(self.rounds) > options.always_damp_after:
             self.descent.damping = options.cycle_damping * max(self.descent.damping, options.least_cycle_damping)
 
     def _solution(self, stop: SteeringStop, now: Round) -> SubproblemSolution:
@@ -337,7 +294,7 @@ class Rounds:
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
         near = now.infeasibility < ON_TARGET and now.complementarity_gap < self.options.comparable
-        if near and not (gains.penalties.diagonal.any() or self.prices_drift or self.follows_spread):
+        if near and not (gains.penalties.diagonal.any() or self.prices.any):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         Sigma = workspace.moments.Sigma[workspace.grid.first]
         iterate = replace(
@@ -350,7 +307,7 @@ class Rounds:
             gamma=self.gamma.copy(),
             nu=dual.descent.nu.copy(),
             deviation=dual.sigma.copy(),
-            control_covariance=self._control_covariance() if self.follows_spread else None,
+            control_covariance=self.prices.control_covariance(),
         )
         return SubproblemSolution(
             stop=stop,

@@ -44,29 +44,36 @@ def steer(nominal: NominalResult, ledger: Ledger, incumbent: Incumbent) -> Itera
 
     A trajectory is steered only once its cost, which the spread can only raise, is below that of those in hand.
     """
-    steerer, waiting = Steerer(nominal.plant, ledger), list(nominal.optima)
-    solved: list[SubproblemSolution] = []
+    steerer, best = Steerer(nominal.plant, ledger), nominal.optima[0]
     if nominal.plant.problem.settings.method == "gradient" and nominal.stop not in UNSTEERABLE:
-        found = steer_by_gradient(first_iterate(steerer, waiting[0]), steerer, incumbent)
-        yield found or open_loop(nominal.plant, waiting[0])
+        yield steer_by_gradient(first_iterate(steerer, best), steerer, incumbent) or open_loop(nominal.plant, best)
         return
-    first = True
+    waiting, solved, first = list(nominal.optima), list[SubproblemSolution](), True
     while waiting or solved:
         with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total):
-            while waiting and not any(each.on_target and each.cost < waiting[0].lagrangian for each in solved):
-                solved.append(solution := steer_from(steerer, waiting.pop(0)))
-                incumbent.offer(
-                    solution.candidate, Evidence.PREDICTED, 0.0 if solution.on_target else solution.infeasibility
-                )
-                if len(solved) == len(nominal.optima) and first and not any(each.on_target for each in solved):
-                    waiting = lookouts(nominal.plant, nominal.optima[0], solved[0].policy, ledger)
-                waiting = waiting * (not ledger.budget.spent)
+            _steer_rivals(steerer, waiting, solved, incumbent)
+            if first and not any(each.on_target for each in solved) and not ledger.budget.spent:
+                waiting = lookouts(nominal.plant, best, solved[0].policy, ledger)
+                if ledger.budget.spent:
+                    waiting.clear()
+                _steer_rivals(steerer, waiting, solved, incumbent)
         solved.sort(key=lambda each: (0.0, each.cost) if each.on_target else (each.infeasibility, 0.0))
         if not (first or solved[0].on_target):
             return
         first = False
         steerer.release()
         yield solved.pop(0)
+
+
+def _steer_rivals(
+    steerer: Steerer, waiting: list[NominalTrajectory], solved: list[SubproblemSolution], incumbent: Incumbent
+) -> None:
+    """Moves trajectories from `waiting` to `solved`, until the next could not beat a solution in hand."""
+    while waiting and not any(each.on_target and each.cost < waiting[0].lagrangian for each in solved):
+        solved.append(solution := steer_from(steerer, waiting.pop(0)))
+        incumbent.offer(solution.candidate, Evidence.PREDICTED, 0.0 if solution.on_target else solution.infeasibility)
+        if steerer.ledger.budget.spent:
+            waiting.clear()
 
 
 def steer_from(
@@ -136,11 +143,8 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
     problem, n = plant.problem, plant.model.n
     if failed.iterate.nu[:, plant.rows.of(Kind.LIMIT)].any():  # the room kept for feedback may be more than there is
         for back_off in SMALLER_BACK_OFFS:
-            yield (
-                Fallback.SMALLER_BACK_OFF,
-                f"{back_off:g} deviations inside the limits",
-                [subproblem.with_back_off(back_off)],
-            )
+            detail = f"{back_off:g} deviations inside the limits"
+            yield Fallback.SMALLER_BACK_OFF, detail, [subproblem.with_back_off(back_off)]
     if plant.targets.may_widen and failed.stop is not SteeringStop.OUT_OF_REACH:
         # Widening takes γ to the edge of Q_uu > 0. It must wait until the noise has filled a singular spread.
         singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[:n, None]) < n
@@ -151,20 +155,16 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
     if failed.stop is not SteeringStop.OUT_OF_REACH:  # a vast spread on the way leaves the dual ill-conditioned
         for share in CONDITIONING_CHARGES:
             weight = share * start.cost_scale / spread_on_the_way(failed)
-            yield (
-                Fallback.REGULARISATION,
-                f"a weight of {weight:.3g}, to condition the dual",
-                [replace(subproblem, regularisation=weight)],
-            )
+            detail = f"a weight of {weight:.3g}, to condition the dual"
+            yield Fallback.REGULARISATION, detail, [replace(subproblem, regularisation=weight)]
 
 
 def open_loop(plant: Plant, nominal: NominalTrajectory) -> SubproblemSolution:
     """When not even a gain can be found: the trajectory's controls with no feedback."""
     trajectory, n, m, r = nominal.trajectory, plant.model.n, plant.model.m, len(plant.targets)
     z = np.nan_to_num(trajectory.z[trajectory.grid.first], posinf=0.0, neginf=0.0)
-    policy = policy_of(
-        plant, law := Reference(x=z[:, :n], u=z[:-1, n : n + m]), filter_along(plant, trajectory.grid, law)
-    )
+    law = Reference(x=z[:, :n], u=z[:-1, n : n + m])
+    policy = policy_of(plant, law, filter_along(plant, trajectory.grid, law))
     iterate = Iterate(
         trajectory=trajectory,
         K=policy.K,

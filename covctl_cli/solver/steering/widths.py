@@ -1,0 +1,22 @@
+"""The widths of the kinks follow the spread of their arguments, which is how noise itself smooths them."""
+
+import numpy as np
+
+from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ddp.scales import Scales
+from covctl_cli.solver.ddp.smoothing import Kinks
+from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.steering.result import ON_TARGET, SteeringOptions
+
+
+def widths_under_spread(workspace: Workspace, scales: Scales, options: SteeringOptions) -> Array | None:
+    """(N + 1, kinks) under the moments in hand; None if the widths in hand will do."""
+    if not (count := len(workspace.plant.model.priced_kinks)):
+        return None
+    E, first = workspace.E, workspace.grid.first
+    kinks, old, drops = Kinks(workspace.plant, E.z[first]), E.smoothing[:, :count], E.smoothing[:, count:]
+    widths = np.maximum(kinks.widths_under(workspace.moments.Sigma[first]), kinks.least_widths())
+    widths = np.minimum(widths, np.maximum(kinks.distance.max(axis=0), old))  # a spread that has run away is no guide
+    least = ON_TARGET * kinks.change_by(scales.z)
+    changed = np.abs(widths - old).sum(axis=0) > options.width_change * (widths + least).sum(axis=0)
+    return np.maximum(widths, least) if changed.any() or drops.any() else None
