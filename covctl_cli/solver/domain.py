@@ -55,7 +55,7 @@ def _impulse_parts(problem: Problem) -> list[Expression]:
     return [*each.jump, *(entry for row in each.diffusion for entry in row), each.cost] if each else []
 
 
-def _innermost_fault(problem: Problem, expression: Expression, values: dict[str, float]) -> Expression | None:
+def _innermost_fault(problem: Problem, expression: Expression, values: dict[str, Array | float]) -> Expression | None:
     """The smallest part that is not finite although its operands are."""
     if np.isfinite(evaluate(expression, values, problem.definitions)):
         return None
@@ -70,12 +70,13 @@ def _innermost_fault(problem: Problem, expression: Expression, values: dict[str,
         expression = inner
 
 
-def _values(problem: Problem, z: Array, t: float) -> dict[str, float]:
-    return {**problem.parameters, **dict(zip(problem.states + problem.controls, z.tolist(), strict=False)), "t": t}
+def values_at(problem: Problem, z: Array, t: Array | float) -> dict[str, Array | float]:
+    """What the names in an expression stand for, at one z or at each row of them. The controls may be left out."""
+    return {**problem.parameters, **dict(zip(problem.states + problem.controls, z.T, strict=False)), "t": t}
 
 
 def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str, Expression]]) -> Fault | None:
-    values = _values(problem, z, t)
+    values = values_at(problem, z, t)
     for place, expression in expressions:
         if (fault := _innermost_fault(problem, expression, values)) is not None:
             text = f"{format_expression(fault)}, in {place}, is not a finite real number at t = {t:.4g}"
@@ -86,7 +87,7 @@ def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str,
 
 def _probes(problem: Problem, z: Array, t: float) -> list[Array]:
     """Points that the step from z may have passed through."""
-    n, values = len(problem.states), _values(problem, z, t)
+    n, values = len(problem.states), values_at(problem, z, t)
     slope = np.array([evaluate(f, values, problem.definitions) for f in problem.drift], dtype=float)
     noise = [sum(float(evaluate(F, values, problem.definitions)) ** 2 for F in row) for row in problem.diffusion]
     kicks = 6 * np.diag(np.sqrt(problem.dt * np.array(noise, dtype=float)))
@@ -106,7 +107,7 @@ def first_fault(problem: Problem, z: Array) -> Fault:
     sound = (growth < HUGE).all(axis=1)
     last = int(sound.argmin()) - 1 if not sound.all() else len(z) - 1
 
-    values = {**problem.parameters, **dict(zip(problem.states + problem.controls, z.T, strict=False)), "t": times}
+    values = values_at(problem, z, times)
     broken = np.zeros(len(z), dtype=bool)
     for _, expression in expressions:
         broken |= ~np.isfinite(evaluate(expression, values, problem.definitions))

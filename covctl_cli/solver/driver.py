@@ -18,7 +18,6 @@ from covctl_cli.solver.steering.stage import steer
 from covctl_cli.solver.validation.stage import Validation, validate
 
 MOST_CHECKS = 4  # for one nominal trajectory; each gives a policy that truly misses one more chance to pass
-MOST_GUARDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +32,8 @@ class Attempt:
 
 def run_stages(plant: Plant, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Attempt:
     nominal = find_nominal(plant, ledger, warm_start)
-    best = nominal.optima[0].trajectory
-    z = best.z[best.grid.first]
-    if guards := _new_guards(plant, pole_guards(plant.problem, z) or saturation_guards(plant, z)):
+    z = nominal.optima[0].trajectory.nodes
+    if guards := plant.new_guards(pole_guards(plant.problem, z) or saturation_guards(plant, z)):
         return Attempt(nominal=nominal, guards=guards)
 
     solutions: list[SubproblemSolution] = []
@@ -50,16 +48,11 @@ def run_stages(plant: Plant, warm_start: Reference | None, ledger: Ledger, incum
                 break
             validations.append(last := validate(refined.candidate, ledger, incumbent))
             fault = last.evaluation.sampler.fault(last.evaluation.accumulator)
-            guards = _new_guards(plant, [fault.guard] if fault and fault.guard and solution.on_target else [])
+            guards = plant.new_guards([fault.guard] if fault and fault.guard and solution.on_target else [])
             if last.check.holds or guards or ledger.budget.spent:
                 return Attempt(nominal=nominal, solution=solutions[0], validations=tuple(validations), guards=guards)
-            refined = (
-                refine_again(refined, last.evaluation, failures, ledger, incumbent) if failures < MOST_CHECKS else None
-            )
+            if failures < MOST_CHECKS:
+                refined = refine_again(refined, last.evaluation, failures, ledger, incumbent)
         if plant.problem.settings.moments == "analytic":  # with no refinement, a miss says nothing of the trajectory
             break
     return Attempt(nominal=nominal, solution=solutions[0], validations=tuple(validations))
-
-
-def _new_guards(plant: Plant, wanted: list[Constraint]) -> tuple[Constraint, ...]:
-    return tuple(guard for guard in wanted if guard not in plant.guards)[: MOST_GUARDS - len(plant.guards)]

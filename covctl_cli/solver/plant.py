@@ -14,6 +14,8 @@ from covctl_cli.problem.formulas.expression import Operation
 from covctl_cli.solver.rows import Rows, rows_of
 from covctl_cli.solver.targets import Targets, targets_of
 
+MOST_GUARDS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Plant:
@@ -42,6 +44,10 @@ class Plant:
             for ends in (lower, upper):
                 ends[limit.controls,] = ends[limit.controls,].clip(-limit.most, limit.most)
         return upper - lower
+
+    def new_guards(self, wanted: list[Constraint]) -> tuple[Constraint, ...]:
+        """Those that it lacks, and has room for."""
+        return tuple(guard for guard in wanted if guard not in self.guards)[: MOST_GUARDS - len(self.guards)]
 
     def outputs_along(self, x: Array) -> tuple[Array, Array]:
         """y and its slopes (r, n), for states (N + 1, n) at the grid times."""

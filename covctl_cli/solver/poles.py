@@ -4,8 +4,9 @@ from covctl_cli.problem import evaluate, format_expression
 from covctl_cli.problem.definition import Array, Constraint, Problem
 from covctl_cli.problem.formulas.evaluation import walk
 from covctl_cli.problem.formulas.expression import Expression, Name, Operation
+from covctl_cli.solver.domain import values_at
 
-RATIONAL = ("add", "mul", "neg", "div", "pow")
+RATIONAL = {"add", "mul", "neg", "div", "pow"}
 NO_MARGIN = 0.5  # the guard's risk: the dynamics themselves keep noisy paths away
 
 
@@ -16,9 +17,8 @@ def _denominators(problem: Problem) -> set[Expression]:
 
     def is_rational(expression: Expression) -> bool:
         nodes = list(walk(expression))
-        return (
-            all(node.operator in RATIONAL for node in nodes if isinstance(node, Operation)) and names(nodes) <= rational
-        )
+        operators = {node.operator for node in nodes if isinstance(node, Operation)}
+        return operators <= RATIONAL and names(nodes) <= rational
 
     def names(nodes: list[Expression]) -> set[str]:
         return {node.name for node in nodes if isinstance(node, Name)}
@@ -42,8 +42,7 @@ def pole_guards(problem: Problem, z: Array) -> list[Constraint]:
     """A constraint for each pole that a trajectory crosses, given its z at the grid times."""
     if problem.scheme != "sde" or not (denominators := _denominators(problem)):
         return []
-    variables = dict(zip(problem.states + problem.controls, z[:-1].T, strict=False))
-    values, guards = {**problem.parameters, **variables, "t": problem.times[:-1]}, []
+    values, guards = values_at(problem, z[:-1], problem.times[:-1]), []
     for denominator in denominators:
         along = evaluate(denominator, values, problem.definitions)
         if (along * along[0] < 0).any():

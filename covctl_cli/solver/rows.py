@@ -15,6 +15,7 @@ from covctl_cli.model.equations import Limit, limits_of
 from covctl_cli.problem import evaluate, names_in
 from covctl_cli.problem.definition import Array, Constraint, NormLimit, Problem
 from covctl_cli.problem.formulas.expression import Expression
+from covctl_cli.solver.domain import values_at
 
 
 def quantile(risk: float) -> float:
@@ -135,7 +136,7 @@ def _passage_steps(problem: Problem, face: Expression, steps: range) -> range:
     """Those that begin and end inside the window. The start is not judged, so its step counts only if it is clear."""
     if names_in(face, problem.definitions) & set(problem.controls):
         return range(0)
-    start = {**problem.parameters, **dict(zip(problem.states, problem.initial_mean.tolist(), strict=True)), "t": 0.0}
+    start = values_at(problem, problem.initial_mean, 0.0)
     from_start = steps.start == 1 and evaluate(face, start, problem.definitions) < 0
     return range(0 if from_start else steps.start, steps.stop - 1)
 

@@ -9,6 +9,7 @@ from covctl_cli.model.probe import drift_jacobians
 from covctl_cli.problem import evaluate, format_expression, names_in
 from covctl_cli.problem.definition import Array, Constraint, Problem
 from covctl_cli.problem.formulas.expression import Expression, Name, Operation
+from covctl_cli.solver.domain import values_at
 from covctl_cli.solver.plant import Plant
 
 AT_THE_STOP = 0.02  # of the range: this near counts as saturated, since the search rounds the corner
@@ -61,8 +62,7 @@ def saturation_guards(plant: Plant, z: Array) -> list[Constraint]:
     """Keeps each actuator off its stops if a trajectory rests on them while unstable, given its z at the grid times."""
     problem, guards = plant.problem, []
     for actuator in _actuators(problem) if np.isfinite(z).all() else ():
-        variables = dict(zip(problem.states + problem.controls, z[:-1].T, strict=False))
-        values = {**problem.parameters, **variables, "t": problem.times[:-1]}
+        values = values_at(problem, z[:-1], problem.times[:-1])
         demand, low, high = (
             evaluate(each, values, problem.definitions) for each in (actuator.demand, actuator.low, actuator.high)
         )
@@ -87,8 +87,5 @@ def _growth(plant: Plant, z: Array) -> Array:
     """Of the open loop's most unstable mode over each step, in e-foldings."""
     problem, model = plant.problem, plant.model
     modes = np.linalg.eigvals(drift_jacobians(model, z[:-1, : model.n + model.m], problem.times[:-1]))
-    return (
-        (np.log(np.abs(modes)) if problem.scheme == "discrete" else modes.real * np.diff(problem.times)[:, None])
-        .max(axis=1)
-        .clip(0.0)
-    )
+    growth = np.log(np.abs(modes)) if problem.scheme == "discrete" else modes.real * np.diff(problem.times)[:, None]
+    return growth.max(axis=1).clip(0.0)

@@ -19,6 +19,11 @@ class Trajectory:
     costate: Array  # (J + 1, w) the latest estimate of the value's slope
 
     @property
+    def nodes(self) -> Array:
+        """(N + 1, w): z at the grid times."""
+        return self.z[self.grid.first]
+
+    @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.cost + self.z[-1].sum() + self.c.sum() + self.y.sum()))
 

@@ -161,7 +161,7 @@ class Workspace:
 
     def reference(self, trajectory: Trajectory, K: Array | float = 0.0) -> Reference:
         """Of a trajectory on any substeps."""
-        z = trajectory.z[trajectory.grid.first]
+        z = trajectory.nodes
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
     def reference_in_hand(self, K: Array | float = 0.0) -> Reference:

@@ -66,9 +66,8 @@ def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -
         if clear and branch.bound > clear[0].lagrangian + DEARER * abs(clear[0].lagrangian):
             break
         obstacles = Obstacles(plant, branch.found.trajectory.grid)
-        entered = obstacles.inside(branch.found.trajectory.z) & [
-            label not in branch.enforced for label in obstacles.labels
-        ]
+        lifted = [label not in branch.enforced for label in obstacles.labels]
+        entered = obstacles.inside(branch.found.trajectory.z) & lifted
         if not entered.any():
             whole = branch.enforced == labels  # else the lifted rows have no values yet
             found = branch.found if whole else thorough_search(workspace, resumed(workspace, branch.found), ledger)

@@ -17,9 +17,8 @@ from covctl_cli.solver.nominal.result import InitialGuess
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.targets import Targets
 
-OFF_THE_EDGE = (
-    0.1  # of a control's range: how far inside a hard limit it starts, for the derivatives are singular on one
-)
+# Of a control's range: how far inside a hard limit it starts, for the derivatives are singular on one.
+OFF_THE_EDGE = 0.1
 MAGNITUDES = 10.0 ** np.arange(-15, 15.1, 0.125)  # that a control may have, in any units
 GENTLE = 1e-2  # the regulator's weight on a targeted state beside a control's. More makes rivals more alike.
 UNTARGETED = 1e-4  # of that, on a state that has no target
@@ -72,9 +71,8 @@ def first_controls(plant: Plant, ledger: Ledger) -> Array:
     for limit in (row.limit for row in plant.rows.each if row.hard and row.limit):
         room = problem.upper[limit.control] - problem.lower[limit.control]
         singular |= not room < np.inf
-        (lower if limit.side < 0 else upper)[limit.control] -= (
-            limit.side * OFF_THE_EDGE * (room if room < np.inf else 0)
-        )
+        ends = lower if limit.side < 0 else upper
+        ends[limit.control] -= limit.side * OFF_THE_EDGE * (room if room < np.inf else 0)
     controls = (np.zeros((problem.steps, plant.model.m)) if problem.guess is None else problem.guess).clip(lower, upper)
     if plant.model.linear and plant.model.quadratic:
         return controls

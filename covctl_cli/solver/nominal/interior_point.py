@@ -61,9 +61,8 @@ class InteriorPoint:
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
         self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
-        self.walls = self.plant.rows.of(Kind.PASSAGE)[
-            : None if len(self.plant.model.priced_kinks) else 0
-        ]  # with corners
+        passages = self.plant.rows.of(Kind.PASSAGE)
+        self.walls = passages if len(self.plant.model.priced_kinks) else passages[:0]  # obstacles with corners
         self.filter: Filter | None = None
         self.checkpoint: _Checkpoint | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.targets))
@@ -90,13 +89,8 @@ class InteriorPoint:
         )
 
     def _return_to(self, point: _Checkpoint) -> None:
-        self.widths, self.barrier, self.lam, self.nu, self.slack = (
-            point.widths,
-            point.barrier,
-            point.lam,
-            point.nu,
-            point.slack,
-        )
+        self.widths, self.barrier = point.widths, point.barrier
+        self.lam, self.nu, self.slack = point.lam, point.nu, point.slack
         self.damping, self.terminal_stiffness = 0.0, INTERIOR.stiffest
         self._connect(point.grid, point.reference, point.costate)
         self._newton_step()  # for its feedback
@@ -115,15 +109,13 @@ class InteriorPoint:
             return False
         self.widths = first_widths(self.plant, trajectory, self.scales, wide=not guess.near_optimum)
         if guess.trajectory is not None and len(self.widths):
-            self.widths = np.maximum(
-                guess.trajectory.smoothing[0, : len(self.widths)], self.widths * guess.near_optimum
-            )
+            own = guess.trajectory.smoothing[0, : len(self.widths)]
+            self.widths = np.maximum(own, self.widths * guess.near_optimum)
         self._connect(workspace.grid, reference, guess.costate)
         workspace.expand(noisy=False)
         self.sizes = sizes_of(workspace, self.scales)
-        self.margins = (
-            EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.rows.each] * self.active
-        )[self.active]
+        margins = EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.rows.each]
+        self.margins = (margins * self.active)[self.active]
         self.row_sizes = (self.sizes.c * self.active)[self.active]
         total = INTERIOR.first_barrier * self.sizes.cost
         if guess.near_optimum or guess.trajectory:
@@ -190,9 +182,8 @@ class InteriorPoint:
             decrement = self._newton_step()
             length = self._line_search() if np.isfinite(decrement) else 0.0
             wanted = INTERIOR.settled * self._cost_scale()
-            solved = decrement < max(self.barrier * len(self.slack), wanted) and (
-                length > INTERIOR.long_step or decrement < wanted
-            )
+            small = decrement < max(self.barrier * len(self.slack), wanted)
+            solved = small and (length > INTERIOR.long_step or decrement < wanted)
             infeasibility = self._infeasibility()
             if solved or not self.steps % INTERIOR.steps_between_tests:
                 allowed = max(ALLOWED_ERROR, INTERIOR.error_in_gaps * infeasibility)
@@ -203,10 +194,8 @@ class InteriorPoint:
                 self.checkpoint = self._here()
             if solved and not self._tighten(wanted) and decrement < wanted and infeasibility < INTERIOR.closed:
                 return NominalStop.ARRIVED
-            if (
-                infeasibility < max(INTERIOR.progress * least, OPTIONS.near)
-                or self.point.infeasibility < INTERIOR.inside
-            ):
+            nearer = infeasibility < max(INTERIOR.progress * least, OPTIONS.near)
+            if nearer or self.point.infeasibility < INTERIOR.inside:
                 least, improved = infeasibility, self.steps
             elif self.steps > improved + INTERIOR.patience:
                 return NominalStop.STALLED
@@ -288,9 +277,8 @@ class InteriorPoint:
         slack_step = -self._rows(workspace.moments.c) - self.slack
         now = self.point = self._point(self.cost, E.y, E.gap, E.c, self.slack)
         elastic = self.pull @ self.plant.targets.whitening @ (workspace.moments.y - E.y) if self.guess.elastic else 0.0
-        slope = (
-            np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - self.barrier * (slack_step / self.slack).sum()
-        ) / self.sizes.cost
+        by_barrier = self.barrier * (slack_step / self.slack).sum()
+        slope = (np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - by_barrier) / self.sizes.cost
         self.filter = self.filter or Filter(now)
         self.reach = reach = (np.abs(shift).max(axis=0) / self.sizes.z).max()
         longest = min(_longest_length(self.slack, slack_step), INTERIOR.longest_step / max(reach, 1e-300))
@@ -298,9 +286,8 @@ class InteriorPoint:
             trials = [self._first_accepted(lengths, now, slope, slack_step, nonlinear=False)]
             if not (trials[0] and trials[0].length == longest and trials[0].point.infeasibility < INTERIOR.inside):
                 trials.append(self._first_accepted(lengths, now, slope, slack_step, nonlinear=True))
-            if best := max(
-                filter(None, trials), key=lambda each: (each.length, -each.point.infeasibility), default=None
-            ):
+            if accepted := [trial for trial in trials if trial]:
+                best = max(accepted, key=lambda each: (each.length, -each.point.infeasibility))
                 self.filter.leave(now, best.point, best.length * slope)
                 self._move(best, slack_step)
                 return best.length
@@ -321,11 +308,10 @@ class InteriorPoint:
                 continue  # inside a thin wall, no slope points to its end
             # A row that holds is no reason to refuse the step, whatever its linearisation said.
             room, linear = -self._rows(trajectory.c), self.slack + length * slack_step
-            slack = (
-                np.where(room > (1 - INTERIOR.to_boundary) * self.slack, room, linear)
-                if nonlinear
-                else np.maximum(linear, room)
-            )
+            if nonlinear:
+                slack = np.where(room > (1 - INTERIOR.to_boundary) * self.slack, room, linear)
+            else:
+                slack = np.maximum(linear, room)
             point = self._point(trajectory.cost, trajectory.y, gap, trajectory.c, slack)
             if self.filter.accepts(now, point, length * slope):
                 return _Trial(length=length, trajectory=trajectory, gap=gap, slack=slack, point=point)
@@ -335,9 +321,8 @@ class InteriorPoint:
         workspace, E, length, slack = self.workspace, self.workspace.E, trial.length, trial.slack
         nu_step = (self.barrier - self.nu * slack_step) / self.slack - self.nu
         central = self.barrier / slack
-        self.nu = (self.nu + _longest_length(self.nu, nu_step) * nu_step).clip(
-            central / INTERIOR.central, central * INTERIOR.central
-        )
+        nu = self.nu + _longest_length(self.nu, nu_step) * nu_step
+        self.nu = nu.clip(central / INTERIOR.central, central * INTERIOR.central)
         self.lam = self.lam + length * self.stiffness * self.plant.targets.miss(workspace.moments.y)
         workspace.adjoints.v[:] += length * (workspace.moments.costate - workspace.adjoints.v)
         E.z[:], E.c[:], E.y[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.trajectory.y, trial.gap
@@ -360,9 +345,8 @@ class InteriorPoint:
         cost = sharp_cost(workspace, trajectory, K)
         scales = workspace.scales_along(trajectory) if finite else self.scales
         miss = plant.targets.miss(trajectory.y)
-        infeasibility = (
-            max(float(np.linalg.norm(miss)), (trajectory.c / scales.c).max(initial=0.0)) if finite else np.inf
-        )
+        violation = (trajectory.c / scales.c).max(initial=0.0)
+        infeasibility = max(float(np.linalg.norm(miss)), violation) if finite else np.inf
         if finite:  # the barrier gives every row a trace of a multiplier
             nu[self.active] = self.nu * (self.slack < INTERIOR.inside * self.row_sizes)
         converged = stop is NominalStop.ARRIVED

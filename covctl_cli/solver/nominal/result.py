@@ -70,7 +70,7 @@ class NominalTrajectory:
     start: str  # the name of its initial guess
     stop: NominalStop
     trajectory: Trajectory
-    scales: Scales  # where the search began
+    scales: Scales  # where a quick search began, or where a thorough one ended
     K: Array  # (N, m, n) the feedback of its last step
     lam: Array  # (r,) on the whitened miss
     penalty: float

@@ -160,9 +160,7 @@ def _crosses(plant: Plant, found: NominalTrajectory) -> bool:
     first_deviations = problem.initial_covariance.diagonal() ** 0.5
     scale = found.scales.z[: len(problem.states)]
     deviations = GRAZE * np.minimum(scale, np.where(first_deviations > 0, first_deviations, np.inf))
-    deviations += (
-        OPTIONS.near * scale * (trajectory.c.max() > OPTIONS.unmoved * found.scales.c.min())
-    )  # a rough optimum cuts deeper
-    return bool(
-        Obstacles(plant, trajectory.grid).crossed(trajectory.z, np.tile(deviations, (problem.steps + 1, 1))).any()
-    )
+    rough = trajectory.c.max() > OPTIONS.unmoved * found.scales.c.min()  # such an optimum cuts deeper
+    deviations += OPTIONS.near * scale * rough
+    crossed = Obstacles(plant, trajectory.grid).crossed(trajectory.z, np.tile(deviations, (problem.steps + 1, 1)))
+    return bool(crossed.any())

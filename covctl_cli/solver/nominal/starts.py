@@ -33,9 +33,13 @@ def distinct(found: list[NominalTrajectory], most: int = OPTIONS.kept) -> list[N
         ]
         if all(each.lagrangian < twin.lagrangian - OPTIONS.same * abs(twin.lagrangian) for twin in twins):
             kept = [*(other for other in kept if other not in twins), each]
-    return (
-        sorted(kept, key=lambda each: each.lagrangian)[:most] or sorted(found, key=lambda each: each.infeasibility)[:1]
-    )
+    if not kept:
+        return sorted(found, key=lambda each: each.infeasibility)[:1]
+    return sorted(kept, key=lambda each: each.lagrangian)[:most]
+
+
+def _any_arrives(found: list[NominalTrajectory]) -> bool:
+    return any(each.arrives for each in found)
 
 
 def is_final(workspace: Workspace, found: NominalTrajectory) -> bool:
@@ -49,48 +53,64 @@ def is_final(workspace: Workspace, found: NominalTrajectory) -> bool:
 class Starts:
     def __init__(self, workspace: Workspace, controls: Array, ledger: Ledger) -> None:
         self.plant, self.ledger, self.controls = workspace.plant, ledger, controls
-        self.lean = self.workspace = workspace  # the second gets the substeps that the open loop needs
-        self.loop = self._accurate_open_loop(open_loop(workspace, controls))
+        self.lean = workspace  # on the first substeps, which multiple shooting adds to by itself
+        self.workspace = workspace  # it gets the substeps that the open loop needs
+        self.loop_guess = self._accurate_open_loop(open_loop(workspace, controls))
         self.found: list[NominalTrajectory] = []
         self._untried = [self._from_line, self._from_open_loop]
 
     def optima(self, persevere: bool = False) -> list[NominalTrajectory]:
         """As `distinct` gives them."""
-        problem, start, used = self.plant.problem, self.loop.trajectory, self.ledger.budget.used
-        assert start is not None
-        if problem.state_guess is not None:
+        start, used = self.loop, self.ledger.budget.used
+        has_guessed_states = self.plant.problem.state_guess is not None
+        if has_guessed_states:
             self._next_thorough_start()
         quick = [quick_search(self.workspace, self._first_guess(start), self.ledger)] if start.finite else []
         if quick and self._has_no_rivals(quick[0], start):
             settled = not quick[0].arrives or is_final(self.workspace, quick[0])
             return distinct([*self.found, quick[0] if settled else self._polished(quick[0])])
 
-        if not (quick and quick[0].arrives) and problem.state_guess is None:
+        if not (has_guessed_states or (quick and quick[0].arrives)):
             self._next_thorough_start()
         best = distinct(self.found + quick)[0]
         if best in self.found and best.arrives:  # rivals of an open loop that runs away would run away too
             self.found += quick
             self.workspace, quick = Workspace(self.plant, best.trajectory.grid), []
             start = self.workspace.follow(self.workspace.reference(best.trajectory, best.K))
-        with self.ledger.budget.at_most(
-            OPTIONS.ample_work - (self.ledger.budget.used - used) if best.arrives else np.inf
-        ):
+        work = OPTIONS.ample_work - (self.ledger.budget.used - used) if best.arrives else np.inf
+        self._finish(self._with_rivals(quick, start, best, work))
+        if persevere and start.finite and not self._jumps_a_pole():
+            self._persevere(start)
+        if self._is_rugged() and self.loop.finite:
+            self._search_widely(self.workspace.follow(self.loop_guess.reference))
+        return distinct(self.found, OPTIONS.kept_in_reserve)
+
+    @property
+    def loop(self) -> Trajectory:
+        """The open loop, accurately integrated."""
+        assert self.loop_guess.trajectory is not None
+        return self.loop_guess.trajectory
+
+    def _with_rivals(
+        self, quick: list[NominalTrajectory], start: Trajectory, best: NominalTrajectory, work: float
+    ) -> list[NominalTrajectory]:
+        """And the quick searches from trajectories pushed aside from `start`, in batches until some search arrives."""
+        budget, quick = self.ledger.budget, list(quick)
+        with budget.at_most(work):
             for batch in range(OPTIONS.most_batches if start.finite else 0):
                 rivals = self._rivals(start, best, batch)
-                quick += [
-                    quick_search(self.workspace, guess, self.ledger) for guess in rivals if not self.ledger.budget.spent
-                ]
-                if distinct(self.found + quick)[0].arrives:
+                quick += [quick_search(self.workspace, guess, self.ledger) for guess in rivals if not budget.spent]
+                if _any_arrives(self.found + quick):
                     break
-        with self.ledger.budget.at_most(OPTIONS.ample_work * 2 if distinct(self.found + quick)[0].arrives else np.inf):
+        return quick
+
+    def _finish(self, quick: list[NominalTrajectory]) -> None:
+        """Polishes the quick searches' optima. If that shows them unreliable, the thorough starts follow."""
+        budget = self.ledger.budget
+        with budget.at_most(OPTIONS.ample_work * 2 if _any_arrives(self.found + quick) else np.inf):
             reliable = self._polish(distinct(quick))
-            while self._untried and not reliable and not self.ledger.budget.spent:
+            while self._untried and not reliable and not budget.spent:
                 self._next_thorough_start()
-        if persevere and start.finite and not self._lacks_a_guard():
-            self._persevere(start)
-        if self._is_rugged() and self.loop.trajectory is not None and self.loop.trajectory.finite:
-            self._search_widely(self.workspace.follow(self.loop.reference))
-        return distinct(self.found, OPTIONS.kept_in_reserve)
 
     def _accurate_open_loop(self, guess: InitialGuess) -> InitialGuess:
         """The first trajectory of a sensitive plant says nothing until it has enough substeps."""
@@ -105,22 +125,19 @@ class Starts:
         return replace(guess, trajectory=trajectory, scales=scales)
 
     def _first_guess(self, start: Trajectory) -> InitialGuess:
-        assert self.loop.scales is not None
+        assert self.loop_guess.scales is not None
         if self.plant.linear_and_free:
-            return replace(self.loop, penalty=EXACT_PENALTY * self.loop.scales.unit_cost)
+            return replace(self.loop_guess, penalty=EXACT_PENALTY * self.loop_guess.scales.unit_cost)
         arrives = self.plant.problem.guess is not None and self.plant.targets.distance(start.y) < OPTIONS.near
-        return replace(self.loop, penalty=abs(start.cost), near_optimum=True) if arrives else self.loop
+        return replace(self.loop_guess, penalty=abs(start.cost), near_optimum=True) if arrives else self.loop_guess
 
     def _from_line(self) -> None:
         self.found.append(thorough_search(self.lean, along_line(self.plant, self.controls), self.ledger))
 
     def _from_open_loop(self) -> None:
-        if self.loop.trajectory is not None and self.loop.trajectory.finite:
-            reference = self.lean.reference(self.loop.trajectory)
-            workspace = Workspace(self.plant, self.loop.trajectory.grid)
-            self.found.append(
-                thorough_search(workspace, InitialGuess(name=self.loop.name, reference=reference), self.ledger)
-            )
+        if self.loop.finite:
+            guess = InitialGuess(name=self.loop_guess.name, reference=self.lean.reference(self.loop))
+            self.found.append(thorough_search(Workspace(self.plant, self.loop.grid), guess, self.ledger))
 
     def _next_thorough_start(self) -> None:
         self._untried.pop(0)()
@@ -144,8 +161,7 @@ class Starts:
 
     def _rivals(self, start: Trajectory, best: NominalTrajectory, batch: int) -> list[InitialGuess]:
         """Pushed as hard as the best optimum works, or else as hard as the distance suggests."""
-        assert self.loop.trajectory is not None
-        used, far = OPTIONS.push * self._controls_moved(best, self.loop.trajectory) * best.arrives, self._far(start)
+        used, far = OPTIONS.push * self._controls_moved(best, self.loop) * best.arrives, self._far(start)
         needed = best.scales.z[self.lean.n :] * far
         attempts = range(batch * OPTIONS.rivals, (batch + 1) * OPTIONS.rivals)
         amplitudes = {i: np.where(used > 0, used, needed * HARDER ** (i // 2)) for i in attempts}
@@ -169,14 +185,13 @@ class Starts:
         )
         return len(distinct(final)) == 1 and final[0].converged and not any(moved)
 
-    def _lacks_a_guard(self) -> bool:
-        """Whether the nearest search has jumped a pole. Further starts would only stumble on it too."""
-        nearest = distinct(self.found)[0].trajectory
-        return any(g not in self.plant.guards for g in pole_guards(self.plant.problem, nearest.z[nearest.grid.first]))
+    def _jumps_a_pole(self) -> bool:
+        """Whether the nearest search does, so that the solve will start again. Further starts would be in vain."""
+        return bool(self.plant.new_guards(pole_guards(self.plant.problem, distinct(self.found)[0].trajectory.nodes)))
 
     def _persevere(self, start: Trajectory) -> None:
         for batch in range(1, OPTIONS.most_batches + 1):
-            if distinct(self.found)[0].arrives or self.ledger.budget.spent:
+            if _any_arrives(self.found) or self.ledger.budget.spent:
                 return
             self.ledger.fallback("nominal", Fallback.FURTHER_STARTS, "no search has arrived yet")
             self._from_random_starts(start, batch)

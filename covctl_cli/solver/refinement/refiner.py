@@ -96,7 +96,7 @@ class Refiner:
         iterate = self.solution.iterate
         if not len(self.plant.model.priced_kinks):
             return np.zeros(0)
-        kinks = Kinks(self.plant, iterate.trajectory.z[iterate.trajectory.grid.first])
+        kinks = Kinks(self.plant, iterate.trajectory.nodes)
         widths = np.maximum(REFINEMENT.kink_width * kinks.least_widths(), HAIR * kinks.change_by(iterate.scales.z))
         return np.append(widths, 0 * widths)
 

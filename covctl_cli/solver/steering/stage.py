@@ -162,7 +162,7 @@ def _fallbacks(failed: SubproblemSolution, start: Iterate) -> Iterator[tuple[Fal
 def open_loop(plant: Plant, nominal: NominalTrajectory) -> SubproblemSolution:
     """When not even a gain can be found: the trajectory's controls with no feedback."""
     trajectory, n, m, r = nominal.trajectory, plant.model.n, plant.model.m, len(plant.targets)
-    z = np.nan_to_num(trajectory.z[trajectory.grid.first], posinf=0.0, neginf=0.0)
+    z = np.nan_to_num(trajectory.nodes, posinf=0.0, neginf=0.0)
     law = Reference(x=z[:, :n], u=z[:-1, n : n + m])
     policy = policy_of(plant, law, filter_along(plant, trajectory.grid, law))
     iterate = Iterate(

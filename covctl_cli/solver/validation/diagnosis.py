@@ -60,7 +60,7 @@ def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Va
 
 def _law(nominal: NominalResult) -> Reference:
     best, n = nominal.optima[0], nominal.plant.model.n
-    z = best.trajectory.z[best.trajectory.grid.first]
+    z = best.trajectory.nodes
     return Reference(x=z[:, :n], u=z[:-1, n : n + nominal.plant.model.m], K=best.K)
 
 
@@ -81,7 +81,7 @@ def _divergence(nominal: NominalResult, validation: Validation) -> str | None:
     problem, check, evaluation = nominal.plant.problem, validation.check, validation.evaluation
     if nominal.stop is NominalStop.NOT_FINITE:
         trajectory = nominal.optima[0].trajectory
-        fault = first_fault(problem, trajectory.z[trajectory.grid.first])
+        fault = first_fault(problem, trajectory.nodes)
         return (
             f"No first path stays finite: {fault.text}. Check the start, give a guess that avoids this, or {GUARD_IT}."
         )
