@@ -44,10 +44,8 @@ def _build(equations: Equations, threads: int | None) -> bytes:
         sources, pattern = derive(equations)
         keys = {text: cache.key_for("part", text) for text in sorted(sources, key=len, reverse=True)}
         objects = {key: code for key in keys.values() if (code := cache.read(key))}
-        seldom = {
-            sources[parts.DYNAMICS + parts.SECOND],
-            sources[parts.DIFFUSION + parts.SECOND],
-        }  # no sample calls them
+        # No sampled path calls these.
+        seldom = {sources[parts.DYNAMICS + parts.SECOND], sources[parts.DIFFUSION + parts.SECOND]}
         wanted = {key: source_in(text, NAMES, text in seldom) for text, key in keys.items() if key not in objects}
         objects |= build({key: (source, _symbol(key)) for key, source in wanted.items()})
     pattern["symbols"] = [_symbol(keys[text]) for text in sources]

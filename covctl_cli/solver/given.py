@@ -60,10 +60,8 @@ def _starts(plant: Plant, warm_start: Reference | None, answer: Candidate) -> It
         workspace, u = Workspace(plant, answer.grid), problem.guess.clip(problem.lower, problem.upper)
         trajectory = workspace.follow(Reference(x=answer.policy.x_ref, u=u))
         if plant.targets.distance(trajectory.y) < NEAR:
-            yield (
-                "guess",
-                policy_of(plant, law := workspace.reference(trajectory), filter_along(plant, answer.grid, law)),
-            )
+            law = workspace.reference(trajectory)
+            yield "guess", policy_of(plant, law, filter_along(plant, answer.grid, law))
 
 
 def cheaper_start(answer: Validation, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Validation:

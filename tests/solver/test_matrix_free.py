@@ -73,11 +73,8 @@ def test_the_filter_inverts_the_covariance_of_a_process(seed):
             x.append(maps[each, k] @ np.vstack((x[k], inputs[k])))
         loadings = np.array([h @ np.vstack((x[k], inputs[k])) for h, k in zip(slopes[:, each], steps, strict=True)])
         covariance += loadings @ loadings.T
-    process, ridge, b = (
-        OutputCovariance(tuple(maps), slopes, steps),
-        rng.uniform(0.01, 1, outputs),
-        rng.normal(size=outputs),
-    )
+    process = OutputCovariance(tuple(maps), slopes, steps)
+    ridge, b = rng.uniform(0.01, 1, outputs), rng.normal(size=outputs)
     np.testing.assert_allclose(process.variances(), covariance.diagonal(), rtol=1e-10)
     np.testing.assert_allclose(process.inverse(ridge)(b), np.linalg.solve(covariance + np.diag(ridge), b), rtol=1e-8)
 

@@ -103,9 +103,8 @@ def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) 
         return grid
     size = fine.covariance.diagonal().max(initial=1.0)
     drift = np.linalg.norm((coarse.mean - fine.mean) / fine.units) / size**0.5
-    noise = (
-        4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max(initial=0.0) / size
-    )  # Richardson's estimate
+    # The factor makes it Richardson's estimate.
+    noise = 4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max(initial=0.0) / size
     if fine.c.size:
         least = LEAST_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
         unit = np.maximum(fine.deviation, least)

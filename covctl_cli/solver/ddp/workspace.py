@@ -189,9 +189,9 @@ class Workspace:
         self.moments.shift[:] = 0.0
         return propagate(self.E, self.gains, self.moments, 0.0)
 
-    def target_slopes(self, targets: Targets | None = None) -> Array:
+    def target_slopes(self) -> Array:
         """(r, n) of each whitened output in the state at its time, on the trajectory last expanded."""
-        return (self.plant.targets if targets is None else targets).whitening @ self.E.y_x[:, : self.n]
+        return self.plant.targets.whitening @ self.E.y_x[:, : self.n]
 
     def target_covariance(self) -> Array:
         """(r, r) whitened, under the moments in hand; zero between targets."""
@@ -209,7 +209,10 @@ class Workspace:
         return response
 
     def gramians(self, W: Array) -> tuple[Array, Array]:
-        """For each step, as the outputs see them: g_u Q_uu⁻¹ g_uᵀ, and the spread that the feedback acts on."""
+        """For each step, as the outputs see them: g_u Q_uu⁻¹ g_uᵀ, and the spread that the feedback acts on.
+
+        This is the compiled way, under `gains`. `matrix_free.loop.Loop` has it for any feedback, over whole steps.
+        """
         n, m, starts = self.n, self.m, self.grid.first[:-1]
         Psi = self.response(W).Psi[starts, :, : len(W)]
         reach = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]

@@ -65,9 +65,8 @@ def design(plant: Plant, x: Array, steps: Steps, A_z: Array, lumped_z: Array, Si
         kept = identity - gain @ C[k]
         priors[k], P[k] = prior, kept @ prior @ kept.T + (gain * variances) @ gain.T  # Joseph's form
         if k < len(W):
-            prior = (
-                steps.A[k] @ P[k] @ steps.A[k].T + (A_spread[k] @ (P[k] + lasting) @ A_spread[k].mT).sum(axis=0) + W[k]
-            )
+            strayed = (A_spread[k] @ (P[k] + lasting) @ A_spread[k].mT).sum(axis=0)
+            prior = steps.A[k] @ P[k] @ steps.A[k].T + strayed + W[k]
     return Kalman(L=L, prior=priors, P=P)
 
 

@@ -16,7 +16,6 @@ class Steps:
     """Under multiple shooting, all that belongs to step k depends on z[k] alone."""
 
     A: Array  # (N, n, n)
-    onward: Array  # (J, n, n) from the end of each substep to the end of its step
     G: Array  # (J, p, n) each substep's noises, at the end of its step
     W: Array  # (N, n, n) their covariance
     lumped: Array  # (N, noises, n) those that depend on z, each as one noise for the flow and one for an impulse
@@ -51,7 +50,8 @@ def steps_of(plant: Plant, E: Expansion) -> Steps:
     """Of the trajectory last expanded."""
     n, grid = plant.model.n, E.grid
     starts, counts, T = grid.first[:-1], np.diff(grid.first), E.T[:, :n, :n]
-    A, onward = np.tile(np.eye(n), (grid.steps, 1, 1)), np.empty(T.shape)
+    A = np.tile(np.eye(n), (grid.steps, 1, 1))
+    onward = np.empty(T.shape)  # from the end of each substep to the end of its step
     for back in range(1, counts.max() + 1):
         (steps,) = (counts >= back).nonzero()
         substeps = grid.first[steps + 1] - back
@@ -67,4 +67,4 @@ def steps_of(plant: Plant, E: Expansion) -> Steps:
     lumped = [np.add.reduceat(flowing * varying, starts) / np.sqrt(grid.substeps)[:, None, None]]
     lumped += [((1 - flowing) * varying)[starts]] if plant.problem.impulses else []
     C, std = sensors_at(plant, (E.z[grid.first[1:]] - E.gap)[:, :n], np.arange(1, grid.steps + 1))
-    return Steps(A=A, onward=onward, G=G, W=np.add.reduceat(W, starts), lumped=np.hstack(lumped), C=C, std=std)
+    return Steps(A=A, G=G, W=np.add.reduceat(W, starts), lumped=np.hstack(lumped), C=C, std=std)

@@ -93,9 +93,8 @@ class Gram:
     def pulled_back(self, y: Array) -> tuple[Array, Array]:
         """The gradient of yᵀ (moments) in each step's covariance of a with x (N, m, n), and in its feedforward."""
         sweep, gamma, nu, n = self._sweep, self.gamma_of(y), y[self.entries.stop :], self.W.shape[1]
-        sweep.values[:] = np.append(y[: len(self.held)], nu if self.cells.mix is None else nu @ self.cells.mix)[
-            self._order
-        ]
+        on_cells = nu if self.cells.mix is None else nu @ self.cells.mix
+        sweep.values[:] = np.append(y[: len(self.held)], on_cells)[self._order]
         sweep.at_targets[:] = 0.0
         for slot, block in self._slots():
             sweep.at_targets[slot, :n, :n] += 2 * self.W[block].T @ gamma[block, block] @ self.W[block]

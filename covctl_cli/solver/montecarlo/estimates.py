@@ -13,9 +13,8 @@ from covctl_cli.solver.targets import Targets
 
 STANDARD_ERRORS = 3.03  # in the sampling error that guides corrections; a verdict's is set by its confidence
 HALF_NORMAL_MEAN, HALF_NORMAL_STD = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5
-PATHS_TO_FIT = (
-    50  # for each targeted output; with fewer, a matrix fitted to the control variate adds more noise than it removes
-)
+# For each targeted output. With fewer, a matrix fitted to the control variate adds more noise than it removes.
+PATHS_TO_FIT = 50
 VARIATE_RANK = 1e-10  # of its largest variance: directions with less are rounding
 
 

@@ -53,10 +53,8 @@ class Coordinates:
 
     def apply(self, point: Array) -> None:
         change, controller = self.R.mT @ point, self.ensemble.controller
-        controller.u_ref[:], controller.K[:] = (
-            self.origin.u + change[:, :, -1],
-            self.origin.K + change[:, :, :-1] @ self.W,
-        )
+        controller.u_ref[:] = self.origin.u + change[:, :, -1]
+        controller.K[:] = self.origin.K + change[:, :, :-1] @ self.W
 
     def gradient(self, in_policy: Array) -> Array:
         gradient = self.R @ in_policy

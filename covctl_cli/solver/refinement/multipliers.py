@@ -47,10 +47,8 @@ class Metric:
     def __init__(self, gram: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> None:
         """`units` are those of the targets' means."""
         self.order = order = int(targets.held.sum())
-        self.cost_scale, self.M = (
-            cost_scale,
-            gram + np.diag(_ridge(gram.diagonal(), targets, units, row_units, cost_scale)),
-        )
+        self.cost_scale = cost_scale
+        self.M = gram + np.diag(_ridge(gram.diagonal(), targets, units, row_units, cost_scale))
         # λ is free, so it is eliminated, and a cone program finds the rest.
         self._mean_inverse = np.linalg.inv(self.M[:order, :order])
         self._coupling = self.M[order:, :order] @ self._mean_inverse

@@ -50,9 +50,6 @@ def _inverse_of_triangle(lower: Array) -> Array:
         return np.asarray(np.linalg.inv(lower), dtype=float)
     inverse = np.zeros(lower.shape)
     first, last = _inverse_of_triangle(lower[:half, :half]), _inverse_of_triangle(lower[half:, half:])
-    inverse[:half, :half], inverse[half:, half:], inverse[half:, :half] = (
-        first,
-        last,
-        -last @ lower[half:, :half] @ first,
-    )
+    inverse[:half, :half], inverse[half:, half:] = first, last
+    inverse[half:, :half] = -last @ lower[half:, :half] @ first
     return inverse

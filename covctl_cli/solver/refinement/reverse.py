@@ -120,9 +120,8 @@ def _substep_back(model: Model, grid: Grid, work: Reverse, h: float, lapse: floa
         reach = grid.nodes[stage + 1] * lapse if stage + 1 < stages else 0.0
         for a in range(n):
             add_vector(work.in_forcing[a], reach, work.in_point[a])
-        if (
-            work.noisy and not stage
-        ):  # F is taken at the second stage's point, but for the forcing; or else at the start
+        # F is taken at the second stage's point, but for the forcing; or else at the start.
+        if work.noisy and not stage:
             _pull_back_noise(model, grid, work)
         for a in range(n):
             for q in range(PACKS):

@@ -136,10 +136,8 @@ class SampledProblem:
     def multipliers(self, sample: Sample, penalty: float) -> tuple[Array, float]:
         """The augmented Lagrangian's multipliers at `sample`, and its value."""
         excess = as_vector(sample.second_moment - np.eye(len(sample.mean)), self.targets.pairs)
-        residual, y = (
-            np.concatenate((sample.mean[self.targets.held > 0], excess, sample.rows.values[self.working])),
-            self.y,
-        )
+        residual = np.concatenate((sample.mean[self.targets.held > 0], excess, sample.rows.values[self.working]))
+        y = self.y
         updated = self.metric.updated(y, penalty * residual)
         self.ensemble.ledger.budget.charge(self.metric.work)
         return updated, sample.objective + float(residual @ updated) - self.metric.length(updated - y) / penalty

@@ -112,10 +112,8 @@ class SampledRows:
         """(..., N + 1, C): multipliers on the cells that stand for these on the rows."""
         cells = nu[..., : len(self.rows)].copy()
         for column, joint in enumerate(self.rows.joints, start=len(self.rows)):
-            own = nu[..., column, None]
-            cells[..., joint.faces] = at.shares[:, joint.faces] * (
-                own.sum(-2, keepdims=True) if joint.over_path else own
-            )
+            own = nu[..., column, None].sum(-2, keepdims=True) if joint.over_path else nu[..., column, None]
+            cells[..., joint.faces] = at.shares[:, joint.faces] * own
         return cells
 
     def cells_of(self, at: RowValues, working: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Array | None]:

@@ -96,9 +96,8 @@ class Descent:
             self.settled = violation <= REFINEMENT.loosely_met and gain < REFINEMENT.settled * problem.cost_scale
             if self.settled:
                 break
-            if violation > max(REFINEMENT.progress * before, REFINEMENT.nearly_met) and (
-                gain < REFINEMENT.slow * problem.cost_scale or violation > REFINEMENT.astray
-            ):
+            stays = violation > max(REFINEMENT.progress * before, REFINEMENT.nearly_met)
+            if stays and (gain < REFINEMENT.slow * problem.cost_scale or violation > REFINEMENT.astray):
                 if self.penalty >= REFINEMENT.stiffest:
                     break
                 self.penalty *= REFINEMENT.stiffening

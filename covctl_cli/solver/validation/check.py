@@ -64,10 +64,8 @@ def _tracking(evaluation: Evaluation) -> Tracking | None:
     if policy.filter is None or not accumulator.paths_over_time:
         return None
     squares, believed = (each.diagonal(axis1=1, axis2=2) for each in (accumulator.error_squares, policy.filter.P))
-    squares, spread = (
-        squares / accumulator.paths_over_time,
-        _over_time(accumulator, accumulator.sums, accumulator.squares)[1],
-    )
+    squares = squares / accumulator.paths_over_time
+    spread = _over_time(accumulator, accumulator.sums, accumulator.squares)[1]
     allowed = believed + HARMLESS_ERROR**2 * spread.diagonal(axis1=1, axis2=2).clip(0.0)
     ratios = np.sqrt(np.where(allowed > 0, squares / allowed, 0.0))
     on_track = np.logical_or.accumulate(ratios <= LOST_TRACK)

@@ -78,29 +78,20 @@ def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conf
         verdicts.append(solved or not quiet.budget.spent)
         return solved
 
-    labels = list(
-        dict.fromkeys(
-            row.label for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard
-        )
-    )
+    liftable = (row for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard)
+    labels = list(dict.fromkeys(row.label for row in liftable))
     with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total, extra=True):
         absent = set() if len(plant.targets) else {TARGET}
         lifted = set(labels)
         if labels and (absent or solvable(lifted)):
             lifted = absent
             for label in (*labels, TARGET):  # what can be lifted in vain is not at fault
-                if (
-                    lifted < lifted | {label} < {*labels, TARGET}
-                    and lifted | {label} != set(labels)
-                    and not solvable(lifted | {label})
-                ):
-                    lifted.add(label)
+                more = lifted | {label}
+                if more not in (lifted, set(labels), {*labels, TARGET}) and not solvable(more):
+                    lifted = more
     guilty = tuple(label for label in labels if label not in lifted)
-    ledger.note(
-        "validation",
-        "relaxation",
-        f"{len(verdicts)} relaxed solves leave {listed([*guilty, *[TARGET] * (TARGET not in lifted)])}",
-    )
+    left = listed([*guilty, *[TARGET] * (TARGET not in lifted)])
+    ledger.note("validation", "relaxation", f"{len(verdicts)} relaxed solves leave {left}")
     return Conflict(labels=guilty, target=TARGET not in lifted, with_noise=start is not None) if all(verdicts) else None
 
 
@@ -108,9 +99,9 @@ def describe_conflict(plant: Plant, conflict: Conflict) -> str:
     """For one that has rows in it."""
     kinds = {row.kind for row in plant.rows.each if row.label in conflict.labels}
     parties = [*conflict.labels, *[demands(plant.problem)] * conflict.target]
-    changes = ["relax a constraint", *["raise its risk"] * conflict.with_noise, "narrow its `during`"] * (
-        bool(kinds & {Kind.CHANCE, Kind.FACE})
-    )
+    changes = []
+    if kinds & {Kind.CHANCE, Kind.FACE}:
+        changes += ["relax a constraint", *["raise its risk"] * conflict.with_noise, "narrow its `during`"]
     changes += ["widen the limits"] * (Kind.LIMIT in kinds) + ["lengthen the horizon"] * conflict.target
     changes += ["reduce the noise or the initial spread"] * conflict.with_noise
     where = "with room for the spread" if conflict.with_noise else "even with no noise"

@@ -46,12 +46,8 @@ def conserved_combination(nominal: NominalResult, validation: Validation) -> str
         return None
     if plant.problem.settings.moments == "analytic":  # any plant misses a little then
         return None
-    workspace, n, block, own = (
-        Workspace(plant, best.trajectory.grid),
-        plant.model.n,
-        plant.targets.blocks[-1],
-        moments.each[-1],
-    )
+    workspace, n = Workspace(plant, best.trajectory.grid), plant.model.n
+    block, own = plant.targets.blocks[-1], moments.each[-1]
     workspace.expand(best.trajectory, curved=False)
     workspace.gains.K[:, : workspace.m, :n] = validation.candidate.policy.K  # so that an unstable mode hides nothing
     reach = workspace.response(workspace.target_slopes()).Psi[workspace.grid.first[:-1], n : n + workspace.m, block]

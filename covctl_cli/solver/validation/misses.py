@@ -42,11 +42,8 @@ def describe_spread(plant: Plant, number: int, covariance: Array, narrowest: boo
     """The widest direction of a whitened covariance (r, r) in one of the targets, or the narrowest."""
     target, block = plant.targets.each[number], plant.targets.blocks[number]
     levels, axes = np.linalg.eigh(covariance[block, block])
-    side, whitening, wanted = (
-        0 if narrowest else -1,
-        plant.targets.whitening[block, block],
-        plant.targets.deviations[block],
-    )
+    side = 0 if narrowest else -1
+    whitening, wanted = plant.targets.whitening[block, block], plant.targets.deviations[block]
     root = np.linalg.inv(whitening)
     got = np.sqrt(np.abs((root @ covariance[block, block] @ root.T).diagonal()))
     places = main_places(axes[:, side] @ whitening * wanted)

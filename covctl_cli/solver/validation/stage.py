@@ -52,11 +52,8 @@ def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurr
         else:
             sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
             look = look_until_clear(sampler, stream, standard, lambda: fewest_paths(sampler, stream_of(seed, "stress")))
-        evaluation, check, samples = (
-            look.evaluation,
-            look.check if hurried else with_table_ranges(look),
-            samples_of(look),
-        )
+        check = look.check if hurried else with_table_ranges(look)
+        evaluation, samples = look.evaluation, samples_of(look)
     charge(sampler, check.samples, evaluation.tails, ledger)
     crossing = _crossing(candidate, samples) if check.holds else ""
     stop = ValidationStop.HOLDS if check.holds else ValidationStop.DIVERGES if check.diverged else ValidationStop.MISSES
