@@ -20,7 +20,9 @@ def _installed_version(library: str) -> str:
 
 
 def current_versions() -> dict[str, str]:
-    python = ".".join(map(str, sys.version_info[:3]))
-    return {"covctl": _installed_version("covctl"), "python": python} | {
-        library: _installed_version(library) for library in LIBRARIES
+    return {
+        "covctl": _installed_version("covctl"),
+        "python": ".".join(map(str, sys.version_info[:3])),
+        **{library: _installed_version(library) for library in LIBRARIES},
+        "numba": "unused",  # format 1 was released with this entry, and scripts read it as text
     }

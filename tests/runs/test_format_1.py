@@ -1,10 +1,13 @@
 """A folder that an early release wrote. It must open whole in every later one."""
 
+import json
 import runpy
+from dataclasses import replace
 
 import numpy as np
 
 from covctl_cli import export, load_run, plot, solve, verify
+from covctl_cli.runs.versions import current_versions
 from tests.fixtures import FORMAT_1, strict_json, table
 
 
@@ -45,3 +48,14 @@ def test_it_can_be_verified_plotted_exported_and_solved_again(here):
     exported = runpy.run_path(str(export(FORMAT_1, "policy.py")))["policy"]
     assert exported(0, [-9, -9]) == 1.6 and exported(4, [0.3, 0.7]) == run.policy(4, [0.3, 0.7])
     assert solve(run.problem, warm_start=run).solved
+
+
+def test_a_new_summary_has_every_entry_of_format_1_with_the_same_type():
+    def entries(value, path=()):
+        yield path, type(value)
+        for key, item in value.items() if isinstance(value, dict) else ():
+            yield from entries(item, (*path, key))
+
+    released = json.loads((FORMAT_1 / "summary.json").read_text("utf-8"))
+    today = replace(load_run(FORMAT_1), versions=current_versions()).summary
+    assert not set(entries(released)) - set(entries(today))
