@@ -7,8 +7,8 @@ import numpy as np
 from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.formulas.expression import Name
-from covctl_cli.runs.controller import Formulas
 from covctl_cli.runs.findings import deviations
+from covctl_cli.runs.noiseless import Formulas
 
 _REACH = np.sqrt(3)  # deviations; with it, the differences are exact for the square of a Gaussian
 

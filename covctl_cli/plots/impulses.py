@@ -6,7 +6,7 @@ import numpy as np
 
 from covctl_cli.problem import Problem, names_in
 from covctl_cli.problem.definition import Array
-from covctl_cli.runs.controller import Formulas
+from covctl_cli.runs.noiseless import Formulas
 
 
 def impulse_controls(problem: Problem) -> set[int]:

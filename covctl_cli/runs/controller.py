@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from covctl_cli.problem import Problem, evaluate, names_in
+from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array
-from covctl_cli.problem.formulas.expression import Expression
+from covctl_cli.runs.noiseless import Formulas, NoiselessStep
 from covctl_cli.solver.solution import Policy
 
 
@@ -22,64 +21,9 @@ def reading_names(problem: Problem) -> tuple[str, ...]:
 
 def reading_schedule(problem: Problem) -> NDArray[np.bool_]:
     """(N, readings) whether each counts at each step."""
-    if not problem.sensors:
-        return np.ones((problem.steps, len(problem.states)), dtype=bool)
-    reads = np.zeros((problem.steps, len(problem.sensors)), dtype=bool)
-    for column, sensor in zip(reads.T, problem.sensors, strict=True):
-        column[list(sensor.steps)] = True
-    return reads
-
-
-class Formulas:
-    """Some of a problem's expressions, as one function of the states (..., n), the controls (..., m) and the time."""
-
-    def __init__(self, problem: Problem, expressions: Sequence[Expression]) -> None:
-        self._problem, self._expressions = problem, expressions
-        needed = set().union(*(names_in(expression, problem.definitions) for expression in expressions))
-        self._definitions = {name: formula for name, formula in problem.definitions.items() if name in needed}
-
-    def __call__(self, x: Array, u: Array | None, t: float | Array) -> Array:
-        """(..., expressions)"""
-        values = self._values(x, u, t)
-        for name, formula in self._definitions.items():
-            values[name] = evaluate(formula, values)
-        out = np.empty((*x.shape[:-1], len(self._expressions)))
-        for i, expression in enumerate(self._expressions):
-            out[..., i] = evaluate(expression, values)
-        return out
-
-    def _values(self, x: Array, u: Array | None, t: float | Array) -> dict[str, Any]:
-        problem = self._problem
-        values = {**problem.parameters, "t": t, **dict(zip(problem.states, np.moveaxis(x, -1, 0), strict=True))}
-        if u is not None:
-            values.update(zip(problem.controls, np.moveaxis(u, -1, 0), strict=True))
-        return values
-
-
-class NoiselessStep:
-    """The plant from one grid time to the next, with any impulse."""
-
-    def __init__(self, problem: Problem, times: Array, formulas: type[Formulas] = Formulas) -> None:
-        self._problem, self._times = problem, times
-        self._drift = formulas(problem, problem.drift)
-        self._jump = formulas(problem, problem.impulses.jump if problem.impulses else ())
-
-    def __call__(self, k: int, x: Array, u: Array, substeps: int) -> Array:
-        problem, f = self._problem, self._drift
-        start, end = self._times[k : k + 2]
-        if problem.impulses and k in problem.impulses.steps:
-            x = x + self._jump(x, u, start)
-        if problem.scheme == "discrete":
-            return f(x, u, start)
-        if problem.scheme == "euler":
-            return x + (end - start) * f(x, u, start)
-        h = (end - start) / int(substeps)
-        for t in (start + h * i for i in range(substeps)):
-            a = f(x, u, t)
-            b = f(x + h / 2 * a, u, t + h / 2)
-            c = f(x + h / 2 * b, u, t + h / 2)
-            x = x + h / 6 * (a + 2 * (b + c) + f(x + h * c, u, t + h))
-        return x
+    steps = range(problem.steps)
+    schedules = [sensor.steps for sensor in problem.sensors] or [steps] * len(problem.states)
+    return np.column_stack([np.isin(steps, schedule) for schedule in schedules])
 
 
 class Controller:

@@ -13,8 +13,9 @@ import numpy as np
 from covctl_cli.problem import Problem, evaluate
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.formulas.expression import Expression, Name, Operation
-from covctl_cli.runs.controller import Controller, Formulas, NoiselessStep
+from covctl_cli.runs.controller import Controller
 from covctl_cli.runs.findings import deviations, place_of
+from covctl_cli.runs.noiseless import Formulas, NoiselessStep
 from covctl_cli.runs.run import Run
 
 _CONTROL_SHARE = 0.01  # of a control's range; a larger change matters
@@ -104,23 +105,15 @@ def _shares(change: Array, scale: Array, values: Array) -> Array:
 class _SingleFormulas(Formulas):
     """Rounds after every operation. As in an export, the constant parts are worked out first."""
 
-    def __call__(self, x: Array, u: Array | None, t: float | Array) -> Array:
-        values = self._values(x, u, t)
-        for name, formula in self._definitions.items():
-            values[name] = _rounded(formula, values)
-        out = np.empty((*x.shape[:-1], len(self._expressions)), x.dtype)
-        for i, expression in enumerate(self._expressions):
-            out[..., i] = _rounded(expression, values)
-        return out
+    _number = np.float32
 
-
-def _rounded(node: Expression, values: dict[str, Any]) -> Any:
-    if not isinstance(node, Operation):
-        return values[node.name] if isinstance(node, Name) else node.value
-    operands = [_rounded(operand, values) for operand in node.operands]
-    if node.operator in ("add", "mul"):
-        return reduce(lambda *pair: _applied(node, pair), operands)
-    return _applied(node, operands)
+    def _evaluate(self, expression: Expression, values: dict[str, Any]) -> Any:
+        if not isinstance(expression, Operation):
+            return values[expression.name] if isinstance(expression, Name) else expression.value
+        operands = [self._evaluate(operand, values) for operand in expression.operands]
+        if expression.operator in ("add", "mul"):
+            return reduce(lambda *pair: _applied(expression, pair), operands)
+        return _applied(expression, operands)
 
 
 def _applied(node: Operation, operands: Sequence[Any]) -> Any:
