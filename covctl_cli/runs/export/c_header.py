@@ -278,7 +278,7 @@ $step    controller->k = k + 1;
 #endif
 """
 
-_SAFE_IN_A_STRING = frozenset((ascii_letters + digits + "_").encode())
+_SAFE_IN_A_STRING = frozenset((ascii_letters + digits + "_[], ").encode())
 _TYPES = {"f": "double", "i": "long", "b": "unsigned char"}
 
 
