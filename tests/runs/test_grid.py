@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from covctl_cli import ProblemError, RunError
+from covctl_cli import ProblemError, RunError, load_problem
 from covctl_cli.runs.sweep.grid import list_cases, read_grid
 from covctl_cli.runs.sweep.local import share_cores
 from tests.fixtures import CART, WALK
@@ -59,3 +59,9 @@ def test_a_huge_grid_is_refused_before_it_is_listed():
 def test_processes_times_threads_never_exceed_the_cores(monkeypatch, cases, jobs, shared):
     monkeypatch.setenv("COVCTL_THREADS", "8")
     assert share_cores(cases, jobs) == shared
+
+
+@pytest.mark.parametrize("overrides", [{"target": None}, "noise=0.3", {"target.std": np.array([0.125])}])
+def test_a_sweep_takes_the_overrides_that_a_solve_takes(overrides):
+    (case,) = list_cases([WALK], {}, overrides)
+    assert case.problem.document == load_problem(WALK, overrides).document != load_problem(WALK).document

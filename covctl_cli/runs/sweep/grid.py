@@ -38,10 +38,19 @@ def as_problem(source: Source, overrides: Overrides = None) -> Problem:
 
 
 def _text(value: Any) -> str:
+    """A Python value as --set takes it."""
     value = value.tolist() if hasattr(value, "tolist") else value
+    if value is None:
+        return "null"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key}: {_text(item)}" for key, item in value.items()) + "}"
     return "[" + ", ".join(map(_text, value)) + "]" if isinstance(value, list | tuple) else str(value)
+
+
+def _settings(overrides: Overrides) -> list[str]:
+    if isinstance(overrides, Mapping):
+        return [f"{key}={_text(value)}" for key, value in overrides.items()]
+    return [overrides] if isinstance(overrides, str) else list(overrides or ())
 
 
 def _split(values: str) -> list[str]:
@@ -80,10 +89,7 @@ def list_cases(sources: Sequence[Source], grid: Grid, overrides: Overrides) -> l
     if not 0 < size <= MAX_CASES:
         raise RunError(f"a sweep takes 1 to {MAX_CASES:,} cases, and this one has {size:,}.")
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    fixed = (
-        [f"{key}={_text(value)}" for key, value in overrides.items()] if isinstance(overrides, Mapping) else overrides
-    )
-    groups = [_cases_of(source, points, fixed or ()) for source in sources]
+    groups = [_cases_of(source, points, _settings(overrides)) for source in sources]
     uses = Counter(group[0].name for group in groups)
     cases = [
         replace(case, name=os.fspath(source)) if uses[case.name] > 1 and isinstance(source, str | os.PathLike) else case
@@ -100,7 +106,7 @@ def _cases_of(source: Source, points: list[dict[str, str]], fixed: Sequence[str]
     faults: dict[int, str] = {}
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "problem"
     for i, values in enumerate(points):
-        settings = [f"{key}={value}" for key, value in values.items()]
+        settings = _settings(values)
         try:
             problem = as_problem(source, [*fixed, *settings])
         except ProblemError as error:
