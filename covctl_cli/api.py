@@ -184,6 +184,9 @@ def sweep(
         progress=progress or _ignore,
         on_case=on_case or _ignore,
     )
+    if beyond := [case for case in results if case.beyond_tables]:
+        count, first = f"{len(beyond)} of {len(results)} cases", beyond[0]
+        warnings.warn(f"paths leave a table in {count}. In {first.path}, {first.beyond_tables[0]}", stacklevel=2)
     try:
         write_file(Path(output, SWEEP_FIGURE), drawn_files(partial(_draw_sweep, results))[SWEEP_FIGURE])
     except Exception as error:

@@ -7,15 +7,17 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from covctl_cli import RunError, load_problem, load_run, solve, solver, sweep
+from covctl_cli import RunError, load_problem, load_run, save_run, solve, solver, sweep
 from covctl_cli.runs.sweep import cluster
+from covctl_cli.runs.sweep.grid import list_cases, read_grid
 from covctl_cli.runs.sweep.job import Job
 from covctl_cli.runs.sweep.local import run_locally
-from tests.fixtures import CART, WALK, assert_same, die, in_new_process, table
+from tests.fixtures import CART, WALK, assert_same, die, in_new_process, made_up_run, table
 
 
 def identities(folder):
@@ -211,3 +213,14 @@ def test_a_lost_scheduler_gets_one_message_and_the_sweep_can_be_resumed(here, da
     assert process.returncode == 2 and "lost the scheduler" in errors and "Traceback" not in errors
     assert {row["status"] for row in table("study/results.csv")} == {"solved", "pending"}
     assert all(result.solved for result in sweep(WALK, "study", vary={"goal": range(24)}))
+
+
+def test_paths_that_leave_a_table_earn_one_warning_also_from_cases_that_were_done_before(here):
+    cases = list_cases([WALK], read_grid({"goal": [1, 2, 3]}), {"tables": {"f": {"x": [0, 1], "values": [0, 1]}}})
+    for case, beyond in zip(cases, [(), ("9 paths leave 'f'.",), ("7 paths leave 'f'.",)], strict=True):
+        run = made_up_run(case.problem)
+        solution = replace(run.solution, check=replace(run.solution.check, beyond_tables=beyond))
+        save_run(replace(run, solution=solution), Path("study", case.folder), plots=False)
+    with pytest.warns(UserWarning, match=r"2 of 3 cases\. In .*goal=2.*, 9 paths leave 'f'") as caught:
+        sweep(cases[0].problem, "study", vary={"goal": [1, 2, 3]})
+    assert len(caught) == 1

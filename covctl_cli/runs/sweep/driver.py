@@ -115,4 +115,10 @@ def _store(outcome: Outcome, path: Path) -> dict[str, Any]:
 
 
 def _from_summary(summary: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    return {"status": summary["status"], "message": summary["message"], "path": path, "figures": figures_of(summary)}
+    return {
+        "status": summary["status"],
+        "message": summary["message"],
+        "path": path,
+        "figures": figures_of(summary),
+        "beyond_tables": tuple(summary.get("beyond_tables", ())),
+    }

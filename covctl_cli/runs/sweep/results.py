@@ -32,6 +32,7 @@ class CaseResult:
     message: str = ""
     path: Path | None = None  # the run folder
     figures: Mapping[str, float | None] = field(default_factory=dict)
+    beyond_tables: tuple[str, ...] = ()  # the run's warnings
 
     @property
     def solved(self) -> bool:
