@@ -58,6 +58,9 @@ class Pairing(NamedTuple):
 
 def on_plant(plant: Problem, run: Run) -> Pairing:
     solved = run.problem
+    for name in plant.free:
+        if plant.parameters[name] != solved.parameters.get(name):
+            raise RunError(f"only a solve can choose a free parameter. To test this policy, give '{name}' a number.")
     if plant.steps != solved.steps or not np.allclose(plant.times, solved.times, rtol=1e-9, atol=0):
         same = plant.steps == solved.steps and math.isclose(plant.horizon, solved.horizon, rel_tol=1e-9)
         other = "other times on the way" if same else f"{plant.steps} over {plant.horizon:g}"

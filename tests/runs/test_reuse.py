@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from covctl_cli import RunError
+from covctl_cli.problem import with_overrides
 from covctl_cli.runs.reuse import on_plant, policy_for
 from tests.fixtures import chain_problem, made_up_run
 
@@ -31,3 +32,11 @@ def test_a_changed_plant_brings_its_own_limits():
 def test_a_changed_plant_must_keep_the_time_grid(time):
     with pytest.raises(RunError, match="only its own time grid"):
         on_plant(chain_problem(time=time), RUN)
+
+
+def test_a_changed_plant_gets_no_value_that_nobody_chose():
+    free = made_up_run(chain_problem(parameters={"p": {"min": 1, "max": 2}, "q": 1}))
+    assert on_plant(with_overrides(free.problem, {"q": 2}), free).plant.parameters == {"p": 1.25, "q": 2}
+    for name in "pq":
+        with pytest.raises(RunError, match=f"give '{name}' a number"):
+            on_plant(with_overrides(free.problem, {name: {"min": 0, "max": 8}}), free)
