@@ -13,12 +13,13 @@ from covctl_cli.problem import Problem
 from covctl_cli.problem.definition import Array, Target
 from covctl_cli.runs.findings import actuators_of, deviations, free_on_bounds, percent, place_of, reached_by
 from covctl_cli.runs.verification import interval
-from covctl_cli.solver.solution import Check, Estimate, Reached, Tracking
+from covctl_cli.solver.solution import Check, Estimate, Reached, Samples, Tracking
 
 MOST_STATES = 12
 
 
-def show_check(problem: Problem, check: Check) -> None:
+def show_check(problem: Problem, check: Check, samples: Samples | None = None) -> None:
+    """Only the `samples` know the states that no target names."""
     if check.samples <= check.diverged:  # no path to measure; the verdict says why
         return
     if not check.has_run_away:
@@ -26,8 +27,10 @@ def show_check(problem: Problem, check: Check) -> None:
         for target, moments in reached:
             _show_moments(problem, target, moments)
         _show_errors(problem, reached, check.tolerance)
+        if samples and problem.target is None:
+            _show_end(problem, samples)
         if check.tracking:
-            _show_tracking(problem, check.tracking)
+            _show_tracking(problem, check.tracking, samples)
     _show_risks(problem, check)
     _show_saturation(problem, check)
     diverged = f", of which {check.diverged:,} diverged" if check.diverged else ""
@@ -69,6 +72,13 @@ def _worst(badness: Array) -> tuple[list[int], str]:
     return shown, "state" if len(shown) == len(badness) else f"worst {len(shown)} of {len(badness)} states"
 
 
+def _digits(mean: Array, std: Array) -> list[int]:
+    """A mean of 7000 with a spread of 0.01 needs more than most."""
+    with np.errstate(all="ignore"):
+        more = np.nan_to_num(np.log10(abs(mean) / std + 1), posinf=0)
+    return [int(digits) for digits in np.clip(more + 4, 4, 15)]
+
+
 def _show_moments(problem: Problem, target: Target, reached: Reached) -> None:
     """What the target leaves free is measured by what was reached, and so misses nothing."""
     std = deviations(reached.covariance)
@@ -77,8 +87,7 @@ def _show_moments(problem: Problem, target: Target, reached: Reached) -> None:
     with np.errstate(all="ignore"):
         excess = (std / due_std) ** 2 - 1
         miss = np.maximum(abs(reached.mean - due_mean) / due_std, abs(excess) if target.match == "equal" else excess)
-        # A mean of 7000 with a spread of 0.01 needs more digits than most.
-        digits = np.clip(np.nan_to_num(np.log10(abs(due_mean) / due_std + 1)) + 4, 4, 15).astype(int)
+    digits = _digits(due_mean, due_std)
     shown, title = _worst(miss)
     if problem.waypoints:
         say(text(place_of(problem, target).removeprefix("the "), "bold"))
@@ -117,13 +126,24 @@ def _show_errors(problem: Problem, reached: Sequence[tuple[Target, Reached]], to
         show_table(["error", "sampled", "99.7% interval", "tolerance"], rows)
 
 
-def _show_tracking(problem: Problem, tracking: Tracking) -> None:
+def _show_end(problem: Problem, samples: Samples) -> None:
+    n = len(problem.states) - len(problem.uncertain)
+    mean, std = samples.mean[-1], deviations(samples.covariance[-1])
+    digits, title = _digits(mean, std), "state" if n <= MOST_STATES else f"first {MOST_STATES} of {n} states"
+    show_table(
+        [title, "mean at the end", "std"],
+        ([problem.states[i], figure(mean[i], digits[i]), figure(std[i])] for i in range(min(n, MOST_STATES))),
+    )
+
+
+def _show_tracking(problem: Problem, tracking: Tracking, samples: Samples | None) -> None:
+    columns = {"estimation error at the end": tracking.error, "the filter believes": tracking.believed}
+    if samples:
+        columns["std of the state"] = deviations(samples.covariance[-1])
     with np.errstate(all="ignore"):
         shown, title = _worst(tracking.error / tracking.believed)
-    show_table(
-        [title, "estimation error at the end", "the filter believes"],
-        ([problem.states[i], figure(tracking.error[i], 3), figure(tracking.believed[i], 3)] for i in shown),
-    )
+    rows = ([problem.states[i], *(figure(column[i], 3) for column in columns.values())] for i in shown)
+    show_table([title, *columns], rows)
 
 
 def _show_risks(problem: Problem, check: Check) -> None:

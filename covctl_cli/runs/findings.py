@@ -73,7 +73,8 @@ def lost_track(problem: Problem, check: Check) -> str:
     tracking = check.tracking
     if tracking is None or not tracking.is_lost or check.samples <= check.diverged:
         return ""
-    ratio = f"{tracking.worst_ratio:.3g} times" if tracking.worst_ratio < 1e3 else "far beyond"
+    is_figure = tracking.worst_ratio < 1e3 and tracking.believed[tracking.worst_state] > 0
+    ratio = f"{tracking.worst_ratio:.3g} times" if is_figure else "far beyond"
     return (
         f"The filter loses track: at t = {tracking.worst_time:.4g}, its error in "
         f"{problem.states[tracking.worst_state]} is {ratio} what it believes."

@@ -47,13 +47,14 @@ def reported(covctl, monkeypatch):
 def test_a_mission_is_reported_whole(reported):
     run = made_up_run(load_problem(MISSION))
     check, (shown, errors) = run.solution.check, reported(run)
+    spread = run.solution.samples.covariance[-1, 4, 4] ** 0.5
     for line in (
         "T 3 2 to 6\n",
         f"waypoint at t = 0.6\nstate target mean reached target std reached\ny 0.3 {check.reached[0].mean[0]:.4g} any ",
         "\nx any ",
         "\nbearing 0.8 ",
         f"covariance at t = 1.5 {check.reached[1].covariance_error.value:.3g} ",
-        f"drag {check.tracking.error[4]:.3g} {check.tracking.believed[4]:.3g}\n",
+        f"drag {check.tracking.error[4]:.3g} {check.tracking.believed[4]:.3g} {spread:.3g}\n",
         " whole path ",
         "ax -1 to 0.3, norm(ax, ay) <= 0.35 ",
         f"thruster norm(ax, ay) <= 0.35 {100 * check.saturation[1]:.3g}%",
@@ -80,6 +81,8 @@ def test_a_lost_filter_is_a_warning_even_when_quiet_and_is_in_the_message_of_ver
     )
     assert words in reported(run, "--quiet", check=check)[1]
     assert words in Verification(run.problem, check).message
+    certain = replace(check, tracking=replace(lost, believed=0 * lost.believed))
+    assert "in y is far beyond what it believes" in Verification(run.problem, certain).message
     assert "track" not in Verification(run.problem, run.solution.check).message
 
 
@@ -91,3 +94,11 @@ def test_verify_names_the_waypoint_that_is_missed_and_claims_only_what_was_asked
     assert "meets every constraint on" in Verification(replace(run.problem, target=None, waypoints=()), check).message
     missed = replace(check, holds=False, reached=(replace(met[0], mean_error=Estimate(0.5, 0.01)), *met[1:]))
     assert "the mean error at the waypoint at t = 0.6 is 0.5," in Verification(run.problem, missed).message
+
+
+def test_with_no_target_the_report_says_where_the_states_end(reported):
+    run = made_up_run(chain_problem(13, target=None))
+    samples = run.solution.samples
+    samples.mean[-1, 11], samples.covariance[-1, 11, 11] = 7000.125, 1e-4
+    shown, _ = reported(run)
+    assert "first 12 of 13 states mean at the end std\n" in shown and "\nx11 7000.125 0.01\n\n" in shown
