@@ -16,16 +16,19 @@ from covctl_cli.plots.definitions import output_moments
 from covctl_cli.plots.ellipse import ellipse
 from covctl_cli.plots.regions import regions_in_plane, shade, widened
 from covctl_cli.plots.scales import View, quartiles, set_linear, view_of
-from covctl_cli.plots.selection import variable_of, variables_in, variables_of
+from covctl_cli.plots.selection import variable_of, variables_of
 from covctl_cli.plots.sheet import Sheet
 from covctl_cli.plots.style import GREY, MEAN, NOMINAL, PURPLE, TARGET, TIME_COLOURS, Look
 from covctl_cli.plots.tracks import Track
-from covctl_cli.problem import Problem
+from covctl_cli.problem import Problem, names_in
 from covctl_cli.problem.definition import Array
+from covctl_cli.problem.formulas.evaluation import walk
+from covctl_cli.problem.formulas.expression import Expression, Operation
 from covctl_cli.solver.solution import Solution
 
 _ELLIPSES, _SHADES = 11, 48
 _SMALL = 0.01  # of the panel: an ellipse with shorter half-axes is a dot
+_OF_LIKE_TERMS = ("add", "norm", "min", "max", "atan2")
 
 
 def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], plane: tuple[int, int]) -> Sheet:
@@ -56,7 +59,7 @@ def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], pl
 
     if small:
         pair = [track.about_nominal() for track in pair]
-        across, up = (view_of([quartiles(track.paths), track.aimed], [two_sigma(track)]) for track in pair)
+        across, up = (view_of([quartiles(track.paths), track.aimed], [_two_sigma(track)]) for track in pair)
         _draw_spread(sheet, sheet.panels[1], problem, pair, covariance, (across, up), colours, faint=True)
         draw_targets(sheet, sheet.panels[1], problem, pair, plane)
         sheet.notes.append("Δ is the deviation from the nominal path")
@@ -64,9 +67,23 @@ def draw_phase(problem: Problem, solution: Solution, tracks: Sequence[Track], pl
 
 
 def has_one_scale(problem: Problem, plane: tuple[int, int], across: View, up: View) -> bool:
-    """States that share a constraint tend to share a unit, and then a disc should look round."""
-    shared = any(set(plane) <= set(variables_in(problem, c, plane)) for c in problem.constraints)
-    return shared and 1 / 8 < up.span / across.span < 8
+    """States that a constraint adds up tend to share a unit, and then a disc should look round."""
+    faces = (face for constraint in problem.constraints for face in constraint.faces)
+    names = {variables_of(problem)[index] for index in plane}
+    return 1 / 8 < up.span / across.span < 8 and any(_adds_up(problem, face, names) for face in faces)
+
+
+def _adds_up(problem: Problem, formula: Expression, names: set[str]) -> bool:
+    """Whether some sum in it has a term in each of `names` alone, as x^2 + y^2 has and density(h)*v^2 has not."""
+    definitions = {name: definition for name, definition in problem.definitions.items() if name not in names}
+    reached = names_in(formula, definitions)
+    formulas = [formula, *(definitions[name] for name in reached & definitions.keys())] if names <= reached else []
+    for node in (node for each in formulas for node in walk(each)):
+        if isinstance(node, Operation) and node.operator in _OF_LIKE_TERMS:
+            terms = [names_in(operand, definitions) & names for operand in node.operands]
+            if all({name} in terms for name in names):
+                return True
+    return False
 
 
 def on_one_scale(across: View, up: View, aspect: float) -> tuple[View, View]:
@@ -74,7 +91,7 @@ def on_one_scale(across: View, up: View, aspect: float) -> tuple[View, View]:
     return across.padded(max(shape / aspect - 1, 0) / 2), up.padded(max(aspect / shape - 1, 0) / 2)
 
 
-def two_sigma(track: Track) -> Array:
+def _two_sigma(track: Track) -> Array:
     return track.mean + np.outer([-2, 2], track.deviation)
 
 
