@@ -97,7 +97,7 @@ def _draw_maps(problem: Problem, gains: Array, names: Sequence[str]) -> Sheet:
     scale = _Scale.fitting(gains)
     view = view_of([scale(gains), -scale(gains)])
     colours = ScalarMappable(Normalize(*view), "RdBu_r")
-    rows = range(0, len(names), math.ceil(len(names) / (8 * sheet.panel_height)))
+    rows = range(0, len(names), math.ceil(len(names) / (10 * sheet.panel_height)))
     if problem.grid is not None:  # the columns of a picture are all equally wide
         gains = gains[np.searchsorted(problem.times, (np.arange(_COLUMNS) + 0.5) / _COLUMNS * problem.horizon) - 1]
     for j, panel in enumerate(sheet.panels):

@@ -5,12 +5,15 @@ from __future__ import annotations
 import difflib
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from covctl_cli.plots.style import shown
 from covctl_cli.problem import Problem, names_in
 from covctl_cli.problem.definition import Constraint
-from covctl_cli.problem.formulas.notation import declared_name
+from covctl_cli.problem.formulas.notation import component_names, declared_name, split_selection
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,11 @@ def _by_interest(problem: Problem) -> list[int]:
 
 
 def _components(problem: Problem, name: str) -> list[str]:
-    """A vector's name stands for those of its components that the run holds."""
+    """A vector's name stands for those of its components that the run holds, and a slice for those in it."""
+    whole, places = split_selection(name) or (name, [])
+    if places and (shape := problem.shapes.get(whole)):
+        with suppress(IndexError, ValueError):
+            return np.ravel(np.reshape(component_names(whole, shape), shape)[tuple(places)]).tolist() or [name]
     return [output for output in problem.outputs if declared_name(output) == name] or [name]
 
 

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -5,6 +6,8 @@ import typer
 
 import covctl_cli
 from covctl_cli.cli.options import RunFolder
+
+_NAME = re.compile(r"(?:\[[^][]*\]|[^,\s])+")  # the comma in A[0, 1] parts no names
 
 
 def plot(
@@ -27,6 +30,6 @@ def plot(
     """
     from covctl_cli.cli import terminal
 
-    names = None if states is None else states.replace(",", " ").split()
+    names = None if states is None else _NAME.findall(states)
     for file in covctl_cli.plot(folder, output, format=format, states=names, animate=animate):
         terminal.say(str(file))
