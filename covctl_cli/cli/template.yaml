@@ -9,7 +9,7 @@ description: Park a cart against a stiffening spring.
 states: [x, v]
 controls: [force]
 
-# Constants. Each may use those above it, and any number below may be a formula in them.
+# Constants. They may use each other, and any number below may be a formula in them.
 # To try another value without editing: covctl solve FILE --set mass=2
 # A value may be uncertain, as {mean: 1, std: 0.05}, or the solver's to choose, as {min: 1, max: 5}.
 parameters:

@@ -81,6 +81,13 @@ LOCAL_MEANINGS: dict[str, dict[str, str]] = {
     "limits": {"controls": "norm"},
 }
 
+# Keys that users expect of a section which does not have them, each with what to do.
+NOT_OFFERED: dict[tuple[str, str], str] = {
+    ("sensors", "covariance"): "give 'std'; for correlated noise, measure solve(L, y) with std 1, where L L' is this",
+    ("parameters", "covariance"): "give 'std'; for correlated values, write mean + L @ z with z uncertain and of std 1",
+    ("limits", "min"): "a norm has only 'max'; write a least norm under 'constraints'",
+}
+
 
 def keyword(text: str) -> str:
     """The usual spelling of a key or a choice, such as at_most for `At most`."""

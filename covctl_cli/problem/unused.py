@@ -1,4 +1,4 @@
-"""Warnings about names that have no effect."""
+"""Warnings about what is valid, but has no effect, or not the one that it seems to have."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from covctl_cli.problem.definition import Problem
 from covctl_cli.problem.formulas.evaluation import names_in
 from covctl_cli.problem.formulas.expression import Operation
-from covctl_cli.problem.formulas.notation import declared_name
+from covctl_cli.problem.formulas.notation import component_names, declared_name
 from covctl_cli.problem.formulas.tokens import tokenize
 from covctl_cli.problem.layout import CHOICES
 
@@ -18,7 +18,7 @@ _BY_NAME = ("dynamics", "diffusion", "noise", "jump", "sensors", "limits", "gues
 
 
 def unused_names(problem: Problem) -> list[str]:
-    """A warning for each name that has no effect, or not the one that it seems to have."""
+    """Every such warning, in the order in which to show them."""
     document = problem.document
     lengths = [document[key] for key in ("states", "controls") if isinstance(document[key], Mapping)]
     formulas = [*_formulas(document), *(text for each in lengths for text in _formulas(each, keys_are_names=True))]
@@ -38,7 +38,33 @@ def unused_names(problem: Problem) -> list[str]:
             if names_in(sensor.measures, problem.definitions).isdisjoint(problem.states)
         ),
         *_taken_at_the_mean(problem),
+        *_shared_noises(problem),
+        *_limits_in_pairs(problem),
     ]
+
+
+def _shared_noises(problem: Problem) -> Iterator[str]:
+    sections = [(problem.document, problem.diffusion)]
+    if problem.impulses:
+        sections.append((problem.document["impulses"], problem.impulses.diffusion))
+    for section, matrix in sections:
+        rows = section.get("diffusion")
+        for name, written in rows.items() if isinstance(rows, Mapping) else ():
+            if name in problem.shapes and written and not isinstance(written, list):
+                components = component_names(name, problem.shapes[name])
+                if len({matrix[problem.states.index(each)] for each in components}) == 1:
+                    yield f"under 'diffusion', all of '{name}' shares one noise; 'noise' gives each component its own"
+
+
+def _limits_in_pairs(problem: Problem) -> Iterator[str]:
+    """For a control of two components, [[-1, 1], [0, 5]] is valid, but is likely meant as a range for each."""
+    for name in dict.fromkeys(map(declared_name, problem.controls)):
+        if problem.shapes.get(name) == (2,) and isinstance(problem.document.get("limits", {}).get(name), list):
+            i = problem.controls.index(f"{name}[0]")
+            lower, upper = problem.lower[i : i + 2], problem.upper[i : i + 2]
+            if lower[0] <= 0 < lower[1] and upper[0] <= 0 < upper[1]:
+                ranges = " and ".join(f"{lower[j]:g} <= {name}[{j}] <= {upper[j]:g}" for j in range(2))
+                yield f"the limits of '{name}' are read as [lowest, highest], and so as {ranges}"
 
 
 def _taken_at_the_mean(problem: Problem) -> Iterator[str]:

@@ -176,7 +176,7 @@ def test_blocks_rows_columns_and_pivots(formula, expected):
         ("P33 + a", "a vector of 3 does not match a 3 by 3 matrix", "same shape"),
         ("P33*a", "* stands between a 3 by 3 matrix and a vector of 3", "a @ b"),
         ("a/a", "/ stands between a vector of 3 and a vector of 3", "diag(1/b) @ a"),
-        ("a.*a", "unexpected '.'", "no dot"),
+        ("a.*a", "'.*' is not part", "diag(a) @ b"),
         ("P33^2", "ambiguous", "A @ A"),
         ("a @ transpose(a)", "ambiguous", "outer(a, b)"),
         ("norm(a, 1)", "order or a component", "sum(abs(v))"),

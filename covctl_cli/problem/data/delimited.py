@@ -85,7 +85,7 @@ def _logical_lines(text: str) -> list[tuple[int, str]]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return [tidy(cell.strip('"')) for cell in _NAME_WITH_UNIT.findall(line)]
+        return [tidy(cell.strip('"')) for cell in _NAME_WITH_UNIT.findall(line.rstrip("; \t"))]  # MATLAB ends a row so
     return [tidy(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 

@@ -15,6 +15,7 @@ from covctl_cli.problem.errors import choose_from, counted, listed, quoted
 from covctl_cli.problem.formulas.tokens import lookalike
 
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_WRAPPED_NUMBER = re.compile(r"[\[({]*[-+]?[0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?\.?(?:[\])};]+| \S{1,8})?")
 _NAME_THEM = "name the columns, as in {file: ..., x: mach, values: cd}"
 _EVEN_ROWS = "give every row the same cells; with decimal commas, put semicolons between them"
 
@@ -31,6 +32,7 @@ class Sheet:
     def matrix(self) -> Array:
         """All its numbers, but for the labels of its rows and columns."""
         heading, body, columns = self._block()
+        _check_none_is_left_out(body, columns)
         if heading is None:
             return self._numbers(body, columns)
         labels = [row.cell(columns[0]) for row in body]
@@ -44,7 +46,7 @@ class Sheet:
         return self._numbers(body, columns)
 
     def columns(self, names: Sequence[str]) -> tuple[list[Array], list[int]]:
-        """Each by its heading, or by its position from 0; and the line of each row."""
+        """Each by its heading, or by its position from 0; and the line of each point, if it has one."""
         heading = self._heading(names)
         if heading:
             columns = [_column(name, heading)[0] for name in names]
@@ -53,6 +55,8 @@ class Sheet:
             _, body, numeric = self._block(complete=False)
             if (columns := list(map(int, names))) and max(columns) > numeric[-1]:
                 raise body[0].fault(f"there is no column {max(columns)}", f"count from 0, up to {numeric[-1]}")
+        elif rows := self._labelled_rows(names):
+            return self._along(rows), []
         else:
             raise self._no_heading(names)
         return list(self._numbers(body, columns).T), [row.line for row in body]
@@ -69,6 +73,8 @@ class Sheet:
             return on_grid({"x": numbers[:, 0], "y": y, "values": numbers[:, 1:]}, lines)
         if heading:
             _check_is_no_data(heading, body)
+        if heading is None and len(body) == 2 and any(body[0].cells[: columns[0]]):
+            return on_grid(dict(zip(("x", "values"), self._along(body), strict=True)))
         if len(columns) != 2:
             raise (heading or body[0]).fault(f"the file has {counted(len(columns), 'column')} of numbers", _NAME_THEM)
         return on_grid(dict(zip(("x", "values"), self._numbers(body, columns).T, strict=True)), lines)
@@ -82,6 +88,18 @@ class Sheet:
                         raise row.fault(f"two columns are called {quoted(name)}", "rename one, or give its position")
                 return row
         return None
+
+    def _labelled_rows(self, names: Sequence[str]) -> list[Row]:
+        """Of a table that lies on its side, with each heading at the start of a row. Else none."""
+        labels = Row(0, "", [next(filter(None, row.cells)) * (not row.is_comment) for row in self._rows], False)
+        found = [_column(name, labels) for name in names]
+        rows = [self._rows[each[0]] for each in found if len(each) == 1]
+        return rows if len(rows) == len(names) and all(any(map(is_number, row.cells)) for row in rows) else []
+
+    def _along(self, rows: Sequence[Row]) -> list[Array]:
+        """The numbers of each row, after its label and its unit."""
+        first = min(column for row in rows for column, cell in enumerate(row.cells) if _is_data(cell))
+        return list(self._numbers(rows, range(first, max(map(_width, rows)))))
 
     def _no_heading(self, names: Sequence[str]) -> DataError:
         above = []
@@ -171,6 +189,14 @@ def _check_is_no_data(row: Row, body: Sequence[Row]) -> None:
         raise row.fault(
             "this row has numbers, but also a cell that is empty or is not one", "mend it, or remove the row"
         )
+
+
+def _check_none_is_left_out(body: Sequence[Row], columns: Sequence[int]) -> None:
+    """A column of cells such as `[1` or `2 m` would pass for labels."""
+    for column in sorted(set(range(len(body[0].cells))).difference(columns)):
+        if all(_WRAPPED_NUMBER.fullmatch(row.cell(column)) for row in body):
+            cause = f"{quoted(body[0].cell(column))} is not a number"
+            raise body[0].fault(cause, "give a plain number, with no bracket and no unit")
 
 
 def _is_data(cell: str) -> bool:

@@ -5,34 +5,55 @@ from __future__ import annotations
 import re
 from itertools import accumulate, pairwise
 
-from covctl_cli.problem.document.lookup import BadPath, child, keys_of, lengths_under
+from covctl_cli.problem.document.lookup import BadPath, child, keys_of, lengths_under, values_of
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.formulas.notation import component_names, declared_name, split_selection
-from covctl_cli.problem.formulas.tokens import NUMBER, bare_name
+from covctl_cli.problem.formulas.tokens import NUMBER, bare_name, tokenize
 from covctl_cli.problem.sections.fields import match_name
 
 _PLACE = re.compile(r"-?[0-9]{1,9}|[-0-9]*:[-0-9:]*")
 
 
-def with_indexed_array(node: Node, path: list[str], depth: int, value: Node) -> tuple[Node, list[str]]:
-    """`node` is a parameter, a table or a definition, or a part of one, and `path[depth]` leads into it."""
-    if (
-        re.fullmatch("-[0-9]{1,9}", path[depth])
-        and isinstance(node, Items)
-        and -int(path[depth]) <= len(node.items) > 1
-    ):
-        path = [*path[:depth], str(len(node.items) + int(path[depth])), *path[depth + 1 :]]
-    if not path[depth].isdigit():
-        return node, path
-    if isinstance(node, Scalar):
-        name = ".".join(path[1:depth])
+def with_indexed_array(node: Node, path: list[str], depth: int, value: Node) -> list[str]:
+    """The path to follow from `node`, which is a parameter, a table or a definition, or a part of one."""
+    above, (part, *rest) = path[:depth], path[depth:]
+    name, items = ".".join(above[1:]), node.items if isinstance(node, Items) else []
+    if re.fullmatch("-[0-9]{1,9}", part) and -int(part) <= len(items) > 1:
+        part = str(len(items) + int(part))
+    if ":" in part:
+        raise BadPath(f"a slice of {name} cannot be set", f"set one entry at a time, or the whole of {name}")
+    if part.isdigit() and isinstance(node, Scalar):
         raise BadPath(f"{name} is not written as a list", f"set the whole of {name}")
-    if isinstance(node, Items) and depth == len(path) - 1 and isinstance(value, Scalar) and node.items:
-        rows = [row.items for row in node.items if isinstance(row, Items)]
-        if len(rows) == len(node.items) and (len(rows) == 1 or all(len(row) == 1 for row in rows)):
-            # A row or a column, as a data file gives a vector.
-            return node, [*path[:depth], "0", path[depth]] if len(rows) == 1 else [*path, "0"]
-    return node, path
+    if rest or not (part.isdigit() and items):
+        return [*above, part, *rest]
+    rows = [row.items for row in items if isinstance(row, Items)]
+    if len(rows) == len(items) and isinstance(value, Scalar):
+        if len(rows) == 1:  # a row or a column, as a data file gives a vector
+            return [*above, "0", part]
+        if all(len(row) == 1 for row in rows):
+            return [*above, part, "0"]
+        if _is_number(value):
+            fix = f"give the row as a list, or set one entry, as {name}[{part}, 0]"
+            raise BadPath(f"{name}[{part}] is a whole row, but the value is a single number", fix)
+    if all(map(_is_number, items)) and isinstance(value, Items) and len(value.items) > 1:
+        raise BadPath(f"an entry of {name} is a single number", f"give one, or set the whole of {name}")
+    return [*above, part]
+
+
+def for_each_component(value: Node, path: list[str], root: Node) -> Node:
+    """A number that is set for a parameter which lists a vector stands for each component, so the shape stays."""
+    if path[0] != "parameters" or len(path) not in (2, 3) or not _is_number(value):
+        return value
+    parameters = values_of(child(root, "parameters"))
+    old = parameters.get(path[1])
+    parts = [child(old, path[2])] if len(path) == 3 else list(values_of(old).values()) or [old]
+
+    def is_scalar(item: Node) -> bool:
+        words = [token.text for token in tokenize(item.text)] if isinstance(item, Scalar) else ["["]
+        return "[" not in words and all(_is_number(parameters[word]) for word in words if word in parameters)
+
+    lengths = [len(part.items) for part in parts if isinstance(part, Items) and all(map(is_scalar, part.items))]
+    return Items(value.place, [value] * max(lengths)) if max(lengths, default=0) > 1 else value
 
 
 def by_component(
@@ -114,8 +135,8 @@ def _is_number(node: Node) -> bool:
 def _sizes(labels: list[str], root: Node) -> dict[str, int | None]:
     """None where it cannot be told yet, as for a definition."""
     lengths = lengths_under(root, "states") | lengths_under(root, "controls")
-    parameters = child(root, "parameters")
-    plain = {key.text: value.text for key, value in getattr(parameters, "entries", ()) if isinstance(value, Scalar)}
+    parameters = values_of(child(root, "parameters"))
+    plain = {name: value.text for name, value in parameters.items() if isinstance(value, Scalar)}
 
     def size(label: str) -> int | None:
         base, places = split_selection(label) or (label, [])

@@ -20,6 +20,10 @@ def keys_of(node: Node | None) -> dict[str, Scalar]:
     return {bare_name(key.text): key for key, _ in node.entries} if isinstance(node, Table) else {}
 
 
+def values_of(node: Node | None) -> dict[str, Node]:
+    return {bare_name(key.text): value for key, value in node.entries} if isinstance(node, Table) else {}
+
+
 def names_under(parent: Node | None, key: str) -> list[str]:
     return list(lengths_under(parent, key))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from covctl_cli.problem.data.files import DataFiles, names_a_file
-from covctl_cli.problem.document.component_paths import by_component, with_indexed_array
+from covctl_cli.problem.document.component_paths import by_component, for_each_component, with_indexed_array
 from covctl_cli.problem.document.lookup import BadPath, child, keys_of, names_under
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.document.python_data import from_data
@@ -41,7 +41,8 @@ def apply_overrides(
         try:
             path = _path(change.key, changed)
             changed = _with_data_in_place(changed, path, files)
-            changed = _with_value(changed, path, 0, change, changed)
+            value = for_each_component(change.value, path, changed)
+            changed = _with_value(changed, path, 0, change._replace(value=value), changed)
             paths.append(path)
         except BadPath as error:
             faults.add(Fault(change.place, "", *error.args))
@@ -117,7 +118,7 @@ def _path(key: str, root: Node) -> list[str]:
     if (
         section in KEYS
         and position < len(parts)
-        and not (section in LABELLED and parts[position].lstrip("-")[:1].isdigit())
+        and not (section in LABELLED and re.match("-?[0-9]|:", parts[position]))
     ):
         if keyword(parts[position]) not in KEYS[section]:
             raise BadPath(f"unknown key {quoted(parts[position])}", choose_from(parts[position], KEYS[section]))
@@ -144,6 +145,8 @@ def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
         return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
     if word in names_under(root, "controls"):
         return f"'{word}' is a control: set limits.{word} or guess.{word}"
+    if (name := word.partition("(")[0]) != word and name in names:
+        return f"index it from 0 in square brackets, as {name}[0] or {name}[0, 1]"
     if len(parts) > 1:
         return choose_from(word, [*KEYS[""], *names])
     homes = [home for home in KEYS if home not in LABELLED]
@@ -162,7 +165,7 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     if labels:
         node, path, labels = by_component(node, path, depth, labels, change.value, root)
     elif len(above) > 1 and above[0] in _NAMED_VALUES:
-        node, path = with_indexed_array(node, path, depth, change.value)
+        path = with_indexed_array(node, path, depth, change.value)
     part = path[depth]
     if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
         node = Table(node.place, [(Scalar(node.place, "running"), node)])

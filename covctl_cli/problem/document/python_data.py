@@ -11,6 +11,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from covctl_cli.problem.bounds import MAX_VALUES
 from covctl_cli.problem.document.nodes import Allowance, Items, Node, Scalar, Table
@@ -25,12 +26,15 @@ def from_data(data: Any, place: Place) -> Node:
 
     def convert(value: Any, path: str, depth: int) -> Node:
         allowance.spend(place, depth=depth)
-        if sympy and isinstance(value, sympy.MatrixBase | sympy.NDimArray):
+        is_sparse = hasattr(value, "toarray") and hasattr(value, "nnz")  # scipy's
+        if is_sparse or (sympy and isinstance(value, sympy.MatrixBase | sympy.NDimArray)):
             if math.prod(value.shape) > MAX_VALUES:  # a sparse one is small until it is written out
                 allowance.spend(place, values=math.prod(value.shape))
-            value = value.tolist()
-        elif isinstance(value, np.ndarray):
-            value = np.asarray(value)[()]  # a row of np.matrix is a matrix again; a 0-d array has no rows
+            value = value.toarray() if is_sparse else value.tolist()
+        if isinstance(value, np.ndarray):
+            if hasattr(value, "mask") and np.ma.is_masked(value):
+                faults.add(Fault(place, path, "the array has masked entries", "give them values with .filled(...)"))
+            value = _plain(value)
         if isinstance(value, Mapping):
             entries: list[tuple[Scalar, Node]] = []
             for key, item in value.items():
@@ -62,6 +66,15 @@ def from_data(data: Any, place: Place) -> Node:
     return node
 
 
+def _plain(array: NDArray[Any]) -> Any:
+    """Of real numbers if it can be, as an array from a data file is."""
+    array = np.asarray(array)  # a row of np.matrix is a matrix again
+    kind = array.dtype.kind
+    if array.ndim and array.size <= MAX_VALUES and (kind == "b" or (kind == "c" and not array.imag.any())):
+        return array.real.astype(float)
+    return array[()]  # a 0-d array has no rows
+
+
 def _text(value: Any) -> str:
     if value is None:
         return ""
@@ -81,4 +94,6 @@ def _text(value: Any) -> str:
     if isinstance(value, numbers.Complex):
         raise FormulaError(f"{value} is not a real number", "use a real number")
     fix = "use text, numbers, lists, dicts, numpy arrays or sympy expressions"
+    if hasattr(value, "__array__"):  # whose labels, as those of pandas, may not be in the problem's order
+        fix = "convert it with numpy.asarray"
     raise FormulaError(f"a value of type {type(value).__name__} cannot be read", fix)

@@ -48,7 +48,11 @@ def syntax_fault(error: yaml.MarkedYAMLError, text: str, source: str, numbered: 
         return too_deep(Place(source, found + 1 if numbered else 0))
     # The parser notices an open bracket or quote, or a lost colon, only on a later line.
     index = opened if any(word in context for word in ("flow", "quoted", "simple key")) else found
-    if "flow sequence" in context:
+    if re.search(r"\]'", lines[index]) and lines[index].count("'") == 1:
+        fix = "write transpose([...]), or leave the ' out: a list serves as a row and as a column"
+    elif "flow sequence" in context and re.search(r"\[\[[^,\]]*\]\s*\[", " ".join(lines[index : index + 2])):
+        fix = "put commas between the entries and between the rows, as in [[1, 0], [0, 1]]"
+    elif "flow sequence" in context:
         fix = "close this '[' with ']', and put commas between its entries; put a formula that has brackets in quotes"
     elif "flow mapping" in context:
         fix = "close this '{' with '}', and write its entries as 'key: value' with commas between"

@@ -14,6 +14,7 @@ from covctl_cli.problem.formulas.arithmetic import difference, negated, product,
 from covctl_cli.problem.formulas.evaluation import walk
 from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Lookup, Name, Number, Operation
 from covctl_cli.problem.formulas.formatting import format_expression
+from covctl_cli.problem.formulas.habits import unclear_block
 from covctl_cli.problem.formulas.interpolation import LookupTable
 from covctl_cli.problem.formulas.namespace import Namespace
 from covctl_cli.problem.formulas.notation import ARRAY_FUNCTIONS, OPEN_END, RELATIONS, Entries, described, entries_of
@@ -107,6 +108,8 @@ class Expander:
             raise FormulaError("a power with a square matrix is ambiguous", "write A @ A, or inv(A)")
         if operator == "matmul" and _is(node.operands[1], "transpose") and [len(shape) for shape in arrays] == [1, 1]:
             raise FormulaError("the transpose of a vector is ambiguous", "write outer(a, b) or dot(a, b)")
+        if operator == "list" and (slip := unclear_block(node.operands, arrays)):
+            raise FormulaError(*slip)
         if operator == "norm" and arrays and node.operands[1:] in ((Number(1.0),), (Number(2.0),)):
             fix = "write norm(v) for the 2-norm, sum(abs(v)) for the 1-norm, or norm([v, 1]) to add a component"
             raise FormulaError("the last argument could be an order or a component", fix)

@@ -19,6 +19,7 @@ from typing import NamedTuple
 from covctl_cli.problem.bounds import MAX_DEPTH, MAX_TOKENS
 from covctl_cli.problem.errors import counted, excerpt, nearest, quoted
 from covctl_cli.problem.formulas.expression import FUNCTIONS, ZERO, Expression, Name, Number, Operation
+from covctl_cli.problem.formulas.habits import lost_comma
 from covctl_cli.problem.formulas.notation import ARRAY_FUNCTIONS, OPEN_END, RELATIONS
 from covctl_cli.problem.formulas.spellings import ARGUMENT_COUNTS, call, fewest_arguments
 from covctl_cli.problem.formulas.tokens import Token, lookalike, tokenize
@@ -30,10 +31,10 @@ _SIGN_FIXES = {
     "==": "noise breaks any equality; a constraint takes <= or >=",
     "|": "write abs(x) for |x|",
     "%": "write a fraction, such as 0.05 for 5%",
-    ".": "write functions and names with no prefix, as sin(x), operators with no dot, as x^2, and transpose(A)",
+    ".": "write functions and names with no prefix, as sin(x)",
     "'": "give a derivative a state of its own, write transpose(A) for a transpose, and remove any quotes",
     "#": "put a space before a comment",
-    "\\": "write plain text and not LaTeX, as alpha*sin(theta)",
+    "\\": "write solve(A, b) for MATLAB's A\\b, and plain text for LaTeX, as alpha*sin(theta)",
     ":": "put each 'key: value' on a line of its own, with a space after the colon",
     ";": "separate values with commas, and write a matrix as [[1, 0], [0, 1]]",
     **dict.fromkeys('"“”‘’', "remove the quotes"),
@@ -207,7 +208,10 @@ class Parser:
             return inner
         if self._take("["):
             entries = self._sums()
+            closing = self._next
             self._close(token, "[]")
+            if len(entries) == 1 and (slip := lost_comma(self._text[token.end : closing.start])):
+                self._note(*slip, token)
             return Operation("list", tuple(entries))
         if self._take("√"):
             return Operation("sqrt", (self._signed(),))
@@ -285,15 +289,12 @@ class Parser:
     def _note_unknown_function(self, function: Token, is_value: bool) -> None:
         name = excerpt(function.text)
         if is_value:
-            other = f"{name}[0] for its first component" if name in self._arrays else f"{name} alone"
+            other = f"index it from 0 in square brackets, as {name}[0]" if name in self._arrays else f"{name} alone"
             self._note(f"'{name}' is not a function", f"write {name}*(...) to multiply, or {other}", function)
         else:
             match = nearest(name, [*ARGUMENT_COUNTS, *ARRAY_FUNCTIONS, *self._tables])
-            fix = (
-                f"did you mean '{match}'?"
-                if match
-                else f"use one of: {', '.join(sorted([*FUNCTIONS, *ARRAY_FUNCTIONS]))}"
-            )
+            known = ", ".join(sorted([*FUNCTIONS, *ARRAY_FUNCTIONS]))
+            fix = f"did you mean '{match}'?" if match else f"use one of: {known}"
             self._note(f"unknown function '{name}'", fix, function)
 
     def _call_without_brackets(self, function: Token) -> Expression:

@@ -51,7 +51,7 @@ def read_declarations(
         field.check_count(len(entries), most, field.path)
         sound = [entry.text("a name") is not None and declare(entry, kind) for entry in entries]
         # Other sections are checked against a list with a bad name, unless that name may stand for several.
-        is_countable = all(ok or re.fullmatch(r"[^\s,;]+", e.name) for ok, e in zip(sound, entries, strict=True))
+        is_countable = all(ok or re.fullmatch(r"[^\s,;(\[]+", e.name) for ok, e in zip(sound, entries, strict=True))
         return {entry.name: length for entry, length in lengths} if is_countable else {}
 
     def named_values(field: Field, kind: str, most: int = MAX_NAMED_VALUES) -> dict[str, Field] | None:
@@ -117,6 +117,8 @@ def _check_name(field: Field) -> bool:
         fix = "start with a letter, and use only letters, digits and underscores"
         if len(words) > 1 and all(map(is_name, words)):
             fix = f"write [{listed(words)}] for several names, or {excerpt('_'.join(words))} for one"
+        elif sized := re.fullmatch(r"(\w+) ?[\[(](\w+)[\])]", name):
+            fix = f"for a vector, give its length after a colon, as in {{{sized[1]}: 3}}"
         field.fail(f"{quoted(name)} is not a valid name", fix)
     else:
         return True

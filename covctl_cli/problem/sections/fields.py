@@ -23,7 +23,7 @@ from covctl_cli.problem.errors import (
 )
 from covctl_cli.problem.formulas.parser import decimal_comma
 from covctl_cli.problem.formulas.tokens import bare_name, lookalike, plain
-from covctl_cli.problem.layout import CHOICES, KEYS, LOCAL_MEANINGS, USUAL_MEANINGS, keyword
+from covctl_cli.problem.layout import CHOICES, KEYS, LOCAL_MEANINGS, NOT_OFFERED, USUAL_MEANINGS, keyword
 
 _ENDS_IN_WHOLE_NUMBER = re.compile(r"(?<![\w.^])[0-9]+$")
 _STARTS_WITH_FRACTION = re.compile(r"[0-9]++(?!\.)")
@@ -222,6 +222,9 @@ class Field:
         if local := LOCAL_MEANINGS.get(section, {}).get(word):
             key.fail(f"unknown key {quoted(key.name)}", f"did you mean '{local}'?")
             return local
+        if advice := NOT_OFFERED.get((section, word)):
+            key.fail(f"unknown key {quoted(key.name)}", advice)
+            return None
         homes = [f"under '{home}'" if home else "at the top level" for home in KEYS if word in KEYS[home]]
         meant = USUAL_MEANINGS[word] if USUAL_MEANINGS.get(word) in keys else nearest(word, keys)
         fix = (

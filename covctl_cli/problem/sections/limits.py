@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from covctl_cli.problem.definition import Array, NormLimit
+from covctl_cli.problem.document.lookup import keys_of
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.errors import choose_from, listed, quoted
 from covctl_cli.problem.sections.components import Entry, Layout, rows_of, selection
 from covctl_cli.problem.sections.declarations import Declarations
-from covctl_cli.problem.sections.fields import Field
+from covctl_cli.problem.sections.fields import Field, match_name
 from covctl_cli.problem.sections.intervals import ends_of
 from covctl_cli.problem.sections.scope import CONSTANT, Scope, Written
 
@@ -30,6 +31,9 @@ def read_limits(field: Field, declared: Declarations, document: dict[str, Any]) 
     if not field.given or not controls.names or not field.items():
         return limits
     ranges, norms = _split(field)
+    if not match_name("norm", list(controls.groups)) and "norm" in keys_of(ranges.node):
+        field.fail("the limit on a norm has no label", "put it under one, as in 'engine: {norm: [ax, ay], max: 1}'")
+        return limits
     written: dict[str, Any] = {}
     for entry in rows_of(ranges, controls, "control", scope) or ():
         indices = [controls.names.index(name) for name in entry.components]
@@ -62,7 +66,8 @@ def _range(entry: Entry, scope: Scope) -> tuple[Array, Array, list[Written]] | N
         if least >= most:
             whose = f" of {name}" * (len(entry.components) > 1)
             cause = f"the lower limit {least:g}{whose} is not below the upper limit {most:g}"
-            entry.field.fail(cause, "write [lowest, highest]")
+            both = ", with all the lowest values in one list and all the highest in the other" if whose else ""
+            entry.field.fail(cause, f"write [lowest, highest]{both}")
             break
     return low[0], high[0], [low[1], high[1]]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from itertools import chain, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from covctl_cli.problem.bounds import MAX_TOKENS
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.document.nodes import Items, Scalar
 from covctl_cli.problem.errors import Fault, excerpt, listed, nearest, quoted
+from covctl_cli.problem.formulas.habits import foreign_notation, lost_comma
 from covctl_cli.problem.formulas.parser import Formula, FormulaError, Parser, TooManyTokens
 from covctl_cli.problem.formulas.tokens import NUMBER, plain
 from covctl_cli.problem.sections.fields import Field
@@ -56,8 +58,8 @@ class FieldParser:
         if not isinstance(field.node, Items):
             formula = self.parse(field)
             return formula and Parsed(field, formula)
-        if not field.node.items:
-            field.fail("the list is empty", "give at least one entry")
+        if fault := _fault_of_list(field.node):
+            field.fail(*fault)
             return None
         if _has_decimal_comma(field):
             return None
@@ -90,13 +92,12 @@ class FieldParser:
             cause = f"the problem's formulas are longer than the limit of {MAX_TOKENS:,} numbers, names and signs"
             raise field.faults.stop(field.fault(cause, "name repeated parts under 'definitions'")) from None
         self.used.update(parsed.names)
-        for name, position in parsed.names.items():
-            if name not in self.kinds:
-                parsed.sides.clear()
-                if self._complete:
-                    report(field, self._unknown_name(name, position))
-        for error in parsed.errors:
-            report(field, error)
+        unknown = {name: position for name, position in parsed.names.items() if name not in self.kinds}
+        if unknown:
+            parsed.sides.clear()
+        for error in chain(starmap(self._unknown_name, unknown.items() if self._complete else ()), parsed.errors):
+            foreign = foreign_notation(text, error.position)
+            report(field, FormulaError(*foreign) if foreign else error)
         return parsed
 
     def _unknown_name(self, name: str, position: int) -> FormulaError:
@@ -118,6 +119,14 @@ def report(field: Field, error: FormulaError) -> None:
     assert isinstance(field.node, Scalar)
     place = field.node.place_of(error.position) if field.node.line_lengths else field.place
     field.faults.add(Fault(place, field.path, error.cause, error.fix, excerpt(field.node.text, error.position)))
+
+
+def _fault_of_list(node: Items) -> tuple[str, str] | None:
+    if not node.items:
+        return "the list is empty", "give at least one entry"
+    if all(isinstance(row, Items) and row.items and all(isinstance(i, Items) for i in row.items) for row in node.items):
+        return "this array has three or more dimensions", "give a vector or a matrix; name each block of a larger one"
+    return lost_comma(only.text) if len(node.items) == 1 and isinstance(only := node.items[0], Scalar) else None
 
 
 def _has_decimal_comma(field: Field) -> bool:

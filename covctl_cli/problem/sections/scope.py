@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from covctl_cli.problem.document.nodes import Items, Scalar
 from covctl_cli.problem.formulas.expansion import Expander
 from covctl_cli.problem.formulas.expression import Expression, Number, Operation
 from covctl_cli.problem.formulas.formatting import format_expression
+from covctl_cli.problem.formulas.habits import unclear_block
 from covctl_cli.problem.formulas.measures import Variable
 from covctl_cli.problem.formulas.namespace import ANY_VARIABLE, Namespace, Reading, TooLarge
 from covctl_cli.problem.formulas.notation import Shape, described, is_vector
@@ -162,7 +164,10 @@ class Scope(Namespace):
         if _PLAIN_NUMBER.fullmatch(field.node.text):
             return False
         words = (token.text for token in tokenize(field.node.text))
-        return any(word == "[" or word in self.arrays or word in _ARRAY_MAKERS for word in words)
+        return any(
+            word == "[" or word in self.arrays or (after == "(" and word.lower() in _ARRAY_MAKERS)
+            for word, after in pairwise(words)
+        )
 
     def value(self, parsed: Parsed, allowed: Allowed) -> Value | None:
         field, content = parsed
@@ -175,16 +180,7 @@ class Scope(Namespace):
                 return Value(content.shape, [self.read(Number(each)) for each in numbers], written_numbers(content))
             items = [value for item in content if (value := self.value(item, allowed))]
             if len(items) == len(content):
-                entries = [entry for item in items for entry in item.entries]
-                self.spend((len(entries),), 0)
-                positions = np.split(
-                    np.arange(len(entries)), np.cumsum([len(item.entries) for item in items[:-1]], dtype=int)
-                )
-                are_lists = all(isinstance(item.field.node, Items) for item in content)
-                order = stacked(
-                    [each.reshape(item.shape) for each, item in zip(positions, items, strict=True)], are_lists
-                )
-                return Value(order.shape, [entries[i] for i in order.flat], [item.written for item in items])
+                return self._stacked(content, items)
         return None
 
     def check(self, field: Field, parsed: Formula, allowed: Allowed, side: int = 0) -> Value | None:
@@ -225,6 +221,18 @@ class Scope(Namespace):
     def text_of(self, expression: Expression) -> str:
         return format_expression(expression, name_pi="pi" not in self.kinds)
 
+    def _stacked(self, listed: list[Parsed], items: list[Value]) -> Value:
+        """A list, from the values of its entries. Raises FormulaError."""
+        formulas = [item.content.sides[0] for item in listed if isinstance(item.content, Formula)]
+        if slip := unclear_block(formulas, (item.shape for item in items)):
+            raise FormulaError(*slip)
+        entries = [entry for item in items for entry in item.entries]
+        positions = np.split(np.arange(len(entries)), np.cumsum([len(item.entries) for item in items[:-1]], dtype=int))
+        are_lists = all(isinstance(item.field.node, Items) for item in listed)
+        order = stacked([each.reshape(item.shape) for each, item in zip(positions, items, strict=True)], are_lists)
+        self.spend(order.shape, 0)
+        return Value(order.shape, [entries[i] for i in order.flat], [item.written for item in items])
+
     def _are_allowed(self, field: Field, names: Mapping[str, int], allowed: Allowed) -> bool:
         refused: set[Variable] = set()
         for name, position in names.items():
@@ -254,7 +262,7 @@ def fitted(field: Field, value: Value, shape: Shape, what: str) -> Value | None:
         return Value(shape, value.entries * size, value.written)
     if value.shape == shape or (is_vector(value.shape) and is_vector(shape) and len(value.entries) == size):
         return value._replace(shape=shape)
-    if not field.fail_on_decimal_comma():
+    if not (len(value.entries) > size and field.fail_on_decimal_comma()):
         wanted = described(shape if size > 1 else ())
         field.fail(
             f"this is {described(value.shape)}, but {what} is {wanted}",
