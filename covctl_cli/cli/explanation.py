@@ -13,7 +13,7 @@ from covctl_cli.cli.terminal import say, text
 from covctl_cli.problem import Problem, format_expression
 from covctl_cli.problem.definition import Array, Target
 from covctl_cli.problem.errors import counted, listed
-from covctl_cli.problem.formulas.expression import ZERO, Expression, Operation
+from covctl_cli.problem.formulas.expression import ZERO, Expression, is_operation
 from covctl_cli.problem.formulas.notation import component_names
 
 PLANTS = {
@@ -118,8 +118,7 @@ def _open_parameter(problem: Problem, name: str) -> str:
 
 def _factor(expression: Expression) -> str:
     formula = format_expression(expression)
-    is_sum = isinstance(expression, Operation) and expression.operator == "add"
-    return f"({formula})" if is_sum or formula.startswith("-") else formula
+    return f"({formula})" if is_operation(expression, "add") or formula.startswith("-") else formula
 
 
 def _equations(problem: Problem) -> Iterator[str]:

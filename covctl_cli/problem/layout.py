@@ -29,6 +29,7 @@ LISTS = ("constraints", "waypoints")
 LABELLED = ("parameters", "tables", "sensors", "limits")
 UNCERTAIN_KEYS, FREE_KEYS = ("mean", "std"), ("min", "max", "guess")
 FILE_KEYS = ("file", "name", "decimal")
+EVEN_GRID_KEYS = ("horizon", "dt", "steps")
 TABLE_COLUMNS = ("x", "y", "values")
 
 # The first is the default.

@@ -107,6 +107,13 @@ def test_arrays_that_would_be_misread(array, words):
         with_data("parameters", array)
 
 
+@pytest.mark.parametrize("text", ["1,2,3\n", "1\n2\n3\n"])
+def test_the_last_entry_of_a_file_can_be_set(load, tmp_path, text):
+    (tmp_path / "w.csv").write_text(text)
+    problem = load(edited(("mass: 10", "mass: 10\n  w: {file: w.csv}")), ["w[-1]=7"])
+    assert np.ravel(problem.document["parameters"]["w"]).tolist() == [1, 2, 7]
+
+
 def test_a_matrix_file_loses_no_column(tmp_path):
     path = tmp_path / "A.txt"
     path.write_text("1 2;\n3 4;\n")

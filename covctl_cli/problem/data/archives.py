@@ -87,11 +87,9 @@ class Archive:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield
-        except (DataError, OSError) as error:
-            if isinstance(error, DataError) or error.errno:
-                raise
-            raise self._damaged(error) from None
         except Exception as error:
+            if isinstance(error, DataError) or (isinstance(error, OSError) and error.errno):
+                raise
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> DataError:

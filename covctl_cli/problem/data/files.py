@@ -17,20 +17,19 @@ from covctl_cli.problem.data.points import DataError, on_grid
 from covctl_cli.problem.data.sheets import Sheet
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.document.decoding import decode
-from covctl_cli.problem.document.nodes import Node, Scalar, Table, is_null
+from covctl_cli.problem.document.lookup import gives
+from covctl_cli.problem.document.nodes import Node, Scalar
 from covctl_cli.problem.document.python_data import from_data
 from covctl_cli.problem.errors import Fault, Place, ProblemError, excerpt, listed, nearest, quoted, refusal
 from covctl_cli.problem.formulas.notation import described
-from covctl_cli.problem.layout import FILE_KEYS, TABLE_COLUMNS, keyword
+from covctl_cli.problem.layout import FILE_KEYS, TABLE_COLUMNS
 from covctl_cli.problem.sections.fields import Field
 
 TEXT_SUFFIXES, BINARY_SUFFIXES = (".csv", ".tsv", ".txt", ".dat"), (".npy", ".npz", ".mat")
 
 
 def names_a_file(node: Node) -> bool:
-    return isinstance(node, Table) and any(
-        keyword(key.text) == "file" and not is_null(each) for key, each in node.entries
-    )
+    return gives(node, "file")
 
 
 class DataFiles:
@@ -42,8 +41,7 @@ class DataFiles:
         self._taken = 0
 
     def array(self, field: Field) -> Array | None:
-        section = field.section("parameters")
-        assert section is not None
+        section = field.keyed("parameters")
         if stray := [key for key, each in section.items() if each.given and key not in FILE_KEYS]:
             fix = "remove it; one part can come from a file, as in {mean: {file: a.csv}, std: 0.1}"
             section[stray[0]].fail(f"'{stray[0]}' does not go with 'file'", fix)

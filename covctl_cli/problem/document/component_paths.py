@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from covctl_cli.problem.document.lookup import BadPath, child, keys_of, lengths_under, values_of
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.formulas.notation import component_names, declared_name, split_selection
-from covctl_cli.problem.formulas.tokens import NUMBER, bare_name, tokenize
+from covctl_cli.problem.formulas.tokens import SIGNED_NUMBER, bare_name, tokenize
 from covctl_cli.problem.sections.fields import match_name
 
 _PLACE = re.compile(r"-?[0-9]{1,9}|[-0-9]*:[-0-9:]*")
@@ -18,15 +18,16 @@ def with_indexed_array(node: Node, path: list[str], depth: int, value: Node) -> 
     """The path to follow from `node`, which is a parameter, a table or a definition, or a part of one."""
     above, (part, *rest) = path[:depth], path[depth:]
     name, items = ".".join(above[1:]), node.items if isinstance(node, Items) else []
-    if re.fullmatch("-[0-9]{1,9}", part) and -int(part) <= len(items) > 1:
-        part = str(len(items) + int(part))
+    rows = [row.items for row in items if isinstance(row, Items)]
+    length = len(rows[0]) if len(rows) == len(items) == 1 and not rest else len(items)
+    if re.fullmatch("-[0-9]{1,9}", part) and -int(part) <= length > 1:
+        part = str(length + int(part))
     if ":" in part:
         raise BadPath(f"a slice of {name} cannot be set", f"set one entry at a time, or the whole of {name}")
     if part.isdigit() and isinstance(node, Scalar):
         raise BadPath(f"{name} is not written as a list", f"set the whole of {name}")
     if rest or not (part.isdigit() and items):
         return [*above, part, *rest]
-    rows = [row.items for row in items if isinstance(row, Items)]
     if len(rows) == len(items) and isinstance(value, Scalar):
         if len(rows) == 1:  # a row or a column, as a data file gives a vector
             return [*above, "0", part]
@@ -46,7 +47,7 @@ def for_each_component(value: Node, path: list[str], root: Node) -> Node:
         return value
     parameters = values_of(child(root, "parameters"))
     old = parameters.get(path[1])
-    parts = [child(old, path[2])] if len(path) == 3 else list(values_of(old).values()) or [old]
+    parts = [child(old, path[2])] if len(path) == 3 else [old, *values_of(old).values()]
 
     def is_scalar(item: Node) -> bool:
         words = [token.text for token in tokenize(item.text)] if isinstance(item, Scalar) else ["["]
@@ -129,7 +130,7 @@ def _needs_own_key(own: Node | None, has_key: bool, above: list[str], rest: list
 
 
 def _is_number(node: Node) -> bool:
-    return isinstance(node, Scalar) and bool(re.fullmatch(f"-?{NUMBER}", node.text))
+    return isinstance(node, Scalar) and bool(SIGNED_NUMBER.fullmatch(node.text))
 
 
 def _sizes(labels: list[str], root: Node) -> dict[str, int | None]:

@@ -16,6 +16,10 @@ def child(node: Node | None, key: str) -> Node | None:
     return next((value for name, value in entries if keyword(bare_name(name.text)) == key), None)
 
 
+def gives(node: Node, key: str) -> bool:
+    return (value := child(node, key)) is not None and not is_null(value)
+
+
 def keys_of(node: Node | None) -> dict[str, Scalar]:
     return {bare_name(key.text): key for key, _ in node.entries} if isinstance(node, Table) else {}
 

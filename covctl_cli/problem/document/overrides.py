@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from covctl_cli.problem.data.files import DataFiles, names_a_file
 from covctl_cli.problem.document.component_paths import by_component, for_each_component, with_indexed_array
-from covctl_cli.problem.document.lookup import BadPath, child, keys_of, names_under
+from covctl_cli.problem.document.lookup import BadPath, child, keys_of, names_under, values_of
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.document.python_data import from_data
 from covctl_cli.problem.document.superseded import without_superseded
@@ -58,15 +58,14 @@ def apply_overrides(
 
 def _with_data_in_place(root: Node, path: list[str], files: DataFiles) -> Node:
     """To change one entry of an array from a file, the file is read first."""
-    name = path[0] == "parameters" and len(path) > 2 and path[2].isdigit() and path[1]
-    parameters = child(root, "parameters")
-    for key, node in parameters.entries if name and isinstance(parameters, Table) else ():
-        if bare_name(key.text) == name and names_a_file(node):
-            data = files.array(Field(node, "", node.place, Faults()))
-            if data is None:
-                raise BadPath(f"the file of '{name}' cannot be read", "mend that first")
-            return _with_value(root, path[:2], 0, _Change("", from_data(data, node.place), node.place), root)
-    return root
+    is_entry = path[0] == "parameters" and len(path) > 2 and path[2].lstrip("-").isdigit()
+    node = values_of(child(root, "parameters")).get(path[1]) if is_entry else None
+    if node is None or not names_a_file(node):
+        return root
+    data = files.array(Field(node, "", node.place, Faults()))
+    if data is None:
+        raise BadPath(f"the file of '{path[1]}' cannot be read", "mend that first")
+    return _with_value(root, path[:2], 0, _Change("", from_data(data, node.place), node.place), root)
 
 
 def _changes(overrides: Overrides, faults: Faults) -> Iterator[_Change]:
@@ -135,15 +134,13 @@ def _starts_with_section(parts: list[str]) -> bool:
 
 
 def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
-    word = parts[0]
+    word, states, controls = parts[0], names_under(root, "states"), names_under(root, "controls")
     for section in ("sensors", "limits"):
-        if word in keys_of(child(root, section)) and word not in names_under(root, "states") + names_under(
-            root, "controls"
-        ):
+        if word in keys_of(child(root, section)) and word not in states + controls:
             return f"did you mean '{'.'.join([section, *parts])}'?"
-    if word in names_under(root, "states"):
+    if word in states:
         return f"'{word}' is a state: set dynamics.{word}, initial.mean.{word}, target.mean.{word} or guess.{word}"
-    if word in names_under(root, "controls"):
+    if word in controls:
         return f"'{word}' is a control: set limits.{word} or guess.{word}"
     if (name := word.partition("(")[0]) != word and name in names:
         return f"index it from 0 in square brackets, as {name}[0] or {name}[0, 1]"
@@ -158,6 +155,7 @@ def _suggest(parts: list[str], names: Iterable[str], root: Node) -> str:
 
 
 def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: Node) -> Node:
+    """`node` stands at the first `depth` parts of `path`."""
     if depth == len(path):
         return change.value
     above = path[:depth]
@@ -167,37 +165,50 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     elif len(above) > 1 and above[0] in _NAMED_VALUES:
         path = with_indexed_array(node, path, depth, change.value)
     part = path[depth]
-    if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
-        node = Table(node.place, [(Scalar(node.place, "running"), node)])
-    is_plain = not isinstance(node, Table) or (names_a_file(node) and part not in FILE_KEYS)
-    if above[:1] == ["parameters"] and depth == 2 and is_plain and part in KEYS["parameters"]:
-        keeps_mean = part in UNCERTAIN_KEYS and not is_null(node)
-        node = Table(node.place, [(Scalar(node.place, "mean"), node)] if keeps_mean else [])
+    is_position = part.isascii() and part.isdigit()
     if above == ["limits"] and not match_name(part, labels) and _is_norm_limit(node, path, change):
         node, labels = _limits_by_name(node, labels), []
-    is_position = part.isascii() and part.isdigit()
     if above == ["guess"]:  # positions count the controls, and a state can only be given by name
         controls, labels = names_under(root, "controls"), [*labels, *names_under(root, "states")]
         if is_position:
-            part = controls[_index(part, controls, len(controls), above)]
+            path = [*above, controls[_index(part, controls, len(controls), above)], *path[depth + 1 :]]
         node = _guess_by_name(node, controls)
-    is_list = depth == 1 and above[0] in LISTS
-    if is_list or (not labels and is_position and not isinstance(node, Table)):
-        node = node if isinstance(node, Items) else Items(node.place, [] if is_null(node) else [node])
-    elif labels and not isinstance(node, Table) and not is_null(node):
-        is_row_alone = len(labels) == 1 and above[-1] in ("limits", "diffusion") and _is_flat(node)
-        node = node if isinstance(node, Items) and not is_row_alone else Items(node.place, [node])
-
+    node = _in_long_form(node, above, part, labels, is_position=is_position)
     if isinstance(node, Items):
-        index = _index(part, labels, len(node.items), above)
-        items = [*node.items, Scalar(change.place, "", is_null=True)][: max(len(node.items), index + 1)]
-        items[index] = _with_value(items[index], path, depth + 1, change, root)
-        if is_list and is_null(items[index]):
-            del items[index]
-        return Items(node.place, items)
+        return _with_item(node, path, depth, labels, change, root)
     if isinstance(node, Scalar) and not node.is_null:
         raise BadPath(f"{'.'.join(above)} is a single value, with no {quoted(part)}", f"set {'.'.join(above)} itself")
+    return _with_entry(node, path, depth, labels, change, root)
 
+
+def _in_long_form(node: Node, above: list[str], part: str, labels: list[str], *, is_position: bool) -> Node:
+    """The mapping or the list that a bare value is short for, so that `part` can lead into it."""
+    if above == ["cost"] and isinstance(node, Scalar) and not node.is_null:
+        return Table(node.place, [(Scalar(node.place, "running"), node)])
+    is_plain = not isinstance(node, Table) or (names_a_file(node) and part not in FILE_KEYS)
+    if above[:1] == ["parameters"] and len(above) == 2 and is_plain and part in KEYS["parameters"]:
+        keeps_mean = part in UNCERTAIN_KEYS and not is_null(node)
+        return Table(node.place, [(Scalar(node.place, "mean"), node)] if keeps_mean else [])
+    if ".".join(above) in LISTS or (not labels and is_position and not isinstance(node, Table)):
+        return node if isinstance(node, Items) else Items(node.place, [] if is_null(node) else [node])
+    if labels and not isinstance(node, Table) and not is_null(node):
+        is_row_alone = len(labels) == 1 and above[-1] in ("limits", "diffusion") and _is_flat(node)
+        return node if isinstance(node, Items) and not is_row_alone else Items(node.place, [node])
+    return node
+
+
+def _with_item(node: Items, path: list[str], depth: int, labels: list[str], change: _Change, root: Node) -> Items:
+    index = _index(path[depth], labels, len(node.items), path[:depth])
+    items = [*node.items, Scalar(change.place, "", is_null=True)][: max(len(node.items), index + 1)]
+    items[index] = _with_value(items[index], path, depth + 1, change, root)
+    if depth == 1 and path[0] in LISTS and is_null(items[index]):
+        del items[index]
+    return Items(node.place, items)
+
+
+def _with_entry(node: Node, path: list[str], depth: int, labels: list[str], change: _Change, root: Node) -> Table:
+    """`node` is a mapping, or null."""
+    above, part = path[:depth], path[depth]
     entries = list(node.entries) if isinstance(node, Table) else []
     keys = [bare_name(key.text) for key, _ in entries]
     if labels:

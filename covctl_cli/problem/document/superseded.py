@@ -6,9 +6,8 @@ from collections.abc import Collection
 
 from covctl_cli.problem.document.nodes import Items, Node, Scalar, Table, is_null
 from covctl_cli.problem.formulas.tokens import bare_name
-from covctl_cli.problem.layout import keyword
+from covctl_cli.problem.layout import EVEN_GRID_KEYS, keyword
 
-_EVEN_KEYS = ("steps", "dt", "horizon")  # in the order in which they give way
 _SPREADS = (("std", "covariance"), ("error_std", "error_covariance"))
 
 
@@ -33,16 +32,16 @@ def without_superseded(root: Table, paths: list[list[str]]) -> Table:
 
 def _time(node: Table, given: dict[str, Node], changed: set[str]) -> Table:
     if "grid" in changed:
-        return _without(node, set(_EVEN_KEYS) - changed)
+        return _without(node, set(EVEN_GRID_KEYS) - changed)
     if "grid" in given and changed & {"steps", "dt"}:  # an even grid, by default to the same horizon
         grid = given["grid"]
-        if len(given.keys() & _EVEN_KEYS) == 1 and isinstance(grid, Items) and grid.items:
+        if len(given.keys() & EVEN_GRID_KEYS) == 1 and isinstance(grid, Items) and grid.items:
             node = Table(
                 node.place, [*_without(node, ["horizon"]).entries, (Scalar(grid.place, "horizon"), grid.items[-1])]
             )
         return _without(node, ["grid"])
-    if given.keys() >= set(_EVEN_KEYS) and changed & set(_EVEN_KEYS):
-        return _without(node, [name for name in _EVEN_KEYS if name not in changed][:1])
+    if given.keys() >= set(EVEN_GRID_KEYS) and changed & set(EVEN_GRID_KEYS):
+        return _without(node, [name for name in reversed(EVEN_GRID_KEYS) if name not in changed][:1])
     return node
 
 

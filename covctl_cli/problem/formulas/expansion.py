@@ -12,7 +12,7 @@ from covctl_cli.problem.errors import counted, quoted
 from covctl_cli.problem.formulas.algebra import Algebra
 from covctl_cli.problem.formulas.arithmetic import difference, negated, product, quotient, total
 from covctl_cli.problem.formulas.evaluation import walk
-from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Lookup, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import FUNCTIONS, Expression, Lookup, Name, Number, Operation, is_operation
 from covctl_cli.problem.formulas.formatting import format_expression
 from covctl_cli.problem.formulas.habits import unclear_block
 from covctl_cli.problem.formulas.interpolation import LookupTable
@@ -75,7 +75,7 @@ class Expander:
         match operator:
             case "list":
                 self._names.spend((sum(operand.size for operand in operands),))
-                return stacked(operands, all(_is(entry, "list") for entry in node.operands))
+                return stacked(operands, all(is_operation(entry, "list") for entry in node.operands))
             case "index":
                 return self._indexed(node, operands)
             case "call":
@@ -106,7 +106,11 @@ class Expander:
             raise FormulaError(f"{cause}, but needs a scalar on one side", fix)
         if operator == "pow" and any(len(shape) == 2 and shape[0] == shape[1] for shape in arrays):
             raise FormulaError("a power with a square matrix is ambiguous", "write A @ A, or inv(A)")
-        if operator == "matmul" and _is(node.operands[1], "transpose") and [len(shape) for shape in arrays] == [1, 1]:
+        if (
+            operator == "matmul"
+            and is_operation(node.operands[1], "transpose")
+            and [len(shape) for shape in arrays] == [1, 1]
+        ):
             raise FormulaError("the transpose of a vector is ambiguous", "write outer(a, b) or dot(a, b)")
         if operator == "list" and (slip := unclear_block(node.operands, arrays)):
             raise FormulaError(*slip)
@@ -172,7 +176,3 @@ def _values_in(node: Operation) -> list[Expression]:
 
 def _scalar(expression: Expression) -> Entries:
     return np.array(expression, dtype=object)
-
-
-def _is(node: Expression, operator: str) -> bool:
-    return isinstance(node, Operation) and node.operator == operator

@@ -52,3 +52,7 @@ FUNCTIONS: dict[str, int | None] = {
     "max": None,
     "norm": None,  # Euclidean
 }
+
+
+def is_operation(node: Expression, operator: str) -> bool:
+    return isinstance(node, Operation) and node.operator == operator

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covctl_cli.problem.formulas.expression import Expression, Lookup, Name, Number, Operation
+from covctl_cli.problem.formulas.expression import Expression, Lookup, Name, Number, Operation, is_operation
 
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 _BINDING = {"add": _SUM, "mul": _PRODUCT, "div": _PRODUCT, "matmul": _PRODUCT, "neg": _SIGNED, "pow": _POWER}
@@ -29,7 +29,9 @@ def format_expression(expression: Expression, *, name_pi: bool = True) -> str:
             case "add":
                 return text(first, _PRODUCT) + "".join(map(later_term, rest))
             case "mul":
-                opening = text(first, _PRODUCT if _is(first, "div") or _is(first, "matmul") else _SIGNED)
+                opening = text(
+                    first, _PRODUCT if is_operation(first, "div") or is_operation(first, "matmul") else _SIGNED
+                )
                 return "*".join([opening, *(text(factor, _SIGNED) for factor in rest)])
             case "div":
                 return f"{text(first, _PRODUCT)}/{text(rest[0], _SIGNED)}"
@@ -70,10 +72,6 @@ def format_number(value: float) -> str:
     if "e" in text or text.endswith("00000"):
         return np.format_float_scientific(value, trim="-", exp_digits=1).replace("e+", "e")
     return text
-
-
-def _is(node: Expression, operator: str) -> bool:
-    return isinstance(node, Operation) and node.operator == operator
 
 
 def _binding(node: Expression) -> int:

@@ -31,7 +31,7 @@ _FOREIGN = {
     r"\|\|[^|]+\|\||‖[^‖]+‖": "write norm(v)",
     r"\bif\b(?! *\().*\belse\b|\bwhere\(.*|\b(?:and|or)\b.*|&&?|\|\|": _CHOICE,
     r"\b(?:[Hh]eaviside|step)(?=\()": "write if(x > 0, 1, 0)",
-    r"\b(?:linspace|arange)(?=\()|^[-\d.]+:[-\w.]+:[-\w.]+$": "list the values, as [0, 0.5, 1]; an even grid takes 'steps'",
+    r"\b(?:linspace|arange)(?=\()|^[-\d.]+:[-\w.]+:[-\w.]+$": "list the values; an even grid takes 'steps'",
     r"\b(?:expm|logm|sqrtm|chol|cholesky|pinv|eig|det|kron)(?=\()": _FROM_A_FILE,
     r"\b(?:blkdiag|block_diag)(?=\()": "write the blocks out, as [[A, zeros(2, 3)], [zeros(3, 2), B]]",
     r"\b(?:hstack|vstack|horzcat|vertcat|concatenate)(?=\()": "write concat(a, b), or blocks as [[A, B], [C, D]]",

@@ -29,6 +29,7 @@ _WITHOUT_ZERO_WIDTH = str.maketrans("", "", _ZERO_WIDTH)
 _SIGN_SPELLINGS = {"**": "^", "≤": "<=", "≥": ">="}
 
 NUMBER = r"(?:[0-9]+(?:_[0-9]{3})*(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+SIGNED_NUMBER = re.compile(f"-?{NUMBER}")
 _ACCENTS = "\u0300-\u036f\u20d0-\u20dc"
 _NAME = rf"[^\W\d{_SUPERSCRIPTS}{_SUBSCRIPTS}¼-¾⅐-⅞](?:[^\W{_SUPERSCRIPTS}¼-¾⅐-⅞]|[{_ACCENTS}])*+"
 _TOKEN = re.compile(

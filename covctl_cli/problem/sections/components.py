@@ -126,7 +126,8 @@ def read_values(
     values = Values({}, {}, {})
     for key, entry, components in entries:
         if optional and not (entry.given or entry.name in scope.kinds):
-            if any([values.readings.pop(name, None) for name in components]):  # noqa: C419
+            for name in values.readings.keys() & components:  # taken back from its vector's entry
+                del values.readings[name]
                 values.written[key] = None
             continue
         values.fields.update(dict.fromkeys(components, entry))

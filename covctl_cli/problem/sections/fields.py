@@ -100,11 +100,12 @@ class Field:
         ]
 
     def section(self, name: str) -> dict[str, Field] | None:
-        """A field for each key that the section `name` may have."""
-        keys = KEYS[name]
-        entries = self.entries(f"{keys[0]}: ...")
-        if entries is None:
-            return None
+        """None, after a fault, if it is not a mapping."""
+        return None if self.entries(f"{KEYS[name][0]}: ...") is None else self.keyed(name)
+
+    def keyed(self, name: str) -> dict[str, Field]:
+        """Of a mapping: a field for each key that the section `name` may have."""
+        keys, entries = KEYS[name], self.entries("") or []
         written = {keyword(key.name) for key, _ in entries}
         found: dict[str, Field] = {}
         for key, value in entries:

@@ -5,20 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from covctl_cli.problem.definition import Impulses
-from covctl_cli.problem.document.nodes import Table, is_null
 from covctl_cli.problem.formulas.expression import ZERO, Expression
-from covctl_cli.problem.layout import keyword
 from covctl_cli.problem.sections.components import read_values
 from covctl_cli.problem.sections.declarations import Declarations
 from covctl_cli.problem.sections.diffusion import read_diffusion
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.scope import Scope
 from covctl_cli.problem.sections.time_grid import Grid
-
-
-def names_a_cost(field: Field) -> bool:
-    entries = field.node.entries if isinstance(field.node, Table) else []
-    return any(keyword(key.text) == "cost" and not is_null(value) for key, value in entries)
 
 
 def read_impulses(field: Field, declared: Declarations, grid: Grid | None, document: dict[str, Any]) -> Impulses | None:

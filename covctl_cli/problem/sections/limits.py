@@ -100,8 +100,7 @@ def _norm_limit(
     if label in declared.controls.groups and "norm" not in {key.name.casefold() for key, _ in field.entries("") or ()}:
         field.fail("expected a list, but found a mapping", "write [lowest, highest]; null leaves an end open")
         return None
-    section = field.section("limits")
-    assert section is not None
+    section = field.keyed("limits")
     named = _controls(section["norm"], declared, others.norms) if section["norm"].require("[ax, ay]") else Layout({})
     names = named.names
     most = declared.scope.number(section["max"]) if section["max"].require("1") else None

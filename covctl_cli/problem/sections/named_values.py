@@ -64,9 +64,8 @@ def _constant(name: str, part: Parsed, scope: Scope) -> Value | None:
     names = (each for formula in part.formulas() for each in formula.names)
     if used := next((each for each in names if scope.kinds.get(each) == "definition"), None):
         kind = scope.kinds[name]
-        fix = f"move '{used}' to 'parameters' if it is constant" + f", or else '{name}' to 'definitions'" * (
-            kind != "table"
-        )
+        otherwise = "" if kind == "table" else f", or else '{name}' to 'definitions'"
+        fix = f"move '{used}' to 'parameters' if it is constant{otherwise}"
         part.field.fail(f"a {kind} cannot use the definition '{used}'", fix)
         return None
     return scope.value(part, CONSTANT)

@@ -52,10 +52,8 @@ def define_parameter(
     """Returns it as the document holds it."""
     if _PLAIN in values:
         return define_value(name, parts[_PLAIN].field, values[_PLAIN], scope)
-    fields, written = (
-        {key: part.field for key, part in parts.items()},
-        {key: each.written for key, each in values.items()},
-    )
+    fields = {key: part.field for key, part in parts.items()}
+    written = {key: each.written for key, each in values.items()}
     largest = max(values, key=lambda key: (len(values[key].entries), len(values[key].shape)))
     shape = values[largest].shape
     even = {key: found for key, each in values.items() if (found := fitted(fields[key], each, shape, f"'{largest}'"))}
@@ -74,7 +72,7 @@ def define_parameter(
 
 def _keyed(field: Field) -> dict[str, Field]:
     known_faults = len(field.faults)
-    section = field.section("parameters") or {}
+    section = field.keyed("parameters")
     given = {key: each for key, each in section.items() if each.given}
     is_uncertain, is_free = (not given.keys().isdisjoint(keys) for keys in (UNCERTAIN_KEYS, FREE_KEYS))
     if stray := [key for key in FILE_KEYS[1:] if key in given]:

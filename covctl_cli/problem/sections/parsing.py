@@ -15,11 +15,10 @@ from covctl_cli.problem.document.nodes import Items, Scalar
 from covctl_cli.problem.errors import Fault, excerpt, listed, nearest, quoted
 from covctl_cli.problem.formulas.habits import foreign_notation, lost_comma
 from covctl_cli.problem.formulas.parser import Formula, FormulaError, Parser, TooManyTokens
-from covctl_cli.problem.formulas.tokens import NUMBER, plain
+from covctl_cli.problem.formulas.tokens import SIGNED_NUMBER, plain
 from covctl_cli.problem.sections.fields import Field
 
 NOT_FINITE = re.compile(r"[-+]?(\.?(inf|nan)|infinity|oo|∞)", re.IGNORECASE)
-_SIGNED_NUMBER = re.compile(f"-?{NUMBER}")
 _NAME_FIXES = {
     **dict.fromkeys(("e", "E"), "write exp(1) for Euler's number and exp(x) for e^x, or declare it as a parameter"),
     **dict.fromkeys(("i", "j", "I"), "declare it as a parameter; a value that is not real cannot be used"),
@@ -64,10 +63,7 @@ class FieldParser:
         if _has_decimal_comma(field):
             return None
         texts = [item.text if isinstance(item, Scalar) else "" for item in field.node.items]
-        if (
-            all(map(_SIGNED_NUMBER.fullmatch, texts))
-            and np.isfinite(numbers := np.array(list(map(float, texts)))).all()
-        ):
+        if all(map(SIGNED_NUMBER.fullmatch, texts)) and np.isfinite(numbers := np.array(list(map(float, texts)))).all():
             return Parsed(field, numbers)
         items = [parsed for item in field.items() if (parsed := self.nested(item))]
         return Parsed(field, items) if len(items) == len(texts) else None

@@ -10,6 +10,7 @@ from typing import Any
 from covctl_cli.problem.bounds import MAX_TITLE_LENGTH
 from covctl_cli.problem.data.files import DataFiles
 from covctl_cli.problem.definition import Problem
+from covctl_cli.problem.document.lookup import gives
 from covctl_cli.problem.document.nodes import Table
 from covctl_cli.problem.document.yaml_repairs import with_plain_spaces
 from covctl_cli.problem.errors import Fault, Faults, Place, nearest, quoted
@@ -22,7 +23,7 @@ from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.free_values import Choices
 from covctl_cli.problem.sections.gaussians import read_initial
 from covctl_cli.problem.sections.guess import read_guess
-from covctl_cli.problem.sections.impulses import names_a_cost, read_impulses
+from covctl_cli.problem.sections.impulses import read_impulses
 from covctl_cli.problem.sections.limits import read_limits
 from covctl_cli.problem.sections.plant import read_drift
 from covctl_cli.problem.sections.scope import Scope
@@ -42,8 +43,7 @@ def read_problem(
 
     Raises ProblemError with every fault.
     """
-    top = Field(root, "", root.place, faults).section("")
-    assert top is not None
+    top = Field(root, "", root.place, faults).keyed("")
     name = _free_text(top["name"]) or _storable(default_name) or "problem"
     if len(name) > MAX_TITLE_LENGTH:
         top["name"].fail(f"the name is longer than the limit of {MAX_TITLE_LENGTH:,} characters", "shorten it")
@@ -60,7 +60,7 @@ def read_problem(
     grid = read_grid(top["time"], declared, timing)
     impulses = read_impulses(top["impulses"], declared, grid, document)
     sensors = read_sensors(top["sensors"], scope, grid, document)
-    costs = read_costs(top["cost"], scope, document, is_required=not names_a_cost(top["impulses"]))
+    costs = read_costs(top["cost"], scope, document, is_required=not gives(top["impulses"].node, "cost"))
     document.update(timing)
     is_estimated = bool(scope.uncertain or sensors or len(faults))  # a faulty sensor or parameter may be missing
     initial = read_initial(top["initial"], declared, is_estimated, document)

@@ -43,8 +43,7 @@ def _sensor(name: str, field: Field, scope: Scope, grid: Grid | None) -> tuple[l
     if not isinstance(field.node, Table):
         field.fail("a sensor needs 'measures' and 'std'", f"write it as {_EXAMPLE}")
         return None
-    section = field.section("sensors")
-    assert section is not None
+    section = field.keyed("sensors")
     measures, std = _formula(section["measures"], "x", scope), _formula(section["std"], "0.1", scope)
     if measures and not is_vector(measures.shape):
         section["measures"].fail(f"a sensor cannot measure {described(measures.shape)}", "give a scalar or a vector")

@@ -35,8 +35,7 @@ def parse_table(name: str, field: Field, scope: Scope, files: DataFiles) -> Tabl
     if not isinstance(field.node, Table):
         field.fail("a table needs 'x' and 'values', or a 'file'", f"write it as {_EXAMPLE} or {{file: data.csv}}")
         return None
-    section = field.section("tables")
-    assert section is not None
+    section = field.keyed("tables")
     holds = section["outside"].choice() == "hold"
     if section["file"].given:
         data = files.table(section)

@@ -58,8 +58,7 @@ class _Reader:
         if not isinstance(field.node, Table):
             field.fail("a waypoint needs 'at', and a mean or a spread", f"write it as {_WAYPOINT}")
             return None
-        section = field.section("waypoints")
-        assert section is not None
+        section = field.keyed("waypoints")
         step = None
         if section["at"].require("1") and (time := self._scope.time(section["at"])) and self._grid:
             step, written["at"] = self._grid.step_at(time), time.written

@@ -12,13 +12,13 @@ import numpy as np
 
 from covctl_cli.problem.bounds import MAX_GRID_ENTRIES, MAX_STEPS
 from covctl_cli.problem.definition import Array, Scheme
+from covctl_cli.problem.layout import EVEN_GRID_KEYS
 from covctl_cli.problem.sections.declarations import Declarations
 from covctl_cli.problem.sections.fields import Field
 from covctl_cli.problem.sections.free_values import TRIALS
 from covctl_cli.problem.sections.scope import Scope, Time
 
 _ROUNDING = 1e-9  # relative
-_EVEN_KEYS = ("horizon", "dt", "steps")
 
 
 class Grid(NamedTuple):
@@ -97,7 +97,7 @@ def _listed_grid(field: Field, section: Mapping[str, Field], scope: Scope, writt
     listing = section["grid"]
     found = scope.times(listing)
     scheme = written["scheme"] = cast(Scheme, section["scheme"].choice())
-    if others := [key for key in _EVEN_KEYS if section[key].given]:
+    if others := [key for key in EVEN_GRID_KEYS if section[key].given]:
         fix = "keep one of the two: 'grid' lists every time, and its last is the horizon"
         section[others[0]].fail(f"both 'grid' and '{others[0]}' are given", fix)
         return None
@@ -147,7 +147,7 @@ def _even_grid(field: Field, section: Mapping[str, Field], scope: Scope, written
                 section[key].fail(f"{time.value:g} is not positive", "give a time above zero")
     if section["steps"].given and (whole := scope.whole_number(section["steps"], 1, MAX_STEPS)):
         values["steps"], written["steps"] = whole
-    given = [key for key in _EVEN_KEYS if section[key].given]
+    given = [key for key in EVEN_GRID_KEYS if section[key].given]
     are_values_sound = len(field.faults) == known_faults and len(values) == len(given)
     scheme = written["scheme"] = cast(Scheme, section["scheme"].choice())
     is_scheme_sound = len(field.faults) == known_faults
