@@ -25,6 +25,13 @@ def formed(gram):
     return np.array([gram.times(unit) for unit in np.eye(gram.size)])
 
 
+def form_no_matrix(monkeypatch):
+    monkeypatch.setattr(gram_module, "DENSE_ANYWAY", 0)
+    monkeypatch.setattr(gram_module, "PRODUCTS", 0)
+    monkeypatch.setattr(newton, "allocate_cone_program", None)
+    monkeypatch.setattr(sampled_problem, "Metric", None)
+
+
 @pytest.fixture
 def all_terms(monkeypatch):
     monkeypatch.setattr(kronecker, "TERM_ERROR", 1e-12)
@@ -91,10 +98,24 @@ def test_the_filter_inverts_the_covariance_of_a_process(seed):
 )
 def test_a_whole_solve_finds_the_same_cost_without_forming_a_matrix(problem, monkeypatch):
     dense = solve(problem())
-    monkeypatch.setattr(gram_module, "DENSE_ANYWAY", 0)
-    monkeypatch.setattr(gram_module, "PRODUCTS", 0)
-    monkeypatch.setattr(newton, "allocate_cone_program", None)
-    monkeypatch.setattr(sampled_problem, "Metric", None)
+    form_no_matrix(monkeypatch)
     run = solve(problem())
     assert run.status == dense.status == "solved"
+    assert run.cost == pytest.approx(dense.cost, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "status"),
+    [
+        pytest.param({"noise": 0, "initial.std": [0, 0], "top": 0.7}, "solved", id="a joint row with no cell"),
+        pytest.param({"noise": 1e150}, "infeasible", id="a Hessian that overflows"),
+    ],
+)
+def test_a_degenerate_system_ends_as_the_dense_one_does(overrides, status, monkeypatch):
+    problem = FENCED_CART | {"constraints": [each | {"over": "path"} for each in FENCED_CART["constraints"]]}
+    overrides = overrides | {"solver.samples": 4096}
+    dense = solve(problem, overrides)
+    form_no_matrix(monkeypatch)
+    run = solve(problem, overrides)
+    assert run.status == dense.status == status
     assert run.cost == pytest.approx(dense.cost, rel=3e-3)

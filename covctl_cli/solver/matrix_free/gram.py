@@ -115,15 +115,20 @@ class Gram:
         return np.concatenate((means, as_vector(covariance, self.targets.pairs), rows))
 
     @cached_property
-    def _mean_gram(self) -> Array:
-        return self.kronecker.A.sum(axis=0)[np.ix_(self.held, self.held)]
+    def _scalar_gram(self) -> Array:
+        """Where there are no cells. A joint row that is far from binding has none, and answers nothing."""
+        gram = np.zeros((len(self.scalars),) * 2)
+        gram[: len(self.held), : len(self.held)] = self.kronecker.A.sum(axis=0)[np.ix_(self.held, self.held)]
+        return gram
 
     def times(self, y: Array) -> Array:
         if len(self.cells.steps):
             crossed, feedforward = self.pulled_back(y)
             return self.pushed_forward(crossed @ self.Sigma, feedforward)
-        moments = as_vector(self.kronecker.times(self.gamma_of(y)), self.targets.pairs)
-        return np.append(self._mean_gram @ y[: len(self.held)], moments)
+        image = np.empty(self.size)
+        image[self.entries] = as_vector(self.kronecker.times(self.gamma_of(y)), self.targets.pairs)
+        image[self.scalars] = self._scalar_gram @ y[self.scalars]
+        return image
 
     @cached_property
     def _scalar_model(self) -> OutputCovariance:
@@ -148,7 +153,8 @@ class Gram:
         """Roughly."""
         diagonal, (a, b) = np.empty(self.size), self.targets.pairs.T
         diagonal[self.entries] = self.kronecker.diagonal()[a, b]
-        diagonal[self.scalars] = self._scalar_model.variances() if len(self.cells.steps) else self._mean_gram.diagonal()
+        has_cells = len(self.cells.steps)
+        diagonal[self.scalars] = self._scalar_model.variances() if has_cells else self._scalar_gram.diagonal()
         return diagonal
 
     def rough_inverse(self, ridge: Array, scalings: Mapping[int, Array]) -> Callable[[Array], Array]:
@@ -161,7 +167,7 @@ class Gram:
         if len(self.cells.steps):
             on_scalars = self._scalar_model.inverse(ridge[self.scalars])
         else:
-            on_scalars = np.linalg.inv(self._mean_gram + np.diag(ridge[self.scalars])).dot
+            on_scalars = np.linalg.inv(self._scalar_gram + np.diag(ridge[self.scalars])).dot
 
         def solve(b: Array) -> Array:
             x, gamma = np.empty(self.size), self.gamma_of(b)

@@ -4,7 +4,8 @@ It is Mehrotra's method with Nesterov and Todd's scaling, whose barrier on a mat
 Conjugate gradients find each direction. Their error goes to the residual H y - b - s, which the next step removes.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,23 +127,28 @@ class MatrixFreeProgram:
         return _Point(gram, bounded * reach / scale, bounded * np.maximum(reach * scale, -b * rows))
 
     def solve(self, b: Array, tolerance: float) -> Array:
-        """Stops when the objective is within about `tolerance` of its least."""
-        point, most_products = self._start(b), self.products + MOST_PRODUCTS_IN_ALL
+        """Stops when the objective is within about `tolerance` of its least. NaN if H or b has overflowed."""
+        y = np.full(len(b), np.nan)
+        # A factorisation also fails once a point is on the cone's edge, to within rounding. The last one then stands.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for point in self._points(b, tolerance):
+                y = point.y
+        return y
+
+    def _points(self, b: Array, tolerance: float) -> Iterator[_Point]:
+        most_products = self.products + MOST_PRODUCTS_IN_ALL
+        yield (point := self._start(b))
         for _ in range(MOST_ITERATIONS):
             residual = self.times(point.y) - b - point.s
             rough_inverse = self.gram.rough_inverse(self.ridge + point.row_barrier, point.W)
             if not point.y @ point.s + residual @ rough_inverse(residual) > tolerance:
-                break
+                return
             dy, ds, length = self._step(point, residual, rough_inverse)
             if not length > SHORTEST_STEP:
-                break
-            try:
-                point = _Point(self.gram, point.y + length * dy, point.s + length * ds)
-            except np.linalg.LinAlgError:  # the point is on the cone's edge, to within rounding
-                break
+                return
+            yield (point := _Point(self.gram, point.y + length * dy, point.s + length * ds))
             if self.products > most_products:
-                break
-        return point.y
+                return
 
     def _step(self, point: _Point, residual: Array, rough_inverse: Operator) -> tuple[Array, Array, float]:
         def direction(aim: Array, start: Array | None, error: float) -> tuple[Array, Array]:

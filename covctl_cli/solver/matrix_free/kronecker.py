@@ -41,7 +41,8 @@ class KroneckerSum:
     @classmethod
     def condensed(cls, reaches: Array, spreads: Array) -> "KroneckerSum":
         """B changes slowly, so a few terms stand for all the steps. Their sum is still semidefinite."""
-        knots = _knots(reaches, spreads) if reaches.size and reaches.any() and spreads.any() else [0]
+        usable = reaches.any() and spreads.any() and np.isfinite(reaches.sum() + spreads.sum())
+        knots = _knots(reaches, spreads) if usable else [0]
         shares = np.array([np.interp(np.arange(len(reaches)), knots, hat) for hat in np.eye(len(knots))])
         return cls(A=np.tensordot(shares, reaches, 1), B=spreads[knots])
 
