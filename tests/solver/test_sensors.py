@@ -155,14 +155,17 @@ def dusk(edge):
     }
 
 
-@pytest.mark.parametrize(("edge", "fired"), [(3, []), (4.5, ["lookout"])])
-def test_a_light_with_a_sharp_edge_is_reached_and_not_overshot(edge, fired):
+@pytest.mark.parametrize(("edge", "has_a_slope"), [(3, True), (4.5, False)])
+def test_a_light_with_a_sharp_edge_is_reached_and_not_overshot(edge, has_a_slope):
     """Going to a height h at half time and back costs 192 h² / T³, on top of the straight flight's 12 · 8² / T³."""
     run = solve(dusk(edge))
     height = run.policy.x_ref[:, 1].max()
     assert stops(run, "steering")[-1] == "converged" and edge < height < edge + 1.5
     assert run.solution.predicted_cost == pytest.approx((192 * height**2 + 12 * 64) / 12**3, rel=0.15)
-    assert [name for name in set(fallbacks(run)) if name == "lookout"] == fired
+    if has_a_slope:
+        assert "lookout" not in fallbacks(run)
+    else:
+        assert "lookout" in fallbacks(run)
 
 
 def test_a_boat_swerves_to_make_the_range_observable():
