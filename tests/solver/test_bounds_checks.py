@@ -14,9 +14,8 @@ from covctl_cli import load_problem, solve
 from covctl_cli.model.grid import grid_of
 from covctl_cli.solver.ddp.backward import allocate_value
 from covctl_cli.solver.ddp.workspace import Workspace
-from tests.solver.plants import benchmark, shipped
+from tests.solver.plants import ROUGH, benchmark, shipped
 from tests.solver.stages import compiled, fallbacks, stops
-from tests.solver.test_sampled_gradient import ROUGH
 
 few = {"solver.samples": 4096, "solver.tolerance": 0.1}
 assert "detour" in fallbacks(solve(benchmark("box", few | {"time.steps": 13})))

@@ -5,14 +5,13 @@ import pytest
 from scipy.stats import binom, norm, t
 
 from covctl_cli import load_problem
-from covctl_cli.model.compiled import compile_model
 from covctl_cli.model.grid import grid_of
 from covctl_cli.solver.montecarlo.confidence import DOUBT, Confidence
 from covctl_cli.solver.montecarlo.sampler import Sampler
-from covctl_cli.solver.plant import plant_of
 from covctl_cli.solver.validation.check import Standard
 from covctl_cli.solver.validation.looks import look_until_clear, single_look
 from tests.solver.policies import constant_policy
+from tests.solver.stages import compiled
 
 SEEDS = 300
 STATES = [f"x{i}" for i in range(6)]
@@ -44,7 +43,7 @@ WALK = {
 
 
 def sampler_of(problem):
-    return Sampler(plant_of(problem, compile_model(problem)), grid_of(problem), constant_policy(problem), 1)
+    return Sampler(compiled(problem), grid_of(problem), constant_policy(problem), 1)
 
 
 def checks_of(problem, doubt, paths=4096):

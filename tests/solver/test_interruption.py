@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 
 from covctl_cli import solve
-from covctl_cli.model.compiled import compile_model
 from covctl_cli.model.grid import grid_of
 from covctl_cli.solver import verify
 from covctl_cli.solver.montecarlo.sampler import Sampler
-from covctl_cli.solver.plant import plant_of
 from tests.solver.plants import CART, SWING, shipped
 from tests.solver.policies import constant_policy
 from tests.solver.reference import simulate, simulated_errors
+from tests.solver.stages import compiled
 
 
 def interrupting(after):
@@ -78,7 +77,7 @@ def test_a_long_simulation_reports_its_paths():
 def test_a_signal_stops_a_kernel_in_the_middle_of_its_paths(threads):
     """Under this policy every path runs away, and its substeps are cut into thousands of pieces."""
     problem = shipped("scalar", {"initial.mean": [3]})
-    plant = plant_of(problem, compile_model(problem))
+    plant = compiled(problem)
     sampler = Sampler(plant, grid_of(problem, 8), constant_policy(problem, gain=300), threads)
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:

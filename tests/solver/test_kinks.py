@@ -52,13 +52,8 @@ WALLED = {
 
 def dosing_figures(law):
     """The exact expected cost, terminal mean and whitened covariance: each control is Gaussian."""
-    A, B, mean, covariance, cost = (
-        np.array([[1, 0.5], [0, 0.9]]),
-        np.array([0, 0.5]),
-        np.zeros(2),
-        np.diag([0.09, 0.01]),
-        0,
-    )
+    A, B = np.array([[1, 0.5], [0, 0.9]]), np.array([0, 0.5])
+    mean, covariance, cost = np.zeros(2), np.diag([0.09, 0.01]), 0
     for u, *K in law.reshape(6, 3):
         std = (K @ covariance @ K + 1e-12) ** 0.5
         cost += std * (2 / np.pi) ** 0.5 * np.exp(-0.5 * (u / std) ** 2) + abs(u) * foldnorm.cdf(abs(u) / std, 0)

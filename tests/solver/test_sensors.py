@@ -102,10 +102,8 @@ def test_sharper_sensors_approach_full_state_feedback():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_error_model_has_the_slope_of_the_kalman_filter_in_the_path(seed):
     """With no spread and no doubt of the parameter, so that the filter has no allowance for either."""
-    rng, certain = (
-        np.random.default_rng(seed),
-        {"pull.std": 0, "initial.std": [0.02, 0.02], "initial.error_std": [0.02, 0.02]},
-    )
+    rng = np.random.default_rng(seed)
+    certain = {"pull.std": 0, "initial.std": [0.02, 0.02], "initial.error_std": [0.02, 0.02]}
     plant = compiled(load_problem(ROUGH_MISSION, certain))
     workspace, u = workspace_with_errors(plant, grid_of(plant.problem, 3)), 0.3 * rng.standard_normal((8, 2))
 
