@@ -17,7 +17,7 @@ from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.refinement.multipliers import Duals
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
-from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
+from covctl_cli.solver.refinement.sampled_problem import NO_CAUTION, Caution, Sample, SampledProblem
 from covctl_cli.solver.refinement.steps import Descent
 from covctl_cli.solver.solution import Progress
 from covctl_cli.solver.steering.result import SubproblemSolution, policy_of
@@ -100,7 +100,7 @@ class Refiner:
         widths = np.maximum(REFINEMENT.kink_width * kinks.least_widths(), HAIR * kinks.change_by(iterate.scales.z))
         return np.append(widths, 0 * widths)
 
-    def problem(self, evaluation: Evaluation, caution: float = 0.0) -> SampledProblem:
+    def problem(self, evaluation: Evaluation, caution: Caution = NO_CAUTION) -> SampledProblem:
         """About the candidate in hand."""
         ensemble = self._ensemble or self.fix_paths(REFINEMENT.correction_blocks, REFINEMENT.correction_work)
         controller, policy = ensemble.controller, self.candidate.policy

@@ -7,7 +7,7 @@ from covctl_cli.solver.refinement.legs import descend, is_worth_descent
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.refiner import Refiner
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
-from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
+from covctl_cli.solver.refinement.sampled_problem import NO_CAUTION, Caution, Sample, SampledProblem
 from covctl_cli.solver.refinement.steps import correct
 
 
@@ -24,11 +24,11 @@ def run_rounds(refiner: Refiner, evaluation: Evaluation, content: float) -> Refi
     return settle(refiner, evaluation)
 
 
-def settle(refiner: Refiner, evaluation: Evaluation, caution: float = 0.0) -> RefinementResult:
+def settle(refiner: Refiner, evaluation: Evaluation, caution: Caution = NO_CAUTION) -> RefinementResult:
     """Corrects the candidate until an evaluation that is sharp enough has nothing left to say."""
     ledger, setbacks, least_miss = refiner.ledger, 0, np.inf
     for round_ in range(REFINEMENT.most_rounds):
-        from_a_check = caution and not round_  # which is sharp already
+        from_a_check = caution is not NO_CAUTION and not round_  # which is sharp already
         if evaluation.miss < REFINEMENT.small_correction and not from_a_check:
             paths, evaluation = evaluation.accumulator.paths, sharpened(evaluation, ledger)
             evaluation = refiner.offered(evaluation) if evaluation.accumulator.paths > paths else evaluation
@@ -42,7 +42,9 @@ def settle(refiner: Refiner, evaluation: Evaluation, caution: float = 0.0) -> Re
         if sample is problem.origin and evaluation.meets:
             return refiner.result(_success(refiner), evaluation)
         if problem.violation(sample) > REFINEMENT.nearly_met * refiner.tolerance and not evaluation.meets:
-            sample, stuck = _restored(refiner, problem, sample)
+            minimised = refiner.descended or caution is not NO_CAUTION
+            penalty = REFINEMENT.restoring_penalty if minimised else REFINEMENT.first_penalty
+            sample, stuck = _restored(refiner, problem, sample, penalty)
             setbacks = REFINEMENT.most_setbacks if stuck else setbacks
         moved = max(evaluation.miss, float(np.linalg.norm(sample.point)) / problem.cost_scale**0.5)
         refiner.move_to(problem, sample)
@@ -55,10 +57,9 @@ def settle(refiner: Refiner, evaluation: Evaluation, caution: float = 0.0) -> Re
     return refiner.result(RefinementStop.BUDGET if ledger.budget.spent else RefinementStop.NO_PROGRESS, evaluation)
 
 
-def _restored(refiner: Refiner, problem: SampledProblem, corrected: Sample) -> tuple[Sample, bool]:
+def _restored(refiner: Refiner, problem: SampledProblem, corrected: Sample, penalty: float) -> tuple[Sample, bool]:
     """By a descent, where Newton steps have left a violation. Also whether even the fixed paths keep most of it."""
     violation = problem.violation(corrected)
-    penalty = REFINEMENT.restoring_penalty if refiner.descended else REFINEMENT.first_penalty
     sample = correct(problem, refiner.minimised(problem, corrected, penalty))
     left = problem.violation(sample)
     return sample if left < violation else problem.at(corrected.point), left > REFINEMENT.progress * violation

@@ -44,6 +44,17 @@ class Sample:
         return bool(np.isfinite(self.objective + self.second_moment.sum() + self.rows.values.sum()))
 
 
+@dataclass(frozen=True)
+class Caution:
+    """How far inside its limits a policy is aimed after a failed check."""
+
+    rows: float = 0.0  # in deviations
+    spread: float = 0.0  # of the variance of each `at_most` target
+
+
+NO_CAUTION = Caution()
+
+
 class SampledProblem:
     def __init__(
         self,
@@ -51,9 +62,9 @@ class SampledProblem:
         solution: SubproblemSolution,
         evaluation: Evaluation,
         duals: Duals,
-        caution: float = 0.0,
+        caution: Caution = NO_CAUTION,
     ) -> None:
-        """`evaluation` is of the ensemble's policy. `caution` is in deviations, and is kept clear of each row."""
+        """`evaluation` is of the ensemble's policy."""
         self.ensemble, self.plant, self.targets, self.duals = ensemble, ensemble.plant, ensemble.plant.targets, duals
         self.cost_scale = solution.iterate.cost_scale + abs(solution.cost - solution.iterate.trajectory.cost)
         ensemble.paths.centre[:] = evaluation.sampler.centre[:, : len(self.plant.rows.sampled)]
@@ -62,14 +73,15 @@ class SampledProblem:
         if self.usable:
             self.coordinates, self.objective = Coordinates(ensemble, solution), Objective.fitted_to(evaluation.moments)
             quantiles, floor = solution.subproblem.quantiles, FLOOR * solution.iterate.scales.c
-            self.rows = SampledRows(self.plant.rows, flight, evaluation, quantiles, floor, caution)
-            self._calibrate(flight, evaluation)
+            self.rows = SampledRows(self.plant.rows, flight, evaluation, quantiles, floor, caution.rows)
+            self._calibrate(flight, evaluation, caution.spread)
             self.origin = self._sample(np.zeros(self.coordinates.shape), flight)
             self.linearise(self.origin)
 
-    def _calibrate(self, flight: Flight, evaluation: Evaluation) -> None:
+    def _calibrate(self, flight: Flight, evaluation: Evaluation, narrowing: float) -> None:
         slight, pattern, moments = SLIGHT * np.eye(len(flight.mean)), self.targets.pattern, evaluation.moments
         own, real = flight.covariance * pattern + slight, moments.covariance * pattern + slight
+        real *= 1 + narrowing * self.targets.at_most
         root, inverse_root = matrix_power(own, 0.5), matrix_power(own, -0.5)
         distortion = inverse_root @ matrix_power(root @ real @ root, 0.5) @ inverse_root
         self.distortion = np.where(pattern, distortion, np.eye(len(pattern)))

@@ -8,6 +8,7 @@ from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.refiner import Refiner
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
 from covctl_cli.solver.refinement.rounds import settle
+from covctl_cli.solver.refinement.sampled_problem import Caution
 from covctl_cli.solver.refinement.taming import NEAR_ENOUGH, cost_size, from_a_tame_start, regularised
 from covctl_cli.solver.steering.result import SubproblemSolution
 
@@ -41,7 +42,10 @@ def refine_again(
     if failed.miss - noise < REFINEMENT.small_correction and noise < REFINEMENT.wild_noise * 2:
         ledger.fallback("refinement", Fallback.CORRECTION_AFTER_CHECK, f"the check found a miss of {failed.miss:.2g}")
         refiner = Refiner(solution, result.candidate, result.duals, ledger, incumbent)
-        return _logged(settle(refiner, failed, REFINEMENT.caution * 3.0 ** (failures - 1)), ledger)
+        # A spread that is aimed at its very limit fails half of all checks whose noise exceeds the tolerance.
+        too_wide, margin = failed.moments.covariance_error.value > settings.tolerance, 3.0 ** (failures - 1)
+        spread = min(noise, margin * settings.tolerance) if too_wide else 0.0
+        return _logged(settle(refiner, failed, Caution(rows=margin * REFINEMENT.caution, spread=spread)), ledger)
     # More samples met rare paths that the linearisation does not describe.
     firmer = regularised(solution, failed, ledger)
     # A descent is what fattens the tails, so it is risked again only for a large gain.
