@@ -20,9 +20,10 @@ Each of these is solved with no options. `covctl init NAME` writes its file, and
 
 
 def draw(run: covctl.Run, picture: Path) -> None:
-    """The phase plane where it tells the story, and otherwise the states over time."""
+    """The cost if its quantile is minimised, the phase plane where it tells the story, or the states over time."""
     problem = run.problem
-    figure = "phase" if len(problem.states) == 2 or problem.constraints else "states"
+    flat = len(problem.states) - len(problem.uncertain) == 2 or problem.constraints or problem.waypoints
+    figure = "cost" if problem.cost_quantile else "phase" if flat else "states"
     with TemporaryDirectory() as scratch:
         covctl.plot(run, scratch)
         with Image.open(Path(scratch, f"{figure}.png")) as drawn:
