@@ -93,6 +93,12 @@ def test_a_number_set_for_a_vector_stands_for_each_component(load, change, name,
     assert (problem.document["parameters"][name], problem.shapes[name]) == (written, (2,))
 
 
+@pytest.mark.parametrize(("change", "fix"), [("wind[0]=3", r"wind.mean\[0\]"), ("beacon[1]=3", r"beacon.min\[1\]")])
+def test_a_component_of_an_uncertain_or_free_vector_must_say_which_figure(load, change, fix):
+    with pytest.raises(ProblemError, match=fix):
+        load(VECTORS, [change])
+
+
 @pytest.mark.parametrize("convert", [scipy.sparse.csr_array, lambda a: a > 0, lambda a: a + 0j, np.ma.array])
 def test_arrays_of_other_kinds(convert):
     assert with_data("parameters", convert(np.array([[1.0, 1], [0, 1]]))) == [[1, 1], [0, 1]]

@@ -163,6 +163,9 @@ def _with_value(node: Node, path: list[str], depth: int, change: _Change, root: 
     if labels:
         node, path, labels = by_component(node, path, depth, labels, change.value, root)
     elif len(above) > 1 and above[0] in _NAMED_VALUES:
+        if depth == 2 and path[2].lstrip("-").isdigit() and (keys := {"mean", "min"} & keys_of(node).keys()):
+            fix = f"say which of its figures, as in {path[1]}.{min(keys)}[{path[2]}]"
+            raise BadPath(f"'{path[1]}' is {'uncertain' if 'mean' in keys else 'free'}, and not one array", fix)
         path = with_indexed_array(node, path, depth, change.value)
     part = path[depth]
     is_position = part.isascii() and part.isdigit()
