@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 
 import numpy as np
 import pytest
@@ -74,18 +73,19 @@ def test_a_long_simulation_reports_its_paths():
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("threads", [1, 3])
-def test_a_signal_stops_a_kernel_in_the_middle_of_its_paths(threads):
+def test_a_signal_stops_a_kernel_in_the_middle_of_its_paths(threads, monkeypatch):
     """Under this policy every path runs away, and its substeps are cut into thousands of pieces."""
     problem = shipped("scalar", {"initial.mean": [3]})
     plant = compiled(problem)
     sampler = Sampler(plant, grid_of(problem, 8), constant_policy(problem, gain=300), threads)
+    outcomes, run = [], sampler._run
+    monkeypatch.setattr(sampler, "_run", lambda *given, **named: outcomes.append(run(*given, **named)) or outcomes[-1])
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         signal.setitimer(signal.ITIMER_REAL, 0.2)
-        started = time.monotonic()
         with pytest.raises(KeyboardInterrupt):
             sampler.accumulate(0, 2**20)
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
-    assert time.monotonic() - started < 1.2
+    assert any(not outcome.cost[-1].any() for outcome in outcomes)  # a chunk was left before its last block

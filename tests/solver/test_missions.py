@@ -205,3 +205,16 @@ def test_a_whole_mission_has_the_moments_of_a_simulation_written_out_here():
 def test_the_gradient_method_refuses_what_it_cannot_do(overrides, named):
     with pytest.raises(SolverInputError, match=named):
         solve(CART, overrides | {"solver.method": "gradient"})
+
+
+@pytest.mark.parametrize(
+    "changes", [{"price": -1}, {"cost.terminal": "-3*position^2"}, {"price": 0, "cost.terminal": "-position"}]
+)
+def test_a_cost_with_no_least_value_is_called_so(changes):
+    run = solve(CART, {"target": None} | changes)
+    assert run.status == "not_converged" and "no least value" in run.message
+
+
+def test_a_concave_cost_is_followed_from_its_top_to_the_limits():
+    run = solve(CART, {"target": None, "price": -1, "limits": {"push": [-1, 1]}})
+    assert run.solved and run.cost == pytest.approx(-2, rel=1e-3)

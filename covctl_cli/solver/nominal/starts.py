@@ -151,9 +151,10 @@ class Starts:
         model = self.plant.model
         if len(model.constraints.second) and first.nu[:, model.constraints.second[:, 0]].any():
             return False
-        if model.linear and model.quadratic:
-            return first.stop in (NominalStop.ARRIVED, NominalStop.STALLED)
         # A search that never left its start has seen nothing of the curvature, and may rest on a saddle.
+        if model.linear and model.quadratic:
+            on_saddle = first.arrives and not first.converged and np.array_equal(first.trajectory.z, start.z)
+            return first.stop in (NominalStop.ARRIVED, NominalStop.STALLED) and not on_saddle
         return first.converged and first.steps <= OPTIONS.easy_steps and bool(self._controls_moved(first, start).any())
 
     def _far(self, start: Trajectory) -> float:

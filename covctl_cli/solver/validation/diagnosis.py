@@ -10,6 +10,7 @@ from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.domain import UNBOUNDED, first_fault
 from covctl_cli.solver.ledger import Ledger
+from covctl_cli.solver.montecarlo.simulation import ESCAPED
 from covctl_cli.solver.nominal.result import NominalResult, NominalStop
 from covctl_cli.solver.solution import Status
 from covctl_cli.solver.steering.compromise import last_noise
@@ -39,6 +40,11 @@ def _unmet(advice: str, *, shown: bool = False) -> Finding:
 
 def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger) -> Finding:
     """`solution` is the best of the linearised problem, and `validation` is of the policy that is saved."""
+    if _has_no_least_cost(nominal, solution):
+        return _unmet(
+            "The cost has no least value: it falls without bound as the controls grow. Check its signs, price the "
+            "controls, or give them limits."
+        )
     if validation.check.holds:
         return Finding(status="solved", message=describe_pass(nominal.plant.problem, validation.check))
     if nominal.stop is NominalStop.STIFF:
@@ -55,6 +61,15 @@ def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Va
     missed = f"With the best policy found{f' (at {values})' * bool(values)}, {'; '.join(misses)}. " if misses else ""
     return Finding(
         status=cause.status, message=f"{missed}{cause.message}{f' Besides, {divergence}' if divergence else ''}"
+    )
+
+
+def _has_no_least_cost(nominal: NominalResult, solution: SubproblemSolution) -> bool:
+    """A search has run down it; or it is a concave quadratic, with nothing else to meet."""
+    plant = nominal.plant
+    is_free_quadratic = plant.linear_and_free and plant.model.quadratic and not plant.problem.targets
+    return -np.inf < nominal.optima[0].trajectory.cost < -ESCAPED or (
+        is_free_quadratic and solution.subproblem.convexification > 0
     )
 
 
