@@ -99,6 +99,11 @@ def test_a_component_of_an_uncertain_or_free_vector_must_say_which_figure(load, 
         load(VECTORS, [change])
 
 
+def test_a_number_stands_for_each_of_some_chosen_components(load):
+    problem = load(VECTORS, ["target={states: ['r[0]', 'v[1]'], mean: 2, std: 0.5}"])
+    assert (problem.target.mean.tolist(), problem.target.covariance.diagonal().tolist()) == ([2, 2], [0.25, 0.25])
+
+
 @pytest.mark.parametrize("convert", [scipy.sparse.csr_array, lambda a: a > 0, lambda a: a + 0j, np.ma.array])
 def test_arrays_of_other_kinds(convert):
     assert with_data("parameters", convert(np.array([[1.0, 1], [0, 1]]))) == [[1, 1], [0, 1]]

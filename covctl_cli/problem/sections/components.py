@@ -118,7 +118,7 @@ def read_values(
         items = field.vector()
         if len(items) != len(layout.groups) and any(map(scope.may_be_array, items)):
             return _joined(field, items, layout, noun, scope, allowed)
-        if layout.has_vectors and isinstance(field.node, Scalar):
+        if any("[" in name for name in layout.names) and isinstance(field.node, Scalar):  # also for chosen components
             items *= len(layout.groups)
         entries = _in_order(field, items, layout, noun)
     if entries is None:
