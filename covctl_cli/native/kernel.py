@@ -50,10 +50,8 @@ class Kernel(Generic[Arguments, Result]):
     def reached(self) -> list[FunctionType]:
         return functions_reached(self.function)
 
-    def install(self) -> None:
-        assert self.object_code is not None
+    def install(self, address: int) -> None:
         *arguments, result = (C_TYPES.get(kind, ctypes.c_void_p) for kind in get_type_hints(self.function).values())
-        [address] = loader.load({self.symbol: self.object_code})
         loader.publish(self.symbol, address)
         self.compiled = ctypes.CFUNCTYPE(result, *arguments)(address)
 
@@ -97,5 +95,6 @@ def load_kernels(
             before_compiling()
             with cache.only_builder("kernels"):
                 _compile(_not_cached(wanted), threads)
-        for each in wanted:
-            each.install()
+        if objects := {each.symbol: each.object_code for each in wanted if each.object_code}:
+            for each, address in zip(wanted, loader.load(objects), strict=True):
+                each.install(address)

@@ -1,5 +1,6 @@
 """Everything that a function's machine code depends on."""
 
+import functools
 from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType
 from typing import Any, get_type_hints
@@ -34,10 +35,12 @@ def functions_reached(root: Callable[..., Any]) -> list[FunctionType]:
     return reached
 
 
-def _describe_kind(kind: Any) -> Any:
+@functools.cache
+def _describe_kind(kind: Any) -> str:
     if isinstance(kind, type) and issubclass(kind, Bundle):
-        return [kind.__base__, *((field.name, _describe_kind(field.kind)) for field in kind.layout.values())]
-    return kind
+        fields = ", ".join(f"{field.name}: {_describe_kind(field.kind)}" for field in kind.layout.values())
+        return f"{kind.__base__}({fields})"
+    return repr(kind)
 
 
 def describe(root: Callable[..., Any]) -> str:
