@@ -24,7 +24,7 @@ COUNTS = ("path_steps", "dual_steps", "corrections", "paths")
 
 def _folders_for(plant: Plant) -> list[str]:
     """Those whose kernels a solve will call. Any other kernel would still be compiled on its first call."""
-    return ["ddp", "steering", "montecarlo", *["refinement"] * needs_refinement(plant)]
+    return ["ddp", "nominal", "steering", "montecarlo", *["refinement"] * needs_refinement(plant)]
 
 
 def prepare(problem: Problem, progress: ProgressCallback | None = None) -> None:

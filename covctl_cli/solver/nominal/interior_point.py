@@ -14,7 +14,7 @@ from covctl_cli.native.simd import PACK
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.moments import shift_path
 from covctl_cli.solver.ddp.scales import scales_of
-from covctl_cli.solver.ddp.trajectory import Reference, Trajectory, resampled
+from covctl_cli.solver.ddp.trajectory import Reference, resampled
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.exploration import EXPLORATION
@@ -23,14 +23,19 @@ from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.interior_options import INTERIOR
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
+from covctl_cli.solver.nominal.trials import allocate_trials, measure_in_hand, measure_rollout
 from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
-from covctl_cli.solver.rows import Kind
+
+HALVINGS = 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK)  # of a step; each row is tried side by side
 
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
     length: float
-    trajectory: Trajectory
+    cost: float
+    z: Array
+    c: Array
+    y: Array
     gap: Array
     slack: Array
     point: Point
@@ -61,8 +66,6 @@ class InteriorPoint:
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
         self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
-        passages = self.plant.rows.of(Kind.PASSAGE)
-        self.walls = passages if len(self.plant.model.priced_kinks) else passages[:0]  # obstacles with corners
         self.filter: Filter | None = None
         self.checkpoint: _Checkpoint | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.targets))
@@ -117,6 +120,8 @@ class InteriorPoint:
         margins = EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.rows.each]
         self.margins = (margins * self.active)[self.active]
         self.row_sizes = (self.sizes.c * self.active)[self.active]
+        elastic_penalty = guess.penalty if guess.elastic else None
+        self.trials = allocate_trials(self.plant, self.margins, self.row_sizes, INTERIOR.to_boundary, elastic_penalty)
         total = INTERIOR.first_barrier * self.sizes.cost
         if guess.near_optimum or guess.trajectory:
             total = min(total, INTERIOR.warm_barrier * self._cost_scale())
@@ -153,18 +158,16 @@ class InteriorPoint:
     def _rows(self, c: Array) -> Array:
         return c[self.active] + self.margins
 
-    def _point(self, cost: float, y: Array, gap: Array, c: Array, slack: Array) -> Point:
-        n, sizes = self.workspace.n, self.sizes
-        defects = np.abs(gap[:, :n]).sum(axis=0) @ (1 / sizes.z[:n])
-        miss = self.plant.targets.miss(y)
-        if self.guess.elastic:
-            cost += 0.5 * self.guess.penalty * float(miss @ miss)
-        else:
-            defects += np.abs(miss) @ (1 / sizes.miss)
-        rows = (np.abs(self._rows(c) + slack) / self.row_sizes).sum() / self.workspace.steps
-        return Point(
-            infeasibility=float(defects + rows), merit=float(cost - self.barrier * np.log(slack).sum()) / sizes.cost
-        )
+    def _point_in_hand(self, slack_step: Array) -> Point:
+        """Also readies `trials` for the points along this step."""
+        trials = self.trials
+        trials.state_sizes[:], trials.miss_sizes[:] = self.sizes.z[: self.workspace.n], self.sizes.miss
+        trials.slack[:], trials.slack_step[:], trials.figures.barrier = self.slack, slack_step, self.barrier
+        measure_in_hand(self.workspace.E, trials, self.cost)
+        return self._point_last_measured()
+
+    def _point_last_measured(self) -> Point:
+        return Point(infeasibility=self.trials.figures.infeasibility, merit=self.trials.figures.merit / self.sizes.cost)
 
     def _infeasibility(self) -> float:
         """In scales, which are what steering and the target go by."""
@@ -275,17 +278,17 @@ class InteriorPoint:
         workspace, E = self.workspace, self.workspace.E
         shift = workspace.moments.shift[:, : len(self.sizes.z)]
         slack_step = -self._rows(workspace.moments.c) - self.slack
-        now = self.point = self._point(self.cost, E.y, E.gap, E.c, self.slack)
+        now = self.point = self._point_in_hand(slack_step)
         elastic = self.pull @ self.plant.targets.whitening @ (workspace.moments.y - E.y) if self.guess.elastic else 0.0
         by_barrier = self.barrier * (slack_step / self.slack).sum()
         slope = (np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - by_barrier) / self.sizes.cost
         self.filter = self.filter or Filter(now)
         self.reach = reach = (np.abs(shift).max(axis=0) / self.sizes.z).max()
         longest = min(_longest_length(self.slack, slack_step), INTERIOR.longest_step / max(reach, 1e-300))
-        for lengths in longest * 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK):
-            trials = [self._first_accepted(lengths, now, slope, slack_step, nonlinear=False)]
+        for lengths in longest * HALVINGS:
+            trials = [self._first_accepted(lengths, now, slope, nonlinear=False)]
             if not (trials[0] and trials[0].length == longest and trials[0].point.infeasibility < INTERIOR.inside):
-                trials.append(self._first_accepted(lengths, now, slope, slack_step, nonlinear=True))
+                trials.append(self._first_accepted(lengths, now, slope, nonlinear=True))
             if accepted := [trial for trial in trials if trial]:
                 best = max(accepted, key=lambda each: (each.length, -each.point.infeasibility))
                 self.filter.leave(now, best.point, best.length * slope)
@@ -293,28 +296,27 @@ class InteriorPoint:
                 return best.length
         return 0.0
 
-    def _first_accepted(
-        self, lengths: Array, now: Point, slope: float, slack_step: Array, nonlinear: bool
-    ) -> _Trial | None:
+    def _first_accepted(self, lengths: Array, now: Point, slope: float, nonlinear: bool) -> _Trial | None:
         """A nonlinear rollout opens no new gaps, and so serves as a second-order correction."""
-        workspace = self.workspace
+        workspace, rollouts = self.workspace, self.workspace.rollouts
         assert self.filter is not None
         workspace.E.shooting.nonlinear = nonlinear
         workspace.roll_out(lengths.tolist())
         workspace.E.shooting.nonlinear = False
         for lane, length in enumerate(lengths.tolist()):
-            trajectory, gap = workspace.rollout(lane), workspace.rollouts.gap[lane].copy()
-            if ((trajectory.c[:, self.walls] > 0) & (workspace.E.c[:, self.walls] < 0)).any():
-                continue  # inside a thin wall, no slope points to its end
-            # A row that holds is no reason to refuse the step, whatever its linearisation said.
-            room, linear = -self._rows(trajectory.c), self.slack + length * slack_step
-            if nonlinear:
-                slack = np.where(room > (1 - INTERIOR.to_boundary) * self.slack, room, linear)
-            else:
-                slack = np.maximum(linear, room)
-            point = self._point(trajectory.cost, trajectory.y, gap, trajectory.c, slack)
-            if self.filter.accepts(now, point, length * slope):
-                return _Trial(length=length, trajectory=trajectory, gap=gap, slack=slack, point=point)
+            if not measure_rollout(workspace.passes, self.trials, lane, nonlinear):
+                continue
+            if self.filter.accepts(now, point := self._point_last_measured(), length * slope):
+                return _Trial(
+                    length=length,
+                    cost=float(rollouts.lanes.cost[lane]),
+                    z=rollouts.z[lane].copy(),
+                    c=rollouts.c[lane].copy(),
+                    y=rollouts.y[:, lane].copy(),
+                    gap=rollouts.gap[lane].copy(),
+                    slack=self.trials.trial_slack.copy(),
+                    point=point,
+                )
         return None
 
     def _move(self, trial: _Trial, slack_step: Array) -> None:
@@ -325,8 +327,8 @@ class InteriorPoint:
         self.nu = nu.clip(central / INTERIOR.central, central * INTERIOR.central)
         self.lam = self.lam + length * self.stiffness * self.plant.targets.miss(workspace.moments.y)
         workspace.adjoints.v[:] += length * (workspace.moments.costate - workspace.adjoints.v)
-        E.z[:], E.c[:], E.y[:], E.gap[:] = trial.trajectory.z, trial.trajectory.c, trial.trajectory.y, trial.gap
-        self.cost, self.slack = trial.trajectory.cost, slack
+        E.z[:], E.c[:], E.y[:], E.gap[:] = trial.z, trial.c, trial.y, trial.gap
+        self.cost, self.slack = trial.cost, slack
         self.sizes = self.sizes.grown_to(E.z)
 
     def _follow_cost_size(self) -> None:

@@ -24,11 +24,16 @@ class Sizes:
         return replace(self, z=np.maximum(self.z, ranges)) if (ranges > self.z).any() else self
 
 
+def _finite_sizes(values: Array) -> Array:
+    """Summed over the rows, leaving out any that is not finite."""
+    sizes = np.abs(values)
+    return np.where(sizes < np.inf, sizes, 0.0).sum(axis=0)
+
+
 def cost_size(workspace: Workspace, z: Array) -> float:
     """How much the cost last expanded changes when the variables change by `z`."""
     E = workspace.E
-    slopes = np.nan_to_num(np.abs(E.l_z[:, : len(z)]), posinf=0.0).sum(axis=0)
-    curvatures = np.nan_to_num(np.abs(E.l_zz.diagonal(axis1=1, axis2=2)[:, : len(z)]), posinf=0.0).sum(axis=0)
+    slopes, curvatures = _finite_sizes(E.l_z[:, : len(z)]), _finite_sizes(E.l_zz.diagonal(0, 1, 2)[:, : len(z)])
     return float(slopes @ z + 0.5 * curvatures @ z**2)
 
 
