@@ -40,8 +40,9 @@ def record_outputs(model: Model, outputs: Outputs, lanes: Lanes, k: int, y: Matr
 
 def linearised_outputs(model: Model, outputs: Outputs, x: Matrix, t: Vector) -> tuple[Vector, Matrix]:
     """y and its slopes (r, n), given the state and the time for each output."""
-    each, values, slopes = np.arange(len(x)), x, np.broadcast_to(np.eye(model.n), (len(x), model.n, model.n))
-    if model.outputs.outputs:
-        defined, jacobians = linearised_at(model, model.outputs, np.hstack((x, np.zeros((len(x), model.m)))), t)
-        values, slopes = np.hstack((x, defined)), np.hstack((slopes, jacobians[:, :, : model.n]))
-    return values[each, outputs.source], slopes[each, outputs.source]
+    each = np.arange(len(x))
+    if not model.outputs.outputs:
+        return x[each, outputs.source], np.eye(model.n)[outputs.source]
+    defined, jacobians = linearised_at(model, model.outputs, np.hstack((x, np.zeros((len(x), model.m)))), t)
+    slopes = np.hstack((np.broadcast_to(np.eye(model.n), (len(x), model.n, model.n)), jacobians[:, :, : model.n]))
+    return np.hstack((x, defined))[each, outputs.source], slopes[each, outputs.source]

@@ -16,14 +16,20 @@ def _start(problem: Problem, copies: int) -> Array:
     return np.concatenate((problem.initial_mean, first.clip(problem.lower, problem.upper)))[None].repeat(copies, axis=0)
 
 
-def straight_line(problem: Problem) -> Array:
-    """(N + 1, n): from the start through every mean that a state is to have."""
-    times, aims = problem.times, [{0: start} for start in problem.initial_mean.tolist()]
+def _aims(problem: Problem) -> list[dict[int, float]]:
+    """For each state, its start and every mean that it is to have, by step."""
+    aims = [{0: start} for start in problem.initial_mean.tolist()]
     for target in problem.targets:
         for source, mean in zip(target.states, () if target.mean is None else target.mean.tolist(), strict=False):
             if source < len(aims):
                 aims[source][target.step] = mean
-    return np.array([np.interp(times, times[sorted(aim)], [aim[k] for k in sorted(aim)]) for aim in aims]).T
+    return aims
+
+
+def straight_line(problem: Problem) -> Array:
+    """(N + 1, n): from the start through every mean that a state is to have."""
+    times = problem.times
+    return np.array([np.interp(times, times[sorted(aim)], [aim[k] for k in sorted(aim)]) for aim in _aims(problem)]).T
 
 
 def drift_jacobians(model: Model, z: Array, t: Array) -> Array:
@@ -36,7 +42,7 @@ def fastest_rate(problem: Problem, model: Model) -> float:
     if problem.scheme == "discrete" or (problem.scheme == "euler" and model.linear):
         return 0.0  # nothing is chosen by it
     z = _start(problem, 2)
-    z[1, : model.n] = straight_line(problem)[-1]
+    z[1, : model.n] = [aim[max(aim)] for aim in _aims(problem)]
     return float(np.abs(np.linalg.eigvals(drift_jacobians(model, z, np.array([0, problem.horizon])))).max())
 
 

@@ -2,6 +2,7 @@
 
 import array
 import ctypes
+import functools
 import inspect
 import math
 import struct
@@ -74,17 +75,50 @@ def _entry(slot: int) -> property:
     return property(lambda self: self._table[slot], lambda self, value: self._table.__setitem__(slot, value))
 
 
+class _Plan(NamedTuple):
+    """What is the same in all records of a class whose blanks have the same shapes."""
+
+    table: "array.array[int]"  # with each blank's offset in place of its address
+    blanks: dict[str, tuple[tuple[int, ...], int]]  # the shape and the offset
+    blank_slots: list[int]
+    size: int  # of the blanks together, in bytes
+    given: list[Field]
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(record: type[Bundle], names: tuple[str, ...], shapes: tuple[tuple[int, ...] | None, ...]) -> _Plan:
+    """`shapes` has None for each field that is not blank."""
+    shape_of = dict(zip(names, shapes, strict=True))
+    if shape_of.keys() != record.layout.keys():
+        raise TypeError(f"{record.__name__} takes exactly the fields {', '.join(record.layout)}")
+    words: list[int] = []
+    blanks, blank_slots, size, given = {}, [], 0, []
+    for name, field in record.layout.items():
+        if (shape := shape_of[name]) is None:
+            words += [0] * (1 + field.ndim)
+            given.append(field)
+        elif len(shape) == field.ndim:
+            words += (size, *shape)
+            blanks[name] = shape, size
+            blank_slots.append(field.slot)
+            size += (8 * math.prod(shape) + CACHE_LINE - 1) & -CACHE_LINE
+        else:
+            raise TypeError(f"{record.__name__}.{name} must be of {field.kind}")
+    return _Plan(array.array("q", words), blanks, blank_slots, size, given)
+
+
 class _BlankArray:
     """Makes a blank field's array when it is first read. The record's own attribute then hides this."""
 
     def __init__(self, field: Field) -> None:
-        self.name, self.slots, self.dtype = field.name, slice(field.slot, field.slot + 1 + field.ndim), field.kind.dtype
+        self.name, self.dtype = field.name, field.kind.dtype
 
     def __get__(self, record: Any, _: type) -> Any:
         if record is None:
             return self
-        address, *shape = record._table[self.slots]
-        view = record.__dict__[self.name] = np.ndarray(shape, self.dtype, record._memory, address - record._start)
+        own = record.__dict__
+        shape, offset = own["_blanks"][self.name]
+        view = own[self.name] = np.ndarray(shape, self.dtype, own["_memory"], own["_skipped"] + offset)
         return view
 
 
@@ -104,44 +138,41 @@ class Record(Bundle):
                 setattr(cls, field.name, _BlankArray(field))
 
     def __init__(self, **values: Any) -> None:
-        if len(values) != len(self.layout):
-            raise TypeError(f"{type(self).__name__} takes exactly the fields {', '.join(self.layout)}")
-        words: list[int] = []
-        blank_slots, size = [], 0
-        for name, slot, kind, ndim in self.layout.values():
-            value = values[name]
+        shapes = tuple([value if type(value) is tuple else None for value in values.values()])
+        table, blanks, blank_slots, size, given = _plan(type(self), tuple(values), shapes)  # type: ignore[arg-type]
+        own = self.__dict__
+        own["_table"] = table = table[:]
+        for name, slot, kind, ndim in given:
+            value = own[name] = values[name]
             if not ndim:
-                words.append(
+                table[slot] = (
                     value if kind is int else _bits(value) if kind is float else getattr(value, "address", value)
                 )
-            elif type(value) is tuple and len(value) == ndim:
-                del values[name]
-                blank_slots.append(slot)
-                words += (size, *value)
-                size += (8 * math.prod(value) + CACHE_LINE - 1) & -CACHE_LINE
             elif value.ndim == ndim and value.dtype == kind.dtype:
-                words += (_address(value), *value.shape)
+                table[slot] = _address(value)
+                for extent in value.shape:
+                    table[slot := slot + 1] = extent
             else:
                 raise TypeError(f"{type(self).__name__}.{name} must be of {kind}")
-        if blank_slots:
-            values["_memory"] = memory = np.zeros(size + CACHE_LINE, np.uint8)
-            values["_start"] = start = _address(memory)
-            start += -start % CACHE_LINE
+        if blanks:
+            own["_blanks"], own["_memory"] = blanks, np.zeros(size + CACHE_LINE, np.uint8)
+            start = _address(own["_memory"])
+            own["_skipped"] = skipped = -start % CACHE_LINE
             for slot in blank_slots:
-                words[slot] += start
-        values["_table"] = table = array.array("q", words)
-        values["address"] = address = table.buffer_info()[0]
-        values["_as_parameter_"] = ctypes.c_void_p(address)
-        object.__setattr__(self, "__dict__", values)
+                table[slot] += start + skipped
+        own["address"] = address = table.buffer_info()[0]
+        own["_as_parameter_"] = ctypes.c_void_p(address)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__}.{name} cannot be replaced, since compiled code holds it")
 
 
 def _address(values: NDArray[Any]) -> int:
+    if not values.size:
+        return 0
     try:  # three times quicker than .ctypes
         return ctypes.addressof(ctypes.c_char.from_buffer(values))  # type: ignore[arg-type]
-    except (TypeError, ValueError):  # empty, read-only or strided
+    except (TypeError, ValueError):  # read-only or strided
         if not values.flags.c_contiguous:
             raise TypeError("a record's arrays must be C-ordered") from None
         return values.ctypes.data

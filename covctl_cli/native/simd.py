@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 PACK = 4
 
 Pack = Any  # four doubles, four 64-bit words, or four truth values
+_ModelPart = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 
 
 def padded(count: int) -> int:
@@ -87,7 +88,7 @@ def call_model(
 ) -> None:
     """Call the code at `parts[part]` on the first `packs` packs of each row. `z` and `out` have rows of one length."""
     addresses = z.ctypes.data, parameters.ctypes.data, out.ctypes.data
-    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)(int(parts[part]))(*addresses, z.shape[1] // PACK, packs)
+    _ModelPart(int(parts[part]))(*addresses, z.shape[1] // PACK, packs)
 
 
 sqrt, absolute, rint = np.sqrt, np.absolute, np.rint

@@ -32,6 +32,23 @@ class Plant:
         return self.model.linear and not self.rows
 
     @cached_property
+    def start(self) -> Array:
+        return np.array(self.problem.initial_mean, dtype=float)
+
+    @cached_property
+    def first_deviations(self) -> Array:
+        return self.problem.initial_covariance.diagonal() ** 0.5
+
+    @cached_property
+    def hard_bounds(self) -> Array:
+        """(2, m) the least and the most of each control for which the model is a number."""
+        bounds = np.array([[-np.inf] * self.model.m, [np.inf] * self.model.m])
+        for row in self.rows.each:
+            if row.hard and row.limit:
+                bounds[int(row.limit.side > 0), row.limit.control] = row.limit.bound
+        return bounds
+
+    @cached_property
     def start_distance(self) -> float:
         """From the targets, in their deviations."""
         return self.targets.distance(self.targets.start)

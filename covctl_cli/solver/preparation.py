@@ -39,7 +39,8 @@ def model_for(problem: Problem, ledger: Ledger) -> Model:
 
 
 def plant_for(problem: Problem, guards: tuple[Constraint, ...], ledger: Ledger) -> Plant:
-    return plant_of(problem, model_for(replace(problem, constraints=(*problem.constraints, *guards)), ledger), guards)
+    guarded = replace(problem, constraints=(*problem.constraints, *guards)) if guards else problem
+    return plant_of(problem, model_for(guarded, ledger), guards)
 
 
 def load_folders(folders: Iterable[str], ledger: Ledger) -> None:

@@ -8,6 +8,8 @@ from covctl_cli.solver.validation.misses import listed
 
 
 def require_method_fits(problem: Problem) -> None:
+    if problem.settings.method != "gradient":
+        return
     target = problem.target
     beyond = {
         "constraints": problem.constraints,
@@ -19,7 +21,7 @@ def require_method_fits(problem: Problem) -> None:
         "cost.quantile": problem.cost_quantile,
         "a target without both a mean and a spread": target is None or target.mean is None or target.covariance is None,
     }
-    if problem.settings.method == "gradient" and (present := [name for name, has in beyond.items() if has]):
+    if present := [name for name, has in beyond.items() if has]:
         plain = set(present) <= {"constraints", "limits"}
         what = "handles neither constraints nor limits" if plain else f"does not handle {listed(present)}"
         raise SolverInputError(

@@ -60,8 +60,8 @@ def _actuators(problem: Problem) -> Iterator[Saturation]:
 
 def saturation_guards(plant: Plant, z: Array) -> list[Constraint]:
     """Keeps each actuator off its stops if a trajectory rests on them while unstable, given its z at the grid times."""
-    problem, guards = plant.problem, []
-    for actuator in _actuators(problem) if np.isfinite(z).all() else ():
+    problem, guards, has_kinks = plant.problem, [], len(plant.model.priced_kinks)
+    for actuator in _actuators(problem) if has_kinks and np.isfinite(z).all() else ():
         values = values_at(problem, z[:-1], problem.times[:-1])
         demand, low, high = (
             evaluate(each, values, problem.definitions) for each in (actuator.demand, actuator.low, actuator.high)

@@ -5,6 +5,7 @@ and the multiplier γ are block diagonal.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Targets:
     def __len__(self) -> int:
         return len(self.offset)
 
-    @property
+    @cached_property
     def pattern(self) -> Array:
         """(r, r): 1 for the entries of γ."""
         return 1.0 * ((self.block_of == self.block_of[:, None]) & (self.block_of >= 0))
@@ -127,5 +128,5 @@ def targets_of(problem: Problem, model: Model) -> Targets:
         block_of=block_of,
         at_most=at_most,
         pairs=np.vstack([upper_triangle(0), *(upper_triangle(b.stop - b.start) + b.start for b in spread)]),
-        start=np.nan_to_num(start),
+        start=np.where(np.isfinite(start), start, 0.0),
     )

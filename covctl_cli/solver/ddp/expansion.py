@@ -4,8 +4,6 @@ The model's derivatives are chained numerically through the stages of the scheme
 singular, as that of a speed is at rest, it is taken a hair's breadth away.
 """
 
-import numpy as np
-
 from covctl_cli.model.compiled import Family, Model, evaluate
 from covctl_cli.model.grid import Grid
 from covctl_cli.model.outputs import Outputs
@@ -69,8 +67,8 @@ class Stages(Record):
 def allocate_expansion(
     model: Model, grid: Grid, outputs: Outputs, errors: ErrorModel, idle: Matrix, applies: Matrix
 ) -> Expansion:
-    n, nz, J, w = model.n, model.n + model.m, len(grid.h) - 1, padded(model.n + model.m)
-    expansion = Expansion(
+    J, w = len(grid.h) - 1, padded(model.n + model.m)
+    return Expansion(
         model=model,
         grid=grid,
         outputs=outputs,
@@ -78,7 +76,7 @@ def allocate_expansion(
         idle=idle,
         applies=applies,
         smoothing=blank(grid.steps + 1, 2 * len(model.priced_kinks)),
-        scale=np.ones(w),
+        scale=blank(w),
         z=blank(J + 1, w),
         shooting=Shooting(),
         gap=blank(grid.steps, w),
@@ -91,16 +89,14 @@ def allocate_expansion(
         c=blank(*applies.shape),
         c_z=blank(*applies.shape, w),
         y=blank(len(outputs.step)),
-        y_x=1.0 * (outputs.source[:, None] == np.where(np.arange(w) < n, np.arange(w), -1)),
+        y_x=blank(len(outputs.step), w),
     )
-    expansion.T.reshape(J, -1)[:, n * (w + 1) : nz * (w + 1) : w + 1] = 1.0  # the rows that hold the control
-    return expansion
 
 
 def allocate_stages(model: Model, grid: Grid) -> Stages:
     n, nz, stages = model.n, model.n + model.m, len(grid.nodes)
     columns = nz + len(model.noisy_states)
-    work = Stages(
+    return Stages(
         h=blank(PACK),
         lapse=blank(PACK),
         point=blank(stages, model.inputs, PACK),
@@ -116,8 +112,23 @@ def allocate_stages(model: Model, grid: Grid) -> Stages:
         half=blank(nz, nz, PACK),
         block=blank(nz, nz, PACK),
     )
-    work.Z.reshape(stages, -1, PACK)[:, :: columns + 1] = 1.0  # each diagonal
-    return work
+
+
+@kernel
+def fill_constants(E: Expansion, work: Stages) -> None:
+    """Into new arrays: the entries that no trajectory changes, and a scale of one."""
+    n, nz = E.model.n, E.model.n + E.model.m
+    for j in range(len(E.T)):
+        for a in range(n, nz):
+            E.T[j, a, a] = 1.0  # the control is held
+    for i in range(len(E.y)):
+        if E.outputs.source[i] < n:
+            E.y_x[i, E.outputs.source[i]] = 1.0
+    for s in range(len(E.grid.nodes)):
+        for a in range(nz):
+            one_pack(work.Z[s])[a, a] = splat(1.0)
+    for a in range(len(E.scale)):
+        E.scale[a] = 1.0
 
 
 def _clear(values: Pack) -> None:

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Matrix, Record, Vector, blank
 from covctl_cli.problem.definition import Array
@@ -27,8 +25,10 @@ class Scales:
 
 
 class Sizes(Record):
-    z: Vector  # (n + m,) on entry, the target's deviations, and infinite for the other variables
-    fallback: Vector  # (n + m,) for what does not act on the target; 0 if nothing is known
+    deviations: Vector  # (r,) the targets'
+    first_deviations: Vector  # (n,) with the next, for what does not act on the target
+    ranges: Vector  # (m,)
+    z: Vector  # (n + m,)
     c: Vector  # (C,)
     influence: Matrix  # (n, n + m) work: how far a unit of each variable, held throughout, moves each state
     work: Matrix  # (3, n + m)
@@ -52,6 +52,23 @@ def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
             influence[a, b] *= 0.0 if a == b else memory
 
 
+def _start_at_target(E: Expansion, sizes: Sizes) -> None:
+    """Infinite for a variable that is in no output."""
+    for a in range(len(sizes.z)):
+        sizes.z[a] = math.inf
+        for i in range(len(sizes.deviations)):
+            if sizes.deviations[i] / abs(E.y_x[i, a]) < sizes.z[a]:
+                sizes.z[a] = sizes.deviations[i] / abs(E.y_x[i, a])
+
+
+def _own_size(sizes: Sizes, a: int) -> float:
+    """0 if nothing is known."""
+    n = len(sizes.first_deviations)
+    if a < n:
+        return sizes.first_deviations[a]
+    return SMALL_SHARE * sizes.ranges[a - n] if sizes.ranges[a - n] < math.inf else 0.0
+
+
 def _spread_from_target(sizes: Sizes) -> None:
     """A variable's scale is what moves a state one link nearer the target by that state's own."""
     influence, scale = sizes.influence, sizes.z
@@ -72,7 +89,7 @@ def _spread_from_target(sizes: Sizes) -> None:
             driven = 0.0
             for a in range(len(scale) if b < len(influence) else 0):
                 driven += influence[b, a] * scale[a] if scale[a] < math.inf else 0.0
-            guess = sizes.fallback[b] or driven or SMALL_SHARE * sizes.work[2, b]
+            guess = _own_size(sizes, b) or driven or SMALL_SHARE * sizes.work[2, b]
             scale[b] = guess if guess > 0.0 else math.inf
 
 
@@ -90,6 +107,7 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
     """Fills `z`, `c` and the expansion's own `scale`, and returns the unit cost. The work arrays are zero on entry."""
     n, nz, scale = E.model.n, E.model.n + E.model.m, sizes.z
     _sum_over_path(E, sizes)
+    _start_at_target(E, sizes)
     _spread_from_target(sizes)
     of_controls = _cheapest(sizes, 0, n, nz) or _cheapest(sizes, 1, n, nz)
     unit_cost = of_controls or _cheapest(sizes, 0, 0, n) or _cheapest(sizes, 1, 0, n) or 1.0
@@ -111,10 +129,14 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
 
 
 def scales_of(plant: Plant, E: Expansion) -> Scales:
-    problem, n, nz = plant.problem, E.model.n, E.model.n + E.model.m
-    with np.errstate(divide="ignore"):
-        z = np.fmin.reduce(plant.targets.deviations[:, None] / np.abs(E.y_x[:, :nz]), initial=np.inf)
-    ranges = [SMALL_SHARE * width if width < np.inf else 0.0 for width in plant.ranges.tolist()]
-    fallback = np.concatenate((problem.initial_covariance.diagonal() ** 0.5, ranges))
-    sizes = Sizes(z=z, fallback=fallback, c=blank(E.applies.shape[1]), influence=blank(n, nz), work=blank(3, nz))
-    return Scales(z=z, unit_cost=find_scales(E, sizes), c=sizes.c)
+    n, nz = E.model.n, E.model.n + E.model.m
+    sizes = Sizes(
+        deviations=plant.targets.deviations,
+        first_deviations=plant.first_deviations,
+        ranges=plant.ranges,
+        z=blank(nz),
+        c=blank(E.applies.shape[1]),
+        influence=blank(n, nz),
+        work=blank(3, nz),
+    )
+    return Scales(z=sizes.z, unit_cost=find_scales(E, sizes), c=sizes.c)

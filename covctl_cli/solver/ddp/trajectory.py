@@ -1,6 +1,8 @@
 """A noiseless trajectory, and the feedback law from which one is rolled out."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,11 +23,11 @@ class Trajectory:
     @property
     def nodes(self) -> Array:
         """(N + 1, w): z at the grid times."""
-        return self.z[self.grid.first]
+        return self.z.take(self.grid.first, axis=0)
 
-    @property
+    @cached_property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.cost + self.z[-1].sum() + self.c.sum() + self.y.sum()))
+        return math.isfinite(self.cost + sum(self.z[-1].tolist()) + sum(self.y.tolist()) + self.c.sum())
 
 
 @dataclass(frozen=True, eq=False)

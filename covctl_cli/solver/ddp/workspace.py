@@ -11,7 +11,7 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.backward import SUCCESS, Value, allocate_value, backward_pass
 from covctl_cli.solver.ddp.descent import Descent, DescentState, Passes, expand_all
 from covctl_cli.solver.ddp.errors import ErrorModel, allocate_errors
-from covctl_cli.solver.ddp.expansion import Adjoints, allocate_expansion, allocate_stages
+from covctl_cli.solver.ddp.expansion import Adjoints, allocate_expansion, allocate_stages, fill_constants
 from covctl_cli.solver.ddp.moments import Response, allocate_moments, allocate_response, propagate, respond
 from covctl_cli.solver.ddp.passages import allocate_passages, measure_passages
 from covctl_cli.solver.ddp.rollout import allocate_rollouts, halve_substeps, roll_out
@@ -41,8 +41,7 @@ class Workspace:
         self.path = allocate_value(E)
         self.gains = allocate_value(E, priced_steps=grid.steps)
         self.moments = allocate_moments(E, self.problem.initial_covariance)
-        start = np.array(self.problem.initial_mean, dtype=float)
-        self.rollouts = allocate_rollouts(E, start, self._hard_bounds(), self.moments.shift)
+        self.rollouts = allocate_rollouts(E, plant.start, plant.hard_bounds, self.moments.shift)
         self.adjoints = Adjoints(
             v=blank(*E.z.shape), S=self.gains.V, nu=blank(*E.applies.shape), mu=blank(len(plant.targets))
         )
@@ -56,14 +55,8 @@ class Workspace:
             moments=self.moments,
             rollouts=self.rollouts,
         )
+        fill_constants(E, self.passes.stages)
         self.pass_work = pass_work(plant, len(E.z) - 1)
-
-    def _hard_bounds(self) -> Array:
-        bounds = np.array([[-np.inf] * self.m, [np.inf] * self.m])
-        for row in self.plant.rows.each:
-            if row.hard and row.limit:
-                bounds[int(row.limit.side > 0), row.limit.control] = row.limit.bound
-        return bounds
 
     def take(self, trajectory: Trajectory, nu: Array | float = 0.0) -> None:
         """Makes `trajectory`, which must lie on this grid, the one in hand."""
@@ -165,7 +158,7 @@ class Workspace:
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
     def reference_in_hand(self, K: Array | float = 0.0) -> Reference:
-        z = self.E.z[self.grid.first]
+        z = self.E.z.take(self.grid.first, axis=0)
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
     def feedback(self, value: Value) -> Array:
@@ -195,7 +188,11 @@ class Workspace:
 
     def target_covariance(self) -> Array:
         """(r, r) whitened, under the moments in hand; zero between targets."""
-        return self.plant.targets.covariance(self.target_slopes(), self.moments.Sigma[self.grid.first])
+        return self.plant.targets.covariance(self.target_slopes(), self.covariances())
+
+    def covariances(self) -> Array:
+        """(N + 1, w, w) of z at the grid times, under the moments in hand."""
+        return self.moments.Sigma.take(self.grid.first, axis=0)
 
     def estimate_covariances(self) -> Array:
         """(N, n, n) of what the gains act on, under the moments in hand."""

@@ -40,9 +40,10 @@ def _guessed_states(plant: Plant) -> Array:
 def _first_rates(plant: Plant, controls: Array) -> Array:
     """The dynamics, the running cost and their derivatives in the controls, at the start, for each row of controls."""
     model, family = plant.model, plant.model.dynamics
-    z = np.hstack((np.broadcast_to(plant.problem.initial_mean, (len(controls), model.n)), controls))
-    wanted = np.append(np.arange(family.outputs), family.outputs + np.flatnonzero(family.first[:, 1] >= model.n))
-    return outputs_at(model, DYNAMICS + FIRST, z, 0.0)[:, wanted]
+    z = np.empty((len(controls), model.n + model.m))
+    z[:, : model.n], z[:, model.n :] = plant.start, controls
+    in_controls = (family.outputs + entry for entry, a in enumerate(family.first[:, 1].tolist()) if a >= model.n)
+    return outputs_at(model, DYNAMICS + FIRST, z, 0.0)[:, [*range(family.outputs), *in_controls]]
 
 
 def _controls_in_domain(plant: Plant, first: Array) -> Array:
@@ -84,9 +85,7 @@ def first_controls(plant: Plant, ledger: Ledger) -> Array:
 
 
 def open_loop(workspace: Workspace, controls: Array) -> InitialGuess:
-    reference = Reference(
-        x=np.broadcast_to(workspace.problem.initial_mean, (workspace.steps + 1, workspace.n)), u=controls
-    )
+    reference = Reference(x=workspace.plant.start[None].repeat(workspace.steps + 1, axis=0), u=controls)
     return InitialGuess(name="the open loop", reference=reference)
 
 

@@ -157,9 +157,8 @@ def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledg
 
 def _crosses(plant: Plant, found: NominalTrajectory) -> bool:
     problem, trajectory = plant.problem, found.trajectory
-    first_deviations = problem.initial_covariance.diagonal() ** 0.5
     scale = found.scales.z[: len(problem.states)]
-    deviations = GRAZE * np.minimum(scale, np.where(first_deviations > 0, first_deviations, np.inf))
+    deviations = GRAZE * np.minimum(scale, np.where(plant.first_deviations > 0, plant.first_deviations, np.inf))
     rough = trajectory.c.max() > OPTIONS.unmoved * found.scales.c.min()  # such an optimum cuts deeper
     deviations += OPTIONS.near * scale * rough
     crossed = Obstacles(plant, trajectory.grid).crossed(trajectory.z, np.tile(deviations, (problem.steps + 1, 1)))

@@ -183,12 +183,13 @@ class SubproblemSolution:
 
 def policy_of(plant: Plant, law: Reference, filter: Filter | None = None) -> Policy:
     problem = plant.problem
-    K = np.broadcast_to(law.K, (*law.u.shape, law.x.shape[1]))
+    K = np.empty((*law.u.shape, law.x.shape[1]))
+    K[:] = law.K
     return Policy(
         t=problem.times,
         x_ref=law.x.copy(),
         u_ref=law.u.copy(),
-        K=K.copy(),
+        K=K,
         lower=problem.lower,
         upper=problem.upper,
         norm_limits=problem.norm_limits,

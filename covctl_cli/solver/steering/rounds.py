@@ -296,7 +296,7 @@ class Rounds:
         near = now.infeasibility < ON_TARGET and now.complementarity_gap < self.options.comparable
         if near and not (gains.penalties.diagonal.any() or self.prices.any):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
-        Sigma = workspace.moments.Sigma[workspace.grid.first]
+        Sigma = workspace.covariances()
         iterate = replace(
             self.start,
             Sigma=Sigma if self.estimator else None,

@@ -206,13 +206,12 @@ def _advice(validation: Validation, misses: list[str]) -> str:
     """For a policy that met the target in the linearised model, or that the gradient method found."""
     check, moments, problem = validation.check, validation.evaluation.moments, validation.candidate.plant.problem
     gradient = problem.settings.method == "gradient"
-    too_narrow = _is_too_narrow(validation.candidate.plant.targets, moments.covariance, check.tolerance)
     if validation.crossing:
         return (
             f"The reference path passes through {validation.crossing}, and no way round was found. Shorten the time "
             "step, or give a guess of the states that goes round."
         )
-    if gradient and too_narrow:
+    if gradient and _is_too_narrow(validation.candidate.plant.targets, moments.covariance, check.tolerance):
         return (
             "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "
             "left. Use method newton, which allows an indefinite gamma, or set target.match to at_most."
