@@ -32,6 +32,7 @@ class Fallback(StrEnum):
     LOOKOUT = "lookout"
     WIDER_TARGET = "wider target"
     REGULARISATION = "covariance regularisation"
+    CURVED_GAINS = "curved gains"
     HEAVIER_TAILS = "heavier tails"
     MORE_PATHS = "more fixed paths"
     DOMAIN_GUARD = "domain guard"

@@ -1,5 +1,7 @@
 """The descent on the real plant: whether it is worth its time, and its legs."""
 
+import math
+
 from covctl_cli.solver.ledger import Fallback
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
 from covctl_cli.solver.montecarlo.paths import FEWEST_PATHS
@@ -16,15 +18,15 @@ def rough_error(evaluation: Evaluation) -> float:
     return evaluation.moments.sampling_error * (evaluation.accumulator.paths / FEWEST_PATHS) ** 0.5
 
 
-def _is_as_tame(after: Evaluation, before: Evaluation) -> bool:
+def is_as_tame(after: Evaluation, before: Evaluation) -> bool:
     noise = max(REFINEMENT.wild_noise / 2, REFINEMENT.noise_growth * rough_error(before))
     return after.miss < max(REFINEMENT.wild_miss, before.miss) and rough_error(after) < noise
 
 
-def is_worth_descent(refiner: Refiner, problem: SampledProblem, evaluation: Evaluation) -> bool:
-    """The first gradient can say no. It overstates along flat directions, so a few steps must confirm its yes."""
+def _promise(refiner: Refiner, problem: SampledProblem, evaluation: Evaluation) -> tuple[float, float]:
+    """What a descent may gain, and the part of it that the first gradient cannot see, as shares of the cost."""
     if refiner.plant.problem.cost_quantile is not None:  # steering minimised the mean
-        return True
+        return math.inf, math.inf
     iterate, limits, cost = refiner.solution.iterate, refiner.plant.rows.of(Kind.LIMIT), evaluation.moments.cost
     assert iterate.deviation is not None
     back_off = (iterate.nu * iterate.deviation * refiner.solution.subproblem.quantiles)[:, limits].sum()
@@ -37,6 +39,16 @@ def is_worth_descent(refiner: Refiner, problem: SampledProblem, evaluation: Eval
         twin = SampledProblem(other, refiner.solution, evaluation, refiner.duals)
         promise = promised_gain(problem, twin) / problem.cost_scale + unseen
     refiner.ledger.note("refinement", "first gradient", f"promises {promise:.2%}, at a miss of {evaluation.miss:.2g}")
+    return promise, unseen
+
+
+def has_nothing_to_gain(refiner: Refiner, evaluation: Evaluation) -> bool:
+    return _promise(refiner, refiner.problem(evaluation), evaluation)[0] < REFINEMENT.nothing_left
+
+
+def is_worth_descent(refiner: Refiner, problem: SampledProblem, evaluation: Evaluation) -> bool:
+    """The first gradient can say no. It overstates along flat directions, so a few steps must confirm its yes."""
+    promise, unseen = _promise(refiner, problem, evaluation)
     if promise <= REFINEMENT.worth_descent or unseen > REFINEMENT.worth_descent:
         return bool(promise > REFINEMENT.worth_descent)
     corrected = correct(problem, problem.origin)
@@ -63,7 +75,7 @@ def descend(refiner: Refiner, evaluation: Evaluation) -> Evaluation:
             break
         refiner.move_to(problem, sample := refiner.minimised(problem, problem.origin))
         after = refiner.evaluated(max(evaluation.accumulator.paths, REFINEMENT.held_out * ensemble.paths.cost.size))
-        if not _is_as_tame(after, evaluation):
+        if not is_as_tame(after, evaluation):
             if after.miss < REFINEMENT.small_correction and len(tail_weights) > 1:
                 evaluation, mending = after, refiner.candidate
             else:

@@ -21,6 +21,10 @@ class RefinementOptions:
     worth_descent: float = 4e-3  # what the first gradient must promise. Less gains a little, and takes far longer.
     worth_heavy_tails: float = 0.02  # the gain for which a policy is risked that may well fail its check
     unseen_gain: float = 0.3  # of what rare paths and the back-off from the limits cost, which that gradient cannot see
+    # The start with κ = 1
+    curved_share: float = 0.02  # of the budget, for steering it
+    curved_promise: float = 0.5  # of the plain start's promise: the most that it may leave to gain
+    nothing_left: float = 3e-4  # a descent follows all the same, unless it promises less
     # Corrections
     most_corrections: int = 8  # Newton steps on the fixed paths
     met: float = 0.1

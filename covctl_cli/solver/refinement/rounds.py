@@ -3,7 +3,8 @@
 import numpy as np
 
 from covctl_cli.solver.montecarlo.evaluation import Evaluation, sharpened
-from covctl_cli.solver.refinement.legs import descend, is_worth_descent
+from covctl_cli.solver.refinement.curved_gains import with_curved_gains
+from covctl_cli.solver.refinement.legs import descend, has_nothing_to_gain, is_worth_descent
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.refiner import Refiner
 from covctl_cli.solver.refinement.result import RefinementResult, RefinementStop
@@ -17,8 +18,11 @@ def run_rounds(refiner: Refiner, evaluation: Evaluation, content: float) -> Refi
     if not problem.usable:
         return refiner.result(RefinementStop.DIVERGED, evaluation)
     if evaluation.moments.objective > content and is_worth_descent(refiner, problem, evaluation):
-        with budget.at_most(REFINEMENT.descent_share * budget.total):
-            evaluation = descend(refiner, evaluation)
+        if curved := with_curved_gains(refiner, evaluation):
+            refiner, evaluation = curved
+        if not (curved and has_nothing_to_gain(refiner, evaluation)):
+            with budget.at_most(REFINEMENT.descent_share * budget.total):
+                evaluation = descend(refiner, evaluation)
     if refiner.on_finer_grid():
         evaluation = refiner.evaluated()
     return settle(refiner, evaluation)
