@@ -113,7 +113,7 @@ class SampledProblem:
         """Gives a multiplier to every row that is near binding at `sample`."""
         rows, duals = sample.rows, self.duals
         binds = duals.nu * rows.units > 1e-7 * self.cost_scale
-        self.working = self.rows.applies & (binds | (rows.values > -NEARLY_BINDING * rows.units))
+        self.working = self.rows.applies & (binds | (rows.room < NEARLY_BINDING))
         cells, mix = self.rows.cells_of(rows, self.working)
         W = self.distortion @ self.coordinates.workspace.target_slopes()
         moments = self.coordinates, W, cells, (rows.quantiles / rows.deviations)[cells], mix

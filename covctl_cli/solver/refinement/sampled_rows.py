@@ -1,7 +1,8 @@
 """The inequalities on fixed paths, as smooth functions of their moments, calibrated to what fresh paths found.
 
 A cell, one row at one step, is its mean plus a multiple of its deviation, bent by its skew. A joint row is the
-logarithm of the sum of its cells' normal risks, so that risk goes to the faces and steps where it saves most.
+logarithm of the sum of its cells' normal risks, so that risk goes to the faces and steps where it saves most. Below its
+aim it is the sum itself: the logarithm has no floor, and a descent would go on buying safety that nobody asked for.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ SLIGHT_SHARE = 1e-3  # of a joint row's largest: a cell with less is left out of
 @dataclass(frozen=True, eq=False)
 class RowValues:
     values: Array  # (N + 1, C and then the joint rows); each should be at most zero
-    units: Array  # the same shape
+    units: Array  # the same shape, as is the next
+    room: Array  # in deviations, before it binds
     deviations: Array  # (N + 1, C), as are the next two
     quantiles: Array  # the slope of each cell in its deviation, but for the bend's
     shares: Array  # the slope of a face's joint row in that cell
@@ -100,13 +102,18 @@ class SampledRows:
         units[:, : len(self.rows)] = deviations
         units[:, self.passages] = deviations[:, self.rows.passage_sources]
         quantiles, shares, scores = self._quantiles.copy(), np.zeros(means.shape), means / deviations
+        room = -values / units
         for column, (joint, aim) in enumerate(zip(self.rows.joints, self._aims, strict=True), start=len(self.rows)):
             log_rate, slopes = self._log_rate(joint, scores)
-            values[:, column] = (log_rate - aim) / joint_slope(joint)
-            shares[:, joint.faces] = slopes / (joint_slope(joint) * deviations[:, joint.faces])
+            excess, slope = log_rate - aim, joint_slope(joint)
+            of_aim = np.exp(np.minimum(excess, 0.0))
+            values[:, column], room[:, column] = (np.maximum(excess, 0.0) + of_aim - 1) / slope, -excess / slope
+            shares[:, joint.faces] = slopes * of_aim[:, None] / (slope * deviations[:, joint.faces])
             quantiles[:, joint.faces] = np.where(slopes > 0, -scores[:, joint.faces], 0.0)
         values = np.where(self.applies, values, 0.0)
-        return RowValues(values=values, units=units, deviations=deviations, quantiles=quantiles, shares=shares)
+        return RowValues(
+            values=values, units=units, room=room, deviations=deviations, quantiles=quantiles, shares=shares
+        )
 
     def on_cells(self, at: RowValues, nu: Array) -> Array:
         """(..., N + 1, C): multipliers on the cells that stand for these on the rows."""
