@@ -30,6 +30,10 @@ def _tolerance(problem: SampledProblem) -> float:
     return problem.plant.problem.settings.tolerance
 
 
+def _meets(problem: SampledProblem, sample: Sample) -> bool:
+    return problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
+
+
 def correct(problem: SampledProblem, sample: Sample) -> Sample:
     """Newton steps with the linearised loop's Jacobian. The result is the last that was flown."""
     length, flown, updated = 1.0, sample, None
@@ -40,14 +44,17 @@ def correct(problem: SampledProblem, sample: Sample) -> Sample:
         before, y = problem.duals, problem.y
         updated = problem.multipliers(sample, penalty=1.0)[0] if updated is None else updated
         needed = problem.metric.length(updated - y)
-        met = problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
-        if met and needed < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
+        if _meets(problem, sample) and needed < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
             break
         flown = problem.at(sample.point - length * problem.jacobian.transposed_times(updated - y))
         problem.adopt(moved := y + length * (updated - y))
-        if flown.finite and problem.metric.length((then := problem.multipliers(flown, 1.0)[0]) - moved) < needed:
-            sample, updated = flown, then
-            continue
+        if flown.finite:
+            then = problem.multipliers(flown, 1.0)[0]
+            # The metric magnifies what the linearised loop has little hold on, so it may scorn a step that arrives.
+            arrives = _meets(problem, flown) and not _meets(problem, sample)
+            if arrives or problem.metric.length(then - moved) < needed:
+                sample, updated = flown, then
+                continue
         problem.duals, length = before, length / 2
         if length < REFINEMENT.shortest_correction:
             break
