@@ -8,7 +8,7 @@ import pytest
 from covctl_cli import solve
 from tests.solver.plants import CART, LINE, SHIPPED, benchmark
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
-from tests.solver.stages import fallbacks, nominal_of
+from tests.solver.stages import fallbacks, nominal_of, stops
 
 IPOPT = json.loads((SHIPPED.parent / "benchmarks" / "literature" / "nominal_costs.json").read_text(encoding="utf-8"))
 
@@ -81,6 +81,27 @@ def test_a_descent_that_fits_itself_to_chance_gets_more_paths():
     run = solve(benchmark("portfolio"))
     assert "more fixed paths" in fallbacks(run)
     assert run.solved, run.message
+
+
+def test_gains_that_see_the_thrust_turn_leave_a_descent_nothing_to_do():
+    run = solve(SHIPPED / "landing_6dof.yaml")
+    assert "curved gains" in fallbacks(run)
+    assert run.solved, run.message
+    assert stops(run, "refinement") == ["corrected"]
+
+
+def test_curved_gains_are_a_start_for_a_descent_unless_kappa_is_given():
+    chosen, given = (solve(benchmark("stock_survey", overrides)) for overrides in ({}, {"solver.kappa": 0}))
+    assert "curved gains" in fallbacks(chosen)
+    assert "curved gains" not in fallbacks(given)
+    assert stops(chosen, "refinement") == ["minimised"]
+    assert chosen.cost == pytest.approx(given.cost, rel=2e-3)
+
+
+def test_a_correction_that_arrives_is_taken_though_the_metric_scorns_it():
+    run = solve(benchmark("two_cars"))
+    assert run.solved, run.message
+    assert not fallbacks(run)
 
 
 def test_a_control_that_a_coarse_grid_averages_away_is_found_on_the_full_one():

@@ -1,5 +1,7 @@
 """The refinement stage's gradient and Jacobian against finite differences on the same fixed paths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -67,6 +69,18 @@ def test_the_linearised_jacobian_is_exact_for_a_linear_plant(mission):
     columns = np.array([problem.jacobian.transposed_times(y).ravel() for y in np.eye(len(ahead))])
     np.testing.assert_allclose(columns @ direction.ravel(), problem.jacobian.times(direction), atol=1e-9)
     np.testing.assert_allclose(problem.jacobian.gram(), columns @ columns.T, atol=1e-9)
+
+
+def test_a_joint_risk_earns_no_more_for_being_far_inside_its_aim():
+    problem = sampled_problem(FENCED_CART, {"top": 0.75, "constraints.0.over": "path"})
+    flight, passages = problem.origin.flight, np.zeros((len(problem.working), 0))
+
+    def joint_row(slower):
+        return problem.rows.at(replace(flight, row_means=flight.row_means - slower), passages).values[-1, -1]
+
+    at_aim, safe, safer = map(joint_row, (0.0, 0.5, 1.0))
+    assert safe < at_aim - 0.3
+    assert safer == pytest.approx(safe, abs=1e-3)
 
 
 @pytest.mark.parametrize(("substeps", "runs"), [(20, 20), (200, 50)])
