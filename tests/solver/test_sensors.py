@@ -226,3 +226,10 @@ def test_verify_can_make_a_parameter_uncertain_under_a_policy_that_knew_it():
     assert check.covariance[0, 0] == pytest.approx(run.solution.check.covariance[0, 0] + extra, rel=1e-6)
     with pytest.raises(RunError, match="has no filter"):
         verify(run, {"sensors": STEPPER["sensors"]})
+
+
+def test_a_descent_puts_no_vast_gain_on_what_has_hardly_been_read_yet():
+    run, linearised = (solve(benchmark("two_cars", {"solver.moments": each})) for each in ("sampled", "analytic"))
+    assert run.solved, run.message
+    assert run.cost < linearised.cost
+    assert np.abs(run.policy.K).max() < 10 * np.abs(linearised.policy.K).max()

@@ -18,6 +18,9 @@ from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.steering.result import SubproblemSolution
 
 THIN = 1e-4  # added to the states' correlations. Less lets a gain act on a direction that has hardly any spread.
+# Of the estimation error's variances, added to the estimate's. In the first steps an estimate hardly varies in what has
+# not been read yet, and a descent would put vast gains there, which the linearised loop then takes for a firm hold.
+OF_THE_ERROR = 1e-2
 CERTAIN = 1e-7  # of a state's scale: a smaller deviation is rounding
 LEAST_UNCLIPPED = 0.05  # the share of the paths that a saturated control is taken to act on
 
@@ -38,6 +41,9 @@ class Coordinates:
         std = np.sqrt(Sigma.diagonal(axis1=1, axis2=2))
         inverse_std = np.where(std > CERTAIN * solution.iterate.scales.z[:n], 1 / std, 0.0)
         correlations = Sigma * inverse_std[:, None] * inverse_std[:, :, None] + THIN * np.eye(n)
+        if solution.policy.filter:
+            errors = solution.policy.filter.P[:-1].diagonal(axis1=1, axis2=2) * inverse_std**2
+            correlations += OF_THE_ERROR * errors[:, None] * np.eye(n)
         self.W = np.linalg.inv(np.linalg.cholesky(correlations)) * inverse_std[:, None]
         self.whitened_Sigma = self.W @ Sigma
         lacking = (LEAST_UNCLIPPED - passed.diagonal(axis1=1, axis2=2)).clip(0.0)
