@@ -10,7 +10,7 @@ from covctl_cli.solver import verify
 from tests.solver.linear_missions import Linear
 from tests.solver.plants import CART, LINE, ROUGH_MISSION, benchmark, shipped
 from tests.solver.policies import constant_policy
-from tests.solver.stages import fallbacks
+from tests.solver.stages import fallbacks, linearised_solution
 
 # Each step's x is new, with a noise of its own, and the cost pulls it upward more and more.
 FRESH_STEPS = {
@@ -218,3 +218,10 @@ def test_a_cost_with_no_least_value_is_called_so(changes):
 def test_a_concave_cost_is_followed_from_its_top_to_the_limits():
     run = solve(CART, {"target": None, "price": -1, "limits": {"push": [-1, 1]}})
     assert run.solved and run.cost == pytest.approx(-2, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["overtake", "reservoir"], ids=["a long safe tail", "a long unsafe tail"])
+def test_a_descent_under_a_skewed_joint_risk_ends_cheaper_than_boole_s_bound(name):
+    run, cautious = solve(benchmark(name)), linearised_solution(benchmark(name))
+    assert run.solved, run.message
+    assert run.cost < cautious.cost - 0.015 * abs(cautious.cost)

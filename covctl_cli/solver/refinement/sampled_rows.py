@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.matrices import normal_tail
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
+from covctl_cli.solver.montecarlo.margins import row_moments
 from covctl_cli.solver.refinement.ensemble import Flight
 from covctl_cli.solver.rows import Kind, Row, Rows, quantile
 
@@ -21,6 +22,9 @@ MOST_BEND = 1.0  # of the normal quantile, that skew may add or take
 # A long tail on the safe side, as a spread along a round obstacle gives, helps half as much as the expansion says.
 # Trusting it more lets a descent gain by growing such a tail.
 SAFE_SIDE, SLIGHT_SKEW = 0.5, 0.1
+# Deviations that a face may gain by a change of its skew, between two calibrations. A few far paths change the skew
+# at little cost, and the risk may not depend on them at all.
+MOST_CREDIT = 0.5
 FARTHEST = 25.0  # deviations; a cell's risk is not taken to fall past this, where it would underflow
 HAZARD_AT_ZERO = (2 / np.pi) ** 0.5  # the slope of log Φ, which a cell that is broken on average keeps
 SLIGHT_SHARE = 1e-3  # of a joint row's largest: a cell with less is left out of its Jacobian
@@ -54,18 +58,30 @@ class SampledRows:
         self._quantiles, self._margins = np.zeros(rows.applies.shape), np.zeros(rows.applies.shape)
         std, q = np.sqrt(flight.row_variances), self.normal_quantiles
         deviations = np.hypot(std, floor[self.sampled])
+        self._first_bend = np.full(deviations.shape, -np.inf)  # of each face
         bend = self._bend(flight, deviations)[0]
+        self._first_bend = np.where([row.kind is Kind.FACE for row in rows.sampled], bend, -np.inf)
         reach = np.nan_to_num(evaluation.quantiles[:, self.sampled] - flight.row_means) + (caution - bend) * std
         fitted = np.where(std > floor[self.sampled], reach / std, q).clip(QUANTILE_RANGE[0] * q, QUANTILE_RANGE[1] * q)
         self._quantiles[:, self.sampled], self._margins[:, self.sampled] = fitted, reach - fitted * std
-        # A joint row is at its aim when all its cells have moved back by its own quantile.
-        shifts, scores = evaluation.quantiles[:, len(rows.sampled) :] + caution, flight.row_means / deviations + bend
-        self._aims = [
-            self._log_rate(joint, scores - (shift[joint.steps[-1]] if joint.over_path else shift[:, None]))[0]
-            if joint.steps
-            else 0.0
-            for joint, shift in zip(rows.joints, np.nan_to_num(shifts).T, strict=True)
-        ]
+        self._offsets, self._aims = np.zeros(rows.applies.shape), list[Array | float]()
+        if rows.joints:
+            self._calibrate_joints(flight.row_means / deviations + bend, std > floor[self.sampled], evaluation, caution)
+
+    def _calibrate_joints(
+        self, scores: Array, varies: NDArray[np.bool_], evaluation: Evaluation, caution: float
+    ) -> None:
+        """Given each cell's score, which is how many deviations past its bound the fixed paths put it."""
+        rows, units = self.rows, row_moments(evaluation.sampler, evaluation.accumulator).unit
+        # Each face is as near as fresh paths found it, or a descent would move the risk to where the moments hide it.
+        found = (evaluation.quantiles / units)[:, self.sampled] - [quantile(row.risk) for row in rows.sampled]
+        self._offsets[:, self.sampled] = offsets = np.where(varies & np.isfinite(found), found - scores, 0.0)
+        # A joint row is at its aim when all its cells have moved back by its own quantile. That is in linearised
+        # deviations, which understate the real ones if its own is above one.
+        shifts = np.nan_to_num(evaluation.quantiles / np.maximum(units, 1.0))[:, len(rows.sampled) :] + caution
+        for joint, shift in zip(rows.joints, shifts.T, strict=True):
+            back = shift[joint.steps[-1]] if joint.over_path and joint.steps else shift[:, None]
+            self._aims.append(self._log_rate(joint, scores + offsets - back)[0] if joint.steps else 0.0)
 
     def _bend(self, flight: Flight, deviations: Array) -> tuple[Array, Array, Array]:
         """What skew adds to each sampled row's quantile (Cornish–Fisher, levelled off); its slope; and the skew."""
@@ -75,7 +91,10 @@ class SampledRows:
         side = np.tanh(skew / SLIGHT_SKEW)
         trust, rise = (1 + SAFE_SIDE + (1 - SAFE_SIDE) * side) / 2, (1 - SAFE_SIDE) * (1 - side**2) / (2 * SLIGHT_SKEW)
         share = np.tanh(slope * trust * skew / most)
-        return most * share, slope * (trust + rise * skew) * (1 - share**2), skew
+        bend, slope = most * share, slope * (trust + rise * skew) * (1 - share**2)
+        credit = np.maximum(self._first_bend - bend, 0.0)
+        trusted = np.tanh(credit / MOST_CREDIT)
+        return bend + credit - MOST_CREDIT * trusted, slope * (1 - trusted**2), skew
 
     def _log_rate(self, joint: Row, scores: Array) -> tuple[Array, Array]:
         """At each step, or over them all; and its slope in the score of each cell (N + 1, faces)."""
@@ -104,7 +123,7 @@ class SampledRows:
         quantiles, shares, scores = self._quantiles.copy(), np.zeros(means.shape), means / deviations
         room = -values / units
         for column, (joint, aim) in enumerate(zip(self.rows.joints, self._aims, strict=True), start=len(self.rows)):
-            log_rate, slopes = self._log_rate(joint, scores)
+            log_rate, slopes = self._log_rate(joint, scores + self._offsets)
             excess, slope = log_rate - aim, joint_slope(joint)
             of_aim = np.exp(np.minimum(excess, 0.0))
             values[:, column], room[:, column] = (np.maximum(excess, 0.0) + of_aim - 1) / slope, -excess / slope
