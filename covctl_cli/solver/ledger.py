@@ -34,6 +34,7 @@ class Fallback(StrEnum):
     REGULARISATION = "covariance regularisation"
     CURVED_GAINS = "curved gains"
     HEAVIER_TAILS = "heavier tails"
+    CHAOTIC_PATHS = "chaotic paths"
     MORE_PATHS = "more fixed paths"
     DOMAIN_GUARD = "domain guard"
     NEXT_TRAJECTORY = "next nominal trajectory"

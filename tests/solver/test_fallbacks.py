@@ -6,9 +6,14 @@ import numpy as np
 import pytest
 
 from covctl_cli import solve
+from covctl_cli.solver.montecarlo.evaluation import evaluate
+from covctl_cli.solver.refinement.ensemble import Ensemble
+from covctl_cli.solver.refinement.refiner import first_duals
+from covctl_cli.solver.refinement.sampled_problem import SampledProblem
+from covctl_cli.solver.refinement.steps import Descent
 from tests.solver.plants import CART, LINE, SHIPPED, benchmark
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
-from tests.solver.stages import fallbacks, nominal_of, stops
+from tests.solver.stages import fallbacks, linearised_solution, nominal_of, quiet_ledger, stops
 
 IPOPT = json.loads((SHIPPED.parent / "benchmarks" / "literature" / "nominal_costs.json").read_text(encoding="utf-8"))
 
@@ -98,10 +103,17 @@ def test_curved_gains_are_a_start_for_a_descent_unless_kappa_is_given():
     assert chosen.cost == pytest.approx(given.cost, rel=2e-3)
 
 
-def test_a_correction_that_arrives_is_taken_though_the_metric_scorns_it():
-    run = solve(benchmark("two_cars"))
-    assert run.solved, run.message
-    assert not fallbacks(run)
+def test_a_path_that_stalls_and_owns_the_gradient_is_dropped():
+    solution, ledger = linearised_solution(benchmark("glide_range", {"T": 85.9, "solver.seed": 4})), quiet_ledger()
+    plant, grid, policy = solution.subproblem.plant, solution.iterate.trajectory.grid, solution.policy
+    with np.errstate(all="ignore"):
+        ensemble = Ensemble(plant, grid, policy, 16, np.zeros(0), ledger, tail_weight=0.2)
+        problem = SampledProblem(ensemble, solution, evaluate(plant, grid, policy, ledger), first_duals(solution))
+        descent = Descent(problem, problem.origin)
+        gains = [descent.stride() for _ in range(3)]
+    assert "chaotic paths" in [entry.name for entry in ledger.log]
+    assert any(0 < gain < np.inf for gain in gains[gains.index(np.inf) :])
+    assert 0 < (ensemble.paths.weight == 0).sum() <= 8
 
 
 def test_a_control_that_a_coarse_grid_averages_away_is_found_on_the_full_one():

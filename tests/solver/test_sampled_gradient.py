@@ -12,6 +12,7 @@ from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.refinement.noise import whitened_noise
 from covctl_cli.solver.refinement.refiner import first_duals
 from covctl_cli.solver.refinement.sampled_problem import SampledProblem
+from covctl_cli.solver.refinement.steps import Descent
 from tests.solver.plants import FENCED_CART, ROUGH, ROUGH_MISSION
 from tests.solver.stages import linearised_solution, quiet_ledger
 
@@ -81,6 +82,18 @@ def test_a_joint_risk_earns_no_more_for_being_far_inside_its_aim():
     at_aim, safe, safer = map(joint_row, (0.0, 0.5, 1.0))
     assert safe < at_aim - 0.3
     assert safer == pytest.approx(safe, abs=1e-3)
+
+
+def test_a_descent_that_can_take_no_step_stops_and_leaves_the_multipliers_alone(monkeypatch):
+    problem = sampled_problem(FENCED_CART, {"top": 0.7})
+    start = problem.at(0.3 * np.random.default_rng(0).standard_normal(problem.coordinates.shape))
+    true_gradient, duals = problem.gradient, problem.duals
+    monkeypatch.setattr(problem, "gradient", lambda sample, y: -true_gradient(sample, y))
+    descent = Descent(problem, start)
+    with np.errstate(all="ignore"):
+        assert descent.run().point is start.point
+    assert descent.steps == 2
+    assert problem.duals is duals
 
 
 @pytest.mark.parametrize(("substeps", "runs"), [(20, 20), (200, 50)])

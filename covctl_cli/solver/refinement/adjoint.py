@@ -33,6 +33,7 @@ class Paths(Record):
     estimate: Stacks  # and after it
     y: Stack  # (blocks, r, BLOCK)
     cost: Matrix  # (blocks, BLOCK)
+    pull: Matrix  # (blocks, BLOCK) the sum of the squares of each path's slopes in its controls
     # The slopes of the sum, for each unit of a path's weight:
     cost_slope: Matrix  # (blocks, BLOCK)
     y_slope: Stack  # (blocks, r, BLOCK)
@@ -151,7 +152,7 @@ def _through_saturation(controller: Controller, state: ControllerState, u: Matri
             slope[i, q] = select((asked > controller.lower[i]) & (asked < controller.upper[i]), slope[i, q], splat(0.0))
 
 
-def _through_gains(paths: Paths, work: Worker, k: int) -> None:
+def _through_gains(paths: Paths, work: Worker, block: int, k: int) -> None:
     """Adds the slope in each control to the gradient, and to the costate of what the gains act on."""
     controller, n, slopes = paths.controller, paths.model.n, work.real.costate[paths.model.n :]
     acted_on = work.believed.costate if len(paths.prior) else work.real.costate
@@ -163,6 +164,7 @@ def _through_gains(paths: Paths, work: Worker, k: int) -> None:
         slope, sums = packed(slopes)[i], splat(0.0)
         for q in range(PACKS):
             sums += slope[q]
+            packed(paths.pull)[block, q] += slope[q] * slope[q]
         work.gradient[k, i, n] += total(sums)
         for a in range(n):
             sums = splat(0.0)
@@ -200,6 +202,7 @@ def run_backward(paths: Paths, work: Worker, first_block: int, stop_block: int) 
             fill(real.costate[a], 0.0)
             if len(paths.prior):
                 fill(work.believed.costate[a], 0.0)
+        fill(paths.pull[block], 0.0)
         for q in range(PACKS):
             packed(real.cost_slope)[q] = packed(paths.weight)[block, q] * packed(paths.cost_slope)[block, q]
         for k in range(grid.steps, -1, -1):
@@ -216,6 +219,6 @@ def run_backward(paths: Paths, work: Worker, first_block: int, stop_block: int) 
             if k < grid.steps:
                 if len(paths.prior):
                     step_back(model, grid, work.believed, block, k)
-                _through_gains(paths, work, k)
+                _through_gains(paths, work, block, k)
                 if len(paths.prior):
                     _through_update(paths, work, block, k)

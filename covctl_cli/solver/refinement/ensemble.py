@@ -28,6 +28,8 @@ ADJOINT_WORK = 2.5  # forward passes
 LOUD_SHARE, LOUD_SCALE = 1 / 8, 1.6
 # A path has run away if its cost or its squared miss is this many times that at a typical quantile.
 FAR_OUT, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
+# A path is chaotic if its squared slopes are this many times those at a high quantile.
+CHAOTIC, HIGH = 1e4, 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,7 @@ class Ensemble:
             centre=blank(points, rows),
             z=blank(blocks, points, model.n + model.m, BLOCK),
             cost=blank(blocks, BLOCK),
+            pull=blank(blocks, BLOCK),
             prior=estimates,
             estimate=estimates,
             y=outputs,
@@ -142,16 +145,28 @@ class Ensemble:
         if not lost.all():
             lost |= _far_out(self._squared_misses(lost), lost) | _far_out(paths.cost, lost)
         if lost.any():
-            pairs = lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
-            both = np.tile(pairs, 2)
-            for noise in (self._noise, paths.reading_noise):
-                noise.transpose(0, 3, 1, 2)[pairs] = 0.0
-            paths.weight[both] = 0.0
-            for start in (paths.start, *([paths.prior[:, 0]] if len(paths.prior) else [])):
-                start.mT[both] = self.plant.problem.initial_mean
-            paths.weight[:] /= paths.weight.sum()
+            self._drop(lost)
             flight = self.fly()
         return flight
+
+    def drop_chaotic(self) -> int:
+        """Drops the few paths that owned the last gradient, as one does that stalls and tumbles; and counts them."""
+        pull = np.nan_to_num(self.paths.pull, nan=np.finfo(float).max)
+        usual = np.quantile(pull, HIGH)
+        if (chaotic := (pull / CHAOTIC > usual) & (usual > 0)).any():
+            self._drop(chaotic)
+        return int(chaotic.sum())
+
+    def _drop(self, lost: NDArray[np.bool_]) -> None:
+        """With their mirror images."""
+        paths, pairs = self.paths, lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
+        both = np.tile(pairs, 2)
+        for noise in (self._noise, paths.reading_noise):
+            noise.transpose(0, 3, 1, 2)[pairs] = 0.0
+        paths.weight[both] = 0.0
+        for start in (paths.start, *([paths.prior[:, 0]] if len(paths.prior) else [])):
+            start.mT[both] = self.plant.problem.initial_mean
+        paths.weight[:] /= paths.weight.sum()
 
     def gradient(self) -> Array:
         """(N, m, n + 1) in K[k] and then in u_ref[k], on the last flight, for the slopes in `paths`."""

@@ -73,7 +73,9 @@ def descend(refiner: Refiner, evaluation: Evaluation) -> Evaluation:
         before, problem = (refiner.candidate, refiner.duals), refiner.problem(evaluation)
         if not problem.usable or ledger.budget.spent:
             break
-        refiner.move_to(problem, sample := refiner.minimised(problem, problem.origin))
+        if (sample := refiner.minimised(problem, problem.origin)).point is problem.origin.point:
+            break
+        refiner.move_to(problem, sample)
         after = refiner.evaluated(max(evaluation.accumulator.paths, REFINEMENT.held_out * ensemble.paths.cost.size))
         if not is_as_tame(after, evaluation):
             if after.miss < REFINEMENT.small_correction and len(tail_weights) > 1:

@@ -1,10 +1,13 @@
 """Two ways through the sampled problem: a correction that only meets its constraints, and a descent that minimises."""
 
+import math
 from collections import deque
 
 import numpy as np
 
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.ledger import Fallback
+from covctl_cli.solver.refinement.multipliers import Duals
 from covctl_cli.solver.refinement.options import REFINEMENT
 from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
 
@@ -30,10 +33,6 @@ def _tolerance(problem: SampledProblem) -> float:
     return problem.plant.problem.settings.tolerance
 
 
-def _meets(problem: SampledProblem, sample: Sample) -> bool:
-    return problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
-
-
 def correct(problem: SampledProblem, sample: Sample) -> Sample:
     """Newton steps with the linearised loop's Jacobian. The result is the last that was flown."""
     length, flown, updated = 1.0, sample, None
@@ -44,17 +43,14 @@ def correct(problem: SampledProblem, sample: Sample) -> Sample:
         before, y = problem.duals, problem.y
         updated = problem.multipliers(sample, penalty=1.0)[0] if updated is None else updated
         needed = problem.metric.length(updated - y)
-        if _meets(problem, sample) and needed < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
+        met = problem.violation(sample) <= REFINEMENT.met * _tolerance(problem)
+        if met and needed < REFINEMENT.wasted**2 * problem.cost_scale / REFINEMENT.met**2:
             break
         flown = problem.at(sample.point - length * problem.jacobian.transposed_times(updated - y))
         problem.adopt(moved := y + length * (updated - y))
-        if flown.finite:
-            then = problem.multipliers(flown, 1.0)[0]
-            # The metric magnifies what the linearised loop has little hold on, so it may scorn a step that arrives.
-            arrives = _meets(problem, flown) and not _meets(problem, sample)
-            if arrives or problem.metric.length(then - moved) < needed:
-                sample, updated = flown, then
-                continue
+        if flown.finite and problem.metric.length((then := problem.multipliers(flown, 1.0)[0]) - moved) < needed:
+            sample, updated = flown, then
+            continue
         problem.duals, length = before, length / 2
         if length < REFINEMENT.shortest_correction:
             break
@@ -97,8 +93,17 @@ class Descent:
     def run(self) -> Sample:
         """The result is the last that was flown."""
         problem, before, budget = self.problem, np.inf, self.problem.ensemble.ledger.budget
+        stood_at: Duals | None = None  # the multipliers before a stride that took no step
         while self.steps < REFINEMENT.most_steps and not budget.spent:
+            point, duals = self.sample.point, problem.duals
             gain = self.stride()
+            if gain or self.sample.point is not point:
+                stood_at = None
+            elif stood_at is None:
+                stood_at = duals
+            else:  # new multipliers gave no step either, and further updates would only inflate them
+                problem.duals = stood_at
+                break
             violation = problem.violation(self.sample) / _tolerance(problem)
             self.settled = violation <= REFINEMENT.loosely_met and gain < REFINEMENT.settled * problem.cost_scale
             if self.settled:
@@ -121,7 +126,8 @@ class Descent:
             self.steps += 1
             direction = self.curvature.direction(gradient)
             if (found := self._line_search(direction, value, float(np.vdot(gradient, direction)))) is None:
-                self.sample, self.curvature = problem.at(self.sample.point), _Curvature(self.curvature.scale)
+                if self._begin_afresh():
+                    return math.inf  # the multipliers wait for a stride that gets somewhere
                 break
             sample, y, value = found
             new_gradient = problem.gradient(sample, y)
@@ -131,6 +137,15 @@ class Descent:
                 break
         problem.adopt(y)
         return first_value - value
+
+    def _begin_afresh(self) -> bool:
+        """After a line search that found nothing. Returns whether chaotic paths were to blame."""
+        ensemble, self.curvature = self.problem.ensemble, _Curvature(self.curvature.scale)
+        if count := ensemble.drop_chaotic():
+            ensemble.ledger.fallback("refinement", Fallback.CHAOTIC_PATHS, f"{count} of the fixed ones are dropped")
+            self.curvature = _Curvature(1 / self.penalty)
+        self.sample = self.problem.at(self.sample.point)
+        return count > 0
 
     def _line_search(self, direction: Array, value: float, slope: float) -> tuple[Sample, Array, float] | None:
         """The new sample, with its multipliers and value."""
