@@ -87,8 +87,8 @@ def test_a_joint_risk_earns_no_more_for_being_far_inside_its_aim():
 def test_a_descent_that_can_take_no_step_stops_and_leaves_the_multipliers_alone(monkeypatch):
     problem = sampled_problem(FENCED_CART, {"top": 0.7})
     start = problem.at(0.3 * np.random.default_rng(0).standard_normal(problem.coordinates.shape))
-    true_gradient, duals = problem.gradient, problem.duals
-    monkeypatch.setattr(problem, "gradient", lambda sample, y: -true_gradient(sample, y))
+    duals = problem.duals
+    monkeypatch.setattr(problem, "gradient", lambda sample, y: np.zeros(start.point.shape))
     descent = Descent(problem, start)
     with np.errstate(all="ignore"):
         assert descent.run().point is start.point
