@@ -28,8 +28,10 @@ def linearised_solution(problem):
         return next(steer(nominal_of(problem), quiet_ledger(), Incumbent()))
 
 
-def fallbacks(run):
-    return [entry.name for entry in run.solution.log if entry.event == "fallback"]
+def fallbacks(source):
+    """Of a run, or in a ledger."""
+    log = source.log if isinstance(source, Ledger) else source.solution.log
+    return [entry.name for entry in log if entry.event == "fallback"]
 
 
 def stops(run, stage):

@@ -111,7 +111,7 @@ def test_a_path_that_stalls_and_owns_the_gradient_is_dropped():
         problem = SampledProblem(ensemble, solution, evaluate(plant, grid, policy, ledger), first_duals(solution))
         descent = Descent(problem, problem.origin)
         gains = [descent.stride() for _ in range(3)]
-    assert "chaotic paths" in [entry.name for entry in ledger.log]
+    assert "chaotic paths" in fallbacks(ledger)
     assert any(0 < gain < np.inf for gain in gains[gains.index(np.inf) :])
     assert 0 < (ensemble.paths.weight == 0).sum() <= 8
 
