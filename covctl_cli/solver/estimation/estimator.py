@@ -79,7 +79,7 @@ class Estimator:
         workspace, n = self.workspace, self.n
         M, Phi = workspace.gains.M[:, :n, :n], workspace.E.errors.Phi[:, :n, :n]
         Theta, foreseen = M[:-1] - Phi.mT @ M[1:] @ Phi, workspace.moments.P[:-1, :n, :n]
-        self.redesign(workspace.moments.Sigma[workspace.grid.first])
+        self.redesign(workspace.covariances())
         return 0.5 * abs(float(np.vdot(Theta, self._kalman.P[:-1] - foreseen)))
 
     def unforeseen_cost(self, before: Trajectory) -> float:

@@ -128,7 +128,7 @@ class Sampler:
         self.grid, self.policy, self.threads = grid, policy, threads
         self._most_pieces, self._watcher, self._no_tilt = most_pieces, watcher, no_tilt()
         linear = LinearLoop(plant, grid, policy)
-        targets, rows, mean = plant.targets, plant.rows, np.array(self.problem.initial_mean, dtype=float)
+        targets, rows, mean = plant.targets, plant.rows, plant.start
         loadings = linear.loadings(linear.workspace.target_slopes(), targets.outputs.step)
         self.variate_covariance = loadings.covariance()
         if not self.variate_covariance.trace() < USELESS_VARIATE:

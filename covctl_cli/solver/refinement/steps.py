@@ -140,10 +140,10 @@ class Descent:
 
     def _begin_afresh(self) -> bool:
         """After a line search that found nothing. Returns whether chaotic paths were to blame."""
-        ensemble, self.curvature = self.problem.ensemble, _Curvature(self.curvature.scale)
+        ensemble = self.problem.ensemble
         if count := ensemble.drop_chaotic():
             ensemble.ledger.fallback("refinement", Fallback.CHAOTIC_PATHS, f"{count} of the fixed ones are dropped")
-            self.curvature = _Curvature(1 / self.penalty)
+        self.curvature = _Curvature(1 / self.penalty if count else self.curvature.scale)
         self.sample = self.problem.at(self.sample.point)
         return count > 0
 

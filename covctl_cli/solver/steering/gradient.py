@@ -103,7 +103,7 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
         iterate=replace(start, trajectory=trajectory, K=K),
         policy=policy_of(plant, workspace.reference(trajectory, K)),
         cost=trajectory.cost + workspace.propagate(),
-        Sigma=workspace.moments.Sigma[workspace.grid.first],
+        Sigma=workspace.covariances(),
         R=workspace.gains.R[:, : workspace.m, : workspace.m].copy(),
         infeasibility=np.inf,
     )

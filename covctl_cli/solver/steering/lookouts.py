@@ -40,7 +40,7 @@ def _places(plant: Plant, policy: Policy) -> Iterator[Target]:
     seen = np.intersect1d(plant.model.sensors.first[:, 1], np.arange(len(problem.states) - len(problem.uncertain)))
     random = np.random.default_rng(stream_of(problem.settings.seed, "lookouts") % 2**63)
     steps = (random.uniform(*MIDDLE, PLACES) * problem.steps).astype(np.int64).clip(1)
-    ranges = (np.ptp(x, axis=0) + 2 * problem.initial_covariance.diagonal() ** 0.5)[seen]
+    ranges = (np.ptp(x, axis=0) + 2 * plant.first_deviations)[seen]
     offsets, places = random.uniform(-1, 1, (PLACES, len(seen))) * random.choice(REACHES, (PLACES, 1)), x[steps]
     places[:, seen] += offsets * ranges
     told, distances = _information(plant, P, places, steps), np.linalg.norm(offsets, axis=1)
