@@ -32,10 +32,19 @@ class Grid(Record):
     carry: float  # what it multiplies x by
     nodes: Vector  # stage s is taken at x + nodes[s] h k[s - 1]
     weights: Vector
+    clock: Vector  # and at the time t + clock[s] h
 
 
-_RUNGE_KUTTA = {"nodes": np.array([0, 0.5, 0.5, 1]), "weights": np.array([1, 2, 2, 1]) / 6}
-_ONE_STAGE = {"nodes": np.zeros(1), "weights": np.ones(1)}
+# Of a substep. Its ends are read this far inside it, so that a switch on a grid time, as in if(t < 1, a, b), stays out
+# of the substeps on both sides.
+INSIDE = 1e-6
+
+_RUNGE_KUTTA = {
+    "nodes": np.array([0, 0.5, 0.5, 1]),
+    "weights": np.array([1, 2, 2, 1]) / 6,
+    "clock": np.array([INSIDE, 0.5, 0.5, 1 - INSIDE]),
+}
+_ONE_STAGE = {"nodes": np.zeros(1), "weights": np.ones(1), "clock": np.zeros(1)}
 
 
 def grid_of(problem: Problem, substeps: int | Indices = 1) -> Grid:
@@ -115,19 +124,21 @@ def add_terminal_cost(model: Model, lanes: Lanes, packs: int) -> None:
         packed(lanes.cost)[q] += packed(lanes.out)[0, q]
 
 
-def move_to_stage(model: Model, lanes: Lanes, node: float, packs: int) -> None:
+def move_to_stage(model: Model, grid: Grid, lanes: Lanes, stage: int, packs: int) -> None:
+    """Fills the states and the time of `point`. After the first stage it follows `slope`, the stage before's."""
     z, point, slope, w = packed(lanes.z), packed(lanes.point), packed(lanes.slope), packed(lanes.forcing)
     reach, time, jumping = packed(lanes.reach), model.n + model.m, model.inputs - 1
     for q in range(packs):
-        reach[q] = node * packed(lanes.h)[q] * (1.0 - z[jumping, q])
-        point[time, q], point[jumping, q] = z[time, q] + reach[q], z[jumping, q]
+        lapse = packed(lanes.h)[q] * (1.0 - z[jumping, q])
+        reach[q] = grid.nodes[stage] * lapse
+        point[time, q], point[jumping, q] = z[time, q] + grid.clock[stage] * lapse, z[jumping, q]
     for i in range(model.n):
         for q in range(packs):
-            point[i, q] = z[i, q] + reach[q] * (slope[i, q] + w[i, q])
+            point[i, q] = z[i, q] + reach[q] * (slope[i, q] + w[i, q]) if stage else z[i, q]
 
 
-def _draw_forcing(model: Model, lanes: Lanes, at: Matrix, packs: int) -> None:
-    evaluate(model, DIFFUSION, at, lanes.out, packs)
+def _draw_forcing(model: Model, lanes: Lanes, packs: int) -> None:
+    evaluate(model, DIFFUSION, lanes.point, lanes.out, packs)
     F, increment, w = packed(lanes.out), packed(lanes.increment), packed(lanes.forcing)
     for entry in range(len(model.noise)):
         state, motion = model.noise[entry, 0], model.noise[entry, 1]
@@ -140,23 +151,21 @@ def advance(model: Model, grid: Grid, lanes: Lanes, packs: int, noisy: bool) -> 
     n, time = model.n, model.n + model.m
     z, point, h, w = packed(lanes.z), packed(lanes.point), packed(lanes.h), packed(lanes.forcing)
     slope, weighted, cost = packed(lanes.slope), packed(lanes.weighted), packed(lanes.cost)
-    evaluate(model, DYNAMICS, lanes.z, lanes.slope, packs)
-    for i in range(n + 1):
-        for q in range(packs):
-            weighted[i, q] = grid.weights[0] * slope[i, q]
     for i in range(n, time):
         for q in range(packs):
             point[i, q] = z[i, q]
-
+    move_to_stage(model, grid, lanes, 0, packs)
+    evaluate(model, DYNAMICS, lanes.point, lanes.slope, packs)
+    for i in range(n + 1):
+        for q in range(packs):
+            weighted[i, q] = grid.weights[0] * slope[i, q]
     stages = len(grid.nodes)
     if noisy:
         if stages > 1:
-            move_to_stage(model, lanes, 0.5, packs)
-            _draw_forcing(model, lanes, lanes.point, packs)
-        else:
-            _draw_forcing(model, lanes, lanes.z, packs)
+            move_to_stage(model, grid, lanes, 1, packs)
+        _draw_forcing(model, lanes, packs)
     for stage in range(1, stages):
-        move_to_stage(model, lanes, grid.nodes[stage], packs)
+        move_to_stage(model, grid, lanes, stage, packs)
         evaluate(model, DYNAMICS, lanes.point, lanes.slope, packs)
         weight = grid.weights[stage]
         for i in range(n + 1):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from covctl_cli.model.compiled import Model
+from covctl_cli.model.convexity import is_convex
 from covctl_cli.model.equations import Limit, limits_of
 from covctl_cli.problem import evaluate, names_in
 from covctl_cli.problem.definition import Array, Constraint, NormLimit, Problem
@@ -45,7 +46,7 @@ class Row:
     limit: Limit | None = None
     hard: bool = False  # past it the model is not a number
     source: int = -1  # of a passage: its constraint's row
-    passage: range = range(0)  # of an obstacle, a curved row on the states alone: the steps that must not cross it
+    passage: range = range(0)  # of an obstacle, a non-convex row on the states alone: the steps that must not cross it
     faces: range = range(0)  # of a joint row
 
     @property
@@ -134,7 +135,7 @@ def norm_label(limit: NormLimit) -> str:
 
 def _passage_steps(problem: Problem, face: Expression, steps: range) -> range:
     """Those that begin and end inside the window. The start is not judged, so its step counts only if it is clear."""
-    if names_in(face, problem.definitions) & set(problem.controls):
+    if names_in(face, problem.definitions) & set(problem.controls) or is_convex(problem, face):
         return range(0)
     start = values_at(problem, problem.initial_mean, 0.0)
     from_start = steps.start == 1 and evaluate(face, start, problem.definitions) < 0

@@ -186,6 +186,7 @@ def _chain_stages(E: Expansion, work: Stages) -> None:
     model, grid, dynamics = E.model, E.grid, E.model.dynamics
     n, nz, columns = model.n, model.n + model.m, work.step.shape[1]
     start, slope, step = one_pack(work.point[0]), one_pack(work.slope), one_pack(work.step)
+    time = start[nz] + 0.0  # a copy, since the first stage's time overwrites it
     _clear(step)
     for s in range(len(grid.nodes)):
         point, Z, first = one_pack(work.point[s]), one_pack(work.Z[s]), one_pack(work.first[s])
@@ -198,7 +199,7 @@ def _chain_stages(E: Expansion, work: Stages) -> None:
                 Z[a, a] += 1.0
             for a in range(n, len(point)):
                 point[a] = start[a]
-            point[nz] = start[nz] + reach
+        point[nz] = time + grid.clock[s] * packed(work.lapse)[0]
         _first_order(E, work, dynamics, work.point[s], work.first[s])
         _clear(slope)
         for entry in range(len(dynamics.first)):

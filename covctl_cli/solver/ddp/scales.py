@@ -10,6 +10,7 @@ from covctl_cli.solver.ddp.expansion import Expansion
 from covctl_cli.solver.plant import Plant
 
 SMALL_SHARE = 0.01  # of a variable's range or size: its scale, if it does not act on the target
+MAX_OWN_SIZES = 10.0  # a state's scale is at most this many times its own size, however weakly it acts on the target
 DEAREST_CONTROL = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
 
 
@@ -32,6 +33,7 @@ class Sizes(Record):
     c: Vector  # (C,)
     influence: Matrix  # (n, n + m) work: how far a unit of each variable, held throughout, moves each state
     work: Matrix  # (3, n + m)
+    own: Vector  # (n + m,) work: how much each variable varies anyway
 
 
 def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
@@ -93,6 +95,44 @@ def _spread_from_target(sizes: Sizes) -> None:
             scale[b] = guess if guess > 0.0 else math.inf
 
 
+def _own_spread(E: Expansion, sizes: Sizes, a: int) -> float:
+    """The largest of a state's first deviation, the noise that it collects, and a share of its range."""
+    variance, low, high = 0.0, math.inf, -math.inf
+    for j in range(len(E.T)):
+        low, high = min(low, E.z[j, a]), max(high, E.z[j, a])
+        for motion in range(E.G.shape[1]):
+            variance += E.G[j, motion, a] * E.G[j, motion, a]
+    return max(max(sizes.first_deviations[a], math.sqrt(variance)), SMALL_SHARE * (high - low))
+
+
+def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
+    """A state that barely acts on the target would get a vast scale. Its own size bounds that.
+
+    The own size is its spread, or what the variables that drive it make of theirs. It is passed on from the controls,
+    one link at a time, so a weak state that is a control's only way to the target keeps its scale.
+    """
+    n, scale, own = E.model.n, sizes.z, sizes.own
+    for a in range(n, len(scale)):
+        own[a] = scale[a] if scale[a] < math.inf else 0.0
+    for sweep in range(n + 1):
+        for a in range(n):
+            driven = 0.0
+            if own[a] == 0.0:
+                for b in range(len(scale)):
+                    driven += sizes.influence[a, b] * max(own[b], 0.0)
+                if driven > 0.0 or sweep == n:
+                    # Negative, so as not to count before the next sweep.
+                    own[a] = -min(scale[a], max(driven, _own_spread(E, sizes, a)))
+        for a in range(n):
+            own[a] = abs(own[a])
+    for a in range(n):
+        is_targeted = False
+        for i in range(len(sizes.deviations)):
+            is_targeted |= E.outputs.source[i] == a
+        if own[a] > 0.0 and not is_targeted:
+            scale[a] = min(scale[a], MAX_OWN_SIZES * own[a])
+
+
 def _cheapest(sizes: Sizes, row: int, start: int, stop: int) -> float:
     """The least that one scale of these variables costs, by the cost's curvature (row 0) or slope; 0 if none does."""
     least = math.inf
@@ -109,6 +149,7 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
     _sum_over_path(E, sizes)
     _start_at_target(E, sizes)
     _spread_from_target(sizes)
+    _bound_weak_states(E, sizes)
     of_controls = _cheapest(sizes, 0, n, nz) or _cheapest(sizes, 1, n, nz)
     unit_cost = of_controls or _cheapest(sizes, 0, 0, n) or _cheapest(sizes, 1, 0, n) or 1.0
     for a in range(nz):
@@ -138,5 +179,6 @@ def scales_of(plant: Plant, E: Expansion) -> Scales:
         c=blank(E.applies.shape[1]),
         influence=blank(n, nz),
         work=blank(3, nz),
+        own=blank(nz),
     )
     return Scales(z=sizes.z, unit_cost=find_scales(E, sizes), c=sizes.c)

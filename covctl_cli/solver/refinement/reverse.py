@@ -82,12 +82,11 @@ def _linearise_stages(model: Model, grid: Grid, work: Reverse) -> None:
     lanes, stages = work.lanes, len(grid.nodes)
     copy_matrix(lanes.point, lanes.z, len(lanes.z))
     for stage in range(stages):
-        if stage:
-            move_to_stage(model, lanes, grid.nodes[stage], PACKS)
+        move_to_stage(model, grid, lanes, stage, PACKS)
         evaluate(model, model.dynamics.part + FIRST, lanes.point, work.first[stage], PACKS)
         copy_matrix(lanes.slope, work.first[stage], model.n)
         if work.noisy and not stage:
-            move_to_stage(model, lanes, 0.5 if stages > 1 else 0.0, PACKS)
+            move_to_stage(model, grid, lanes, min(1, stages - 1), PACKS)
             evaluate(model, model.diffusion.part + FIRST, lanes.point, work.first[stages], PACKS)
             for entry in range(len(model.noise)):
                 for q in range(PACKS):
