@@ -86,6 +86,13 @@ LOCAL_MEANINGS: dict[str, dict[str, str]] = {
 NOT_OFFERED: dict[tuple[str, str], str] = {
     ("sensors", "covariance"): "give 'std'; for correlated noise, measure solve(L, y) with std 1, where L L' is this",
     ("parameters", "covariance"): "give 'std'; for correlated values, write mean + L @ z with z uncertain and of std 1",
+    **dict.fromkeys(
+        (("constraints", word) for word in ("at", "time", "times", "t", "when", "from", "until")),
+        "a constraint takes 'during: [start, end]'; for one grid time, give it twice, as in 'during: [2, 2]'",
+    ),
+    ("sensors", "at"): "a sensor takes 'during: [start, end]' and 'every'; for one grid time, write 'during: [2, 2]'",
+    **dict.fromkeys((("waypoints", "during"), ("impulses", "during")), "give grid times with 'at'"),
+    ("target", "at"): "the target is at the final time; for an earlier one, use 'waypoints'",
     ("limits", "min"): "a norm has only 'max'; write a least norm under 'constraints'",
 }
 

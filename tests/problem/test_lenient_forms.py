@@ -143,3 +143,17 @@ def test_commas_of_calls_inside_brackets_and_braces(load):
 def test_diffusion_shapes(load, diffusion, matrix):
     problem = load(edited((DIFFUSION, f"diffusion: {diffusion}")))
     assert [[entry.value for entry in row] for row in problem.diffusion] == matrix
+
+
+@pytest.mark.parametrize("number", ["0.5", "alpha/2"])
+@pytest.mark.parametrize("key", ["initial.mean", "initial.std", "target.mean", "target.std", "target.covariance"])
+def test_one_number_stands_for_every_state(load, key, number):
+    single, listed = (load(CLEAN, [f"{key}={value}"]) for value in (number, f"[{number}, {number}]"))
+    assert content(single) == content(listed)
+    assert single.document == listed.document  # so a run folder keeps its format
+
+
+@pytest.mark.parametrize(("number", "value"), [("2", 2), ("mass", 10), ("pi/pi", 1)])
+def test_one_state_of_a_shared_number_can_be_set(load, number, value):
+    problem = load(edited(("[-pi, 0]", number)), ["initial.mean.omega=3"])
+    assert problem.initial_mean.tolist() == [value, 3]

@@ -80,7 +80,7 @@ class MomentReader:
         self._noun = "targeted state" if is_target else "state"
 
     def mean(self, field: Field, written: dict[str, Any]) -> Array | None:
-        if field.given and (found := self._vector(field)):
+        if field.given and (found := self._for_each_state(field)):
             mean, written["mean"] = found
             return mean
         return None
@@ -102,6 +102,14 @@ class MomentReader:
             field.fail(f"there is no entry for {listed(missing)}", f"give each {self._noun} a value{subset}")
         return not missing
 
+    def _for_each_state(self, field: Field) -> tuple[Array, Any] | None:
+        """One number stands for all. It is written out as a list, which every format of run folder can hold."""
+        is_single = isinstance(field.node, Scalar) and not self._scope.may_be_array(field)
+        if not is_single or self._layout.has_vectors or any("[" in state for state in self._states):
+            return self._vector(field)
+        number, count = self._scope.number(field), len(self._states)
+        return number and (np.full(count, number.value), [number.written] * count)
+
     def _vector(self, field: Field) -> tuple[Array, Any] | None:
         values = read_values(field, self._layout, self._noun, self._scope, CONSTANT)
         if not (values and self._is_complete(field, values.fields)) or len(values.readings) < len(self._states):
@@ -114,7 +122,7 @@ class MomentReader:
     def _spread(self, field: Field, *, is_std: bool) -> tuple[Array, Any] | None:
         if field.name in ("0", "0.0"):
             field = Field(Items(field.place, [field.node] * len(self._states)), field.path, field.place, field.faults)
-        found = self._vector(field) if is_std else self._covariance(field)
+        found = self._for_each_state(field) if is_std else self._covariance(field)
         if found is None:
             return None
         values, written = found
@@ -139,7 +147,7 @@ class MomentReader:
             value = value and self._block(field, value, len(self._states))
             return value and (value.numbers, value.written)
         has_rows = any(not isinstance(row.node, Scalar) for row in field.items())
-        return self._rows(field) if has_rows else self._vector(field)
+        return self._rows(field) if has_rows else self._for_each_state(field)
 
     def _rows(self, field: Field) -> tuple[Array, Any] | None:
         if isinstance(field.node, Table):
