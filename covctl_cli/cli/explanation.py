@@ -33,6 +33,7 @@ def explain(problem: Problem) -> None:
     _section("Sizes", _sizes(problem))
     _section("Parameters", _parameters(problem))
     _section("Tables", notation.tables(problem))
+    _section("Data files (columns count from 0)", _data_sources(problem))
     written = problem.document.get("definitions", {})
     _section(
         "Definitions", (f"{notation.shaped(problem, name)} = {notation.formula(written[name])}" for name in written)
@@ -97,6 +98,8 @@ def _parameters(problem: Problem) -> Iterator[str]:
         components = component_names(name, problem.shapes.get(name, ()))
         if isinstance(written, dict):
             yield from (_open_parameter(problem, component) for component in components)
+            if components[0] in problem.free:
+                yield "  the solver chooses its value; if it is uncertain instead, give 'mean' and 'std'"
         elif any(component in problem.definitions for component in components):
             yield f"{notation.shaped(problem, name)} = {notation.formula(written)}, which makes it uncertain"
         elif name in problem.shapes:
@@ -114,6 +117,11 @@ def _open_parameter(problem: Problem, name: str) -> str:
     bounds = problem.free[name]
     least, most, value = (figure(x, DIGITS) for x in (bounds.least, bounds.most, problem.parameters[name]))
     return f"{name} is free from {least} to {most}; the figures here are for {name} = {value}"
+
+
+def _data_sources(problem: Problem) -> Iterator[str]:
+    for source in problem.data_sources:
+        yield f"{source.key.partition('.')[2]}: {source.file}, {source.where}"
 
 
 def _factor(expression: Expression) -> str:

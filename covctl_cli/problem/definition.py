@@ -97,6 +97,16 @@ class FreeParameter:
     most: float
 
 
+@dataclass(frozen=True)
+class DataSource:
+    """What was taken from a data file."""
+
+    key: str  # such as tables.drag
+    file: str
+    where: str  # its lines and columns, or its arrays
+    warnings: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """dx = drift dt + diffusion dW, to be steered from the initial Gaussian to the target at the least cost."""
@@ -137,6 +147,7 @@ class Problem:
     # Of each name that was declared as a vector or a matrix. Every other field knows only its components, such as r[0].
     shapes: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     tables: Mapping[str, LookupTable] = field(default_factory=dict)
+    data_sources: tuple[DataSource, ...] = ()  # read for this very object; the document holds only their numbers
 
     @property
     def outputs(self) -> tuple[str, ...]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from covctl_cli.problem.data.files import DataFiles
-from covctl_cli.problem.definition import Problem
+from covctl_cli.problem.definition import DataSource, Problem
 from covctl_cli.problem.document.decoding import read_text
 from covctl_cli.problem.document.nodes import Table, is_null, summary
 from covctl_cli.problem.document.overrides import Overrides, apply_overrides
@@ -29,7 +31,7 @@ def load_problem(source: str | os.PathLike[str] | Mapping[str, Any], overrides: 
     """Reads and checks a problem, from the path of a YAML file or from a dict of the same form.
 
     `overrides` maps a parameter's name or a dotted path to a value, or lists `KEY=VALUE` texts.
-    Raises ProblemError, whose text gives every fault.
+    Raises ProblemError, whose text gives every fault. A data file that may be misread earns a warning.
     """
     if isinstance(source, Mapping):
         return _read(_nodes(source, "<dict>"), "problem", overrides, Choices())
@@ -65,9 +67,8 @@ def with_free_values(problem: Problem, values: Mapping[str, float]) -> Problem:
         if not (bounds := problem.free[name]).least <= value <= bounds.most:
             fix = f"give a value from {bounds.least:g} to {bounds.most:g}"
             raise refusal(Fault(place, f"parameters.{name}", f"{float(value)!r} is outside its bounds", fix))
-    moved = read_problem(
-        _nodes(problem.document, place.source), "problem", {}, Faults(), _in_hand(problem, values), _HERE
-    )
+    root, files = _nodes(problem.document, place.source), DataFiles(_HERE, place.source, {})
+    moved = read_problem(root, "problem", {}, Faults(), _in_hand(problem, values), files)
     return replace(moved, document=problem.document, settings=problem.settings)
 
 
@@ -92,18 +93,31 @@ def _nodes(data: Mapping[str, Any], source: str) -> Table:
 
 
 def _read(root: Table, name: str, overrides: Overrides, choices: Choices, folder: Path = _HERE) -> Problem:
+    used: dict[str, DataSource] = {}
+    try:
+        problem = _first_valid(root, name, overrides, choices, partial(DataFiles, folder, root.place.source, used))
+    finally:  # a row that is left out may be the very cause of a fault
+        for source in used.values():
+            for warning in source.warnings:
+                warnings.warn(warning, stacklevel=3)
+    return replace(problem, data_sources=tuple(used.values()))
+
+
+def _first_valid(
+    root: Table, name: str, overrides: Overrides, choices: Choices, files: Callable[[], DataFiles]
+) -> Problem:
     """Where the middle of a free parameter's range makes the problem invalid, other values are tried."""
     known = Faults()
-    root, added = apply_overrides(root, overrides, known, DataFiles(folder, root.place.source))
+    root, added = apply_overrides(root, overrides, known, files())
     faults = Faults(known)
     try:
-        return read_problem(root, name, added, faults, choices, folder)
+        return read_problem(root, name, added, faults, choices, files())
     except ProblemError:
         lasting = set(faults)
         for other in choices.alternatives():
             faults = Faults(known)
             with suppress(ProblemError):
-                return read_problem(root, name, added, faults, other, folder)
+                return read_problem(root, name, added, faults, other, files())
             lasting &= set(faults)
             if other.attempt >= _ATTEMPTS_TO_TELL and lasting:
                 break

@@ -43,7 +43,8 @@ def test_it_shows_a_mission(covctl):
         "2 states: x, v",
         "5 steps to t = 4, between t = 0, 0.5, 1, 2, 2.5, 4",
         "mass is uncertain, with mean 1.5 and std 0.1\n weight = mass*g, which makes it uncertain",
-        "T is free from 3 to 9; the figures here are for T = 4",
+        "T is free from 3 to 9; the figures here are for T = 4\n"
+        " the solver chooses its value; if it is uncertain instead, give 'mean' and 'std'",
         "at t = 0, 1, with each z standard normal\n v jumps by dv + 0.01*dv z1 + 0.002 z2",
         "range reads x with std 0.05 + 0.01*x^2, every 2 steps from t = 0.5 to 2",
         "each impulse: abs(dv)\n the 0.9 quantile of their sum is minimised",
@@ -75,6 +76,25 @@ def test_it_shows_the_shapes(covctl):
         "-5 <= f[1] <= 7",
     ):
         assert f" {lines}\n" in shown
+
+
+def test_it_says_what_it_took_from_each_data_file(covctl):
+    Path("aero.dat").write_text("# cd vs mach\nmach cl cd\n0.5 0.3 0.02\n\n1.0 0.35 0.03\n1.5 0.4 0.04\n")
+    Path("gain.csv").write_text("Gains\n,a,b\x1b[2J\n0,1.5,2\n1,3,4\n")
+    changes = ["tables.drag={file: aero.dat, x: mach, values: cd}", "parameters.K={file: gain.csv}", "K[0, 0]=2"]
+    result = covctl("check", WALK, *(f"--set={each}" for each in [*changes, "cost=drag(u) + norm(K)"]))
+    assert "  K: gain.csv, lines 3 to 4, columns 1 to 2 ('a', 'b\\x1b[2J')\n" in result.stdout
+    assert "  drag: aero.dat, lines 3, 5 to 6; x from column 0 ('mach'), values from column 2 ('cd')\n" in result.stdout
+    assert result.stderr == ""
+
+
+def test_check_and_solve_warn_of_a_cell_that_is_left_out(covctl):
+    Path("k.csv").write_text("5,2kg\n6,3kg\n")
+    changes = ["--set=parameters.k={file: k.csv}", "--set=cost=norm(k)*u^2"]
+    warning = "warning: k.csv:1: parameters.k: column 1, counted from 0, is left out as labels, but holds '2kg'"
+    assert covctl("check", WALK, *changes).stderr.count(warning) == 1
+    # The folder is refused after the problem is read, which spares the solve.
+    assert covctl("solve", WALK, *changes, "-o", "k.csv", status=2).stderr.count(warning) == 1
 
 
 def test_the_template_reads_with_its_one_line_sections_switched_on(covctl):

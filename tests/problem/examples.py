@@ -146,9 +146,10 @@ def assert_one_report(message, line, cause, fix):
 
 
 def content(value):
-    """Plain data that is equal for two problems only if they agree in every bit but their documents."""
+    """Plain data that is equal for two problems only if they agree in every bit but where they came from."""
     if is_dataclass(value):
-        return {field.name: content(getattr(value, field.name)) for field in fields(value) if field.name != "document"}
+        names = [field.name for field in fields(value) if field.name not in ("document", "data_sources")]
+        return {name: content(getattr(value, name)) for name in names}
     if isinstance(value, np.ndarray):
         return value.shape, str(value.dtype), value.tobytes().hex()
     if isinstance(value, dict):

@@ -1,8 +1,10 @@
 """Data files, as people save them, are read rightly or refused with their name and line."""
 
+import gzip
 import io
 import itertools
 import pickle
+import warnings
 from random import Random
 
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from covctl_cli.problem import ProblemError, dump_problem, load_problem, with_overrides
+from covctl_cli.problem import ProblemError, dump_problem, with_overrides
 from tests.problem.examples import CLEAN, content
 
 HEIGHTS, DENSITIES = [0, 500, 1500, 12000.5], [1.225, 1.167, 1.058, 0.31]
@@ -18,24 +20,7 @@ AIR = "height,density\n0,1.225\n500,1.167\n1500,1.058\n12000.5,0.31\n"
 NAMED = {"x": "height", "values": "density"}
 MATRIX = [[0.02, -1.5], [0, 1250], [3, 0.125]]
 
-
-@pytest.fixture
-def read(tmp_path):
-    """Reads the file's content as the table or the parameter `data`."""
-
-    def read(data, section, file="data.csv", **keys):
-        (tmp_path / file).write_bytes(data if isinstance(data, bytes) else data.encode())
-        (tmp_path / "case.yaml").write_text(CLEAN)
-        problem = load_problem(
-            tmp_path / "case.yaml", {f"{section}.data": {"file": file, **keys}, "cost": uses[section]}
-        )
-        if section == "tables":
-            return [array.tolist() for array in (*problem.tables["data"].axes, problem.tables["data"].values)]
-        return problem.document["parameters"]["data"]
-
-    uses = {"parameters": "norm(data, u)", "tables": "data(u)"}
-    read.uses = uses
-    return read
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 def saved(rows, delimiter, decimal, random):
@@ -64,6 +49,8 @@ STYLES = [*itertools.product(";\t ", [".,", ",."]), (",", ".,"), (",", ",."), ("
 @pytest.mark.parametrize(("delimiter", "decimal"), STYLES)
 def test_random_ways_of_saving_give_the_same_numbers(read, delimiter, decimal):
     random = Random(delimiter + decimal)
+    if delimiter == " ":  # which makes cells of the numbers in a title
+        warnings.filterwarnings("ignore", "(?s).*left out as a title.*(Run 3|Air at 15)")
     for _ in range(25):
         columns = [("height", *HEIGHTS), (random.choice(["density", "Density", "density (kg/m³)"]), *DENSITIES)]
         columns += random.choice([[], [("note", "a", "b c", "d", "e")], [("", 0, 1, 2, 3)] * (delimiter != " ")])
@@ -86,7 +73,7 @@ def test_random_ways_of_saving_give_the_same_numbers(read, delimiter, decimal):
         (AIR.replace("density\n", "density\n[m],-\n"), {}),
         (AIR.replace("height,density", '"height\n[m]","density\n[kg/m3]"'), NAMED),
         (AIR.replace("1500,", "height,density\n500,1.167\n1500,"), NAMED),
-        ("rows,4\n" + AIR, NAMED),
+        ("# 4 rows\n" + AIR, NAMED),
         (",,\n," + AIR.replace("\n", "\n,"), {}),
         ("height;density\n0;1,225\n500;1,167\n1 500;1,058\n12\u202f000,5;0,31", NAMED),
         ("height;density\n0;1,225\n500;1,167\n1.500;1,058\n12.000,5;0,31", NAMED),
@@ -204,6 +191,9 @@ def test_arrays_from_numpy_and_matlab(read):
         (written_by(np.save, np.asfortranarray(matrix.astype(">f8"))), "a.npy", {}),
         (written_by(np.savez_compressed, A=np.eye(2), B=matrix), "a.npz", {"name": "B"}),
         (written_by(scipy.io.savemat, {"B": matrix}, format="4"), "A.MAT", {}),
+        (written_by(scipy.io.savemat, {"B": matrix}), "a.dat", {}),
+        (written_by(np.savetxt, matrix, "%16.7e", ""), "ascii.mat", {}),
+        (gzip.compress(written_by(scipy.io.savemat, {"B": matrix})), "a.mat", {}),
         *((mat, "a.mat", {"name": name}) for name in ("B", "sparse", "plant.B")),
     ]:
         assert read(data, "parameters", file, **keys) == MATRIX
@@ -249,7 +239,12 @@ def npy_header(shape):
         (lambda: written_by(scipy.io.savemat, {"A": np.eye(3)})[:-9], "a.mat", "damaged"),
         (lambda: written_by(scipy.io.savemat, {"A": scipy.sparse.eye(10**4)}), "a.mat", "limit of 50,000"),
         (lambda: b"MATLAB 7.3 MAT-file", "a.mat", "-v7"),
-        (lambda: b"# Created by Octave", "a.mat", "-v7"),
+        (lambda: b"Octave-1-L\0\1\0\0\0A", "a.mat", "Octave's own binary format"),
+        (lambda: gzip.compress(b"Octave-1-L\0\1\0\0\0A"), "a.dat", "Octave's own binary format"),
+        (lambda: b"\x89HDF\r\n\x1a\n\0", "a.mat", "HDF5 format, as from Octave"),
+        (lambda: gzip.compress(b"1 2\n3 4\n")[:-9], "a.mat", "gzip, and is damaged"),
+        (lambda: b" 1.0e+00 2.0e+00\n 3.0e+00\n", "a.mat", "save -ascii"),
+        (lambda: gzip.compress(b"1,2\n" * 1_300_000), "a.mat", "limit of 5,000,000 bytes"),
         (lambda: b"1,2\n" * 1_300_000, "a.csv", "limit of 5,000,000 bytes"),
         (lambda: b"1,2\n" * 200_001, "a.csv", "limit of 200,000"),
         (lambda: (b"1," * 250 + b"1\n") * 200, "a.csv", "limit of 50,000"),

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from covctl_cli.problem.bounds import MAX_TEXT_CELLS
 from covctl_cli.problem.data.numerals import Decimal, is_number, tidy
 from covctl_cli.problem.data.points import DataError
-from covctl_cli.problem.document.yaml_repairs import tidied
 from covctl_cli.problem.errors import quoted
 
 DELIMITERS = ("\t", ";", ",", "|", " ")  # the first wins a tie
@@ -31,6 +30,14 @@ class Row(NamedTuple):
     cells: list[str]
     is_comment: bool  # numpy writes its header as one
 
+    @property
+    def width(self) -> int:
+        return max((column + 1 for column, cell in enumerate(self.cells) if cell), default=0)
+
+    @property
+    def has_numbers(self) -> bool:
+        return not self.is_comment and any(map(is_number, self.cells))
+
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
@@ -39,10 +46,9 @@ class Row(NamedTuple):
 
 
 def split_rows(text: str, decimal: Decimal | None) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the delimiter."""
+    """The rows that hold anything, and the delimiter. `text` has one kind of line end and of space."""
     if "\0" in text:
         raise DataError("the file is not text", "save it as CSV; a spreadsheet's own format cannot be read")
-    text = tidied(text)
     _check_size(len(list(islice(_FILLED_LINE.finditer(text), MAX_TEXT_CELLS + 1))))
     lines = _logical_lines(text)
     if lines and (declared := _DECLARED.fullmatch(lines[0][1].strip(" "))):

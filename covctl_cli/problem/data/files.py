@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +11,12 @@ import numpy as np
 
 from covctl_cli.problem.bounds import MAX_BINARY_DATA_BYTES, MAX_DATA_VALUES, MAX_TEXT_DATA_BYTES
 from covctl_cli.problem.data.archives import Archive
+from covctl_cli.problem.data.headings import are_positions
 from covctl_cli.problem.data.numerals import Decimal
+from covctl_cli.problem.data.opening import BINARY_SUFFIXES, TEXT_SUFFIXES, open_data
 from covctl_cli.problem.data.points import DataError, on_grid
-from covctl_cli.problem.data.sheets import Sheet
-from covctl_cli.problem.definition import Array
-from covctl_cli.problem.document.decoding import decode
+from covctl_cli.problem.data.sheets import Sheet, Taken
+from covctl_cli.problem.definition import Array, DataSource
 from covctl_cli.problem.document.lookup import gives
 from covctl_cli.problem.document.nodes import Node, Scalar
 from covctl_cli.problem.document.python_data import from_data
@@ -24,8 +24,6 @@ from covctl_cli.problem.errors import Fault, Place, ProblemError, excerpt, liste
 from covctl_cli.problem.formulas.notation import described
 from covctl_cli.problem.layout import FILE_KEYS, TABLE_COLUMNS
 from covctl_cli.problem.sections.fields import Field
-
-TEXT_SUFFIXES, BINARY_SUFFIXES = (".csv", ".tsv", ".txt", ".dat"), (".npy", ".npz", ".mat")
 
 
 def names_a_file(node: Node) -> bool:
@@ -35,9 +33,9 @@ def names_a_file(node: Node) -> bool:
 class DataFiles:
     """A method returns None after a fault, which is then already reported."""
 
-    def __init__(self, folder: Path, source: str) -> None:
-        """`folder` is that of the problem file, whose nodes come from `source`."""
-        self._folder, self._source = folder, source
+    def __init__(self, folder: Path, source: str, used: dict[str, DataSource]) -> None:
+        """`folder` is that of the problem file, whose nodes come from `source`. What is read is noted in `used`."""
+        self._folder, self._source, self._used = folder, source, used
         self._taken = 0
 
     def array(self, field: Field) -> Array | None:
@@ -50,12 +48,12 @@ class DataFiles:
         if (path := self._path(section["file"])) is None:
             return None
         with self._blaming(path, field):
-            if path.suffix.lower() in BINARY_SUFFIXES:
-                array = Archive(path).array(name)
-            else:
-                sheet = self._sheet(path, section)
-                array = sheet.matrix() if name is None else sheet.columns([name.strip()])[0][0]
-            self._take(array.size)
+            with _opened(path, section) as file:
+                if isinstance(file, Archive):
+                    taken = _array_in(file, name)
+                else:
+                    taken = file.matrix() if name is None else file.column(name.strip())
+            array = self._take(taken, path, field)["values"]
             return array.reshape(()) if array.size == 1 else array
         return None
 
@@ -76,10 +74,9 @@ class DataFiles:
         if (path := self._path(section["file"])) is None:
             return None
         with self._blaming(path, section["file"]):
-            is_binary = path.suffix.lower() in BINARY_SUFFIXES
-            table = _table_in(Archive(path), names) if is_binary else self._sheet(path, section).table(names)
-            self._take(sum(array.size for array in table.values()))
-            return table
+            with _opened(path, section) as file:
+                taken = _table_in(file, names) if isinstance(file, Archive) else file.table(names)
+            return self._take(taken, path, section["file"])
         return None
 
     def check_room_in(self, document: Mapping[str, Any], place: Place) -> None:
@@ -110,17 +107,17 @@ class DataFiles:
         field.fail(f"there is no file {quoted(str(paths[0]))}", fix)
         return None
 
-    def _sheet(self, path: Path, section: Mapping[str, Field]) -> Sheet:
-        decimal = section["decimal"].choice()
-        return Sheet(decode(path.read_bytes(), path), None if decimal == "auto" else cast(Decimal, decimal))
-
-    def _take(self, count: int) -> None:
+    def _take(self, taken: Taken, path: Path, field: Field) -> dict[str, Array]:
+        count = sum(array.size for array in taken.arrays.values())
         if self._taken + count > MAX_DATA_VALUES:
             cause = (
                 f"the problem takes {self._taken + count:,} numbers from files, above the limit of {MAX_DATA_VALUES:,}"
             )
             raise DataError(cause, "use smaller arrays and coarser tables")
         self._taken += count
+        key, warnings = field.path.removesuffix(".file"), (str(_fault(each, path, field)) for each in taken.doubts)
+        self._used[key] = DataSource(key, str(path), taken.where, tuple(warnings))
+        return taken.arrays
 
     @contextmanager
     def _blaming(self, path: Path, field: Field) -> Iterator[None]:
@@ -131,8 +128,25 @@ class DataFiles:
         except (DataError, OSError) as error:
             if isinstance(error, OSError):
                 error = DataError(f"cannot read the file: {error.strerror or error}", "check its permissions")
-            key = field.path.removesuffix(".file")
-            field.faults.add(Fault(Place(str(path), error.line), key, error.cause, error.fix, excerpt(error.text)))
+            field.faults.add(_fault(error, path, field))
+
+
+def _fault(error: DataError, path: Path, field: Field) -> Fault:
+    key = field.path.removesuffix(".file")
+    return Fault(Place(str(path), error.line), key, error.cause, error.fix, excerpt(error.text))
+
+
+@contextmanager
+def _opened(path: Path, section: Mapping[str, Field]) -> Iterator[Archive | Sheet]:
+    decimal = section["decimal"].choice()
+    file = open_data(path, None if decimal == "auto" else cast(Decimal, decimal))
+    try:
+        yield file
+    except DataError as error:
+        if isinstance(file, Sheet) and path.suffix.lower() == ".mat":
+            error.cause += " (this file is plain text, as from save -ascii, which keeps no names of variables)"
+            error.fix += "; or save it with -v7"
+        raise
 
 
 def _is_small_enough(path: Path, field: Field) -> bool:
@@ -144,9 +158,19 @@ def _is_small_enough(path: Path, field: Field) -> bool:
     return size <= most
 
 
-def _table_in(archive: Archive, names: Mapping[str, str]) -> dict[str, Array]:
-    if not all(re.fullmatch("[0-9]{1,5}", name) for name in names.values()):
-        return on_grid({key: archive.array(name) for key, name in names.items()})
+def _array_in(archive: Archive, name: str | None) -> Taken:
+    if name and are_positions([name]) and len(archive.names) == 1 and name not in archive.names:
+        matrix = archive.array(None)
+        if matrix.ndim < 2 or int(name) >= matrix.shape[1]:
+            raise DataError(f"there is no column {name} in {described(matrix.shape)}", "count the columns from 0")
+        return Taken({"values": np.array(matrix[:, int(name)])}, f"{archive.where(None)}; values from column {name}")
+    return Taken({"values": archive.array(name)}, archive.where(name))
+
+
+def _table_in(archive: Archive, names: Mapping[str, str]) -> Taken:
+    if not are_positions(list(names.values())):
+        arrays = on_grid({key: archive.array(name) for key, name in names.items()})
+        return Taken(arrays, ", ".join(f"{key} from {archive.where(name)}" for key, name in names.items()))
     if len(archive.names) > 1:
         raise DataError(f"the file holds the arrays {listed(archive.names)}", "name them, as in 'x: mach, values: cd'")
     matrix = archive.array(None)
@@ -154,4 +178,6 @@ def _table_in(archive: Archive, names: Mapping[str, str]) -> dict[str, Array]:
     if matrix.ndim < 2 or max(positions.values()) >= matrix.shape[1] or (not names and matrix.shape[1] > 2):
         fix = "save a row for each point, and give the columns' positions from 0, as in 'x: 0, values: 1'"
         raise DataError(f"the file holds {described(matrix.shape)}", fix)
-    return on_grid({key: np.array(matrix[:, position]) for key, position in positions.items()})
+    arrays = on_grid({key: np.array(matrix[:, position]) for key, position in positions.items()})
+    columns = ", ".join(f"{key} from column {position}" for key, position in positions.items())
+    return Taken(arrays, f"{archive.where(None)}; {columns}")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from covctl_cli.problem.bounds import MAX_DATA_VALUES
 from covctl_cli.problem.definition import Array
 from covctl_cli.problem.formulas.notation import described, is_vector
 
@@ -13,6 +15,12 @@ from covctl_cli.problem.formulas.notation import described, is_vector
 class DataError(Exception):
     def __init__(self, cause: str, fix: str, line: int = 0, text: str = "") -> None:
         self.cause, self.fix, self.line, self.text = cause, fix, line, text
+
+
+def check_size(shape: tuple[int, ...], what: str) -> None:
+    if math.prod(shape) > MAX_DATA_VALUES:
+        cause = f"{what} has {math.prod(shape):,} numbers, above the limit of {MAX_DATA_VALUES:,}"
+        raise DataError(cause, "save a smaller array, or a coarser table")
 
 
 def on_grid(columns: Mapping[str, Array], lines: Sequence[int] = ()) -> dict[str, Array]:

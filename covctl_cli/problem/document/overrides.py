@@ -62,7 +62,7 @@ def _with_data_in_place(root: Node, path: list[str], files: DataFiles) -> Node:
     node = values_of(child(root, "parameters")).get(path[1]) if is_entry else None
     if node is None or not names_a_file(node):
         return root
-    data = files.array(Field(node, "", node.place, Faults()))
+    data = files.array(Field(node, f"parameters.{path[1]}", node.place, Faults()))
     if data is None:
         raise BadPath(f"the file of '{path[1]}' cannot be read", "mend that first")
     return _with_value(root, path[:2], 0, _Change("", from_data(data, node.place), node.place), root)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from covctl_cli.problem.bounds import MAX_TITLE_LENGTH
@@ -37,12 +36,9 @@ _NOT_CHARACTERS = re.compile("[\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
 
 
 def read_problem(
-    root: Table, default_name: str, added: Mapping[str, Place], faults: Faults, choices: Choices, folder: Path
+    root: Table, default_name: str, added: Mapping[str, Place], faults: Faults, choices: Choices, files: DataFiles
 ) -> Problem:
-    """`added` holds the names that overrides brought in, and data files are sought from `folder`.
-
-    Raises ProblemError with every fault.
-    """
+    """`added` holds the names that overrides brought in. Raises ProblemError with every fault."""
     top = Field(root, "", root.place, faults).keyed("")
     name = _free_text(top["name"]) or _storable(default_name) or "problem"
     if len(name) > MAX_TITLE_LENGTH:
@@ -51,7 +47,6 @@ def read_problem(
     if description := _free_text(top["description"]):
         document["description"] = description
 
-    files = DataFiles(folder, root.place.source)
     declared = read_declarations(top, choices, files, document)
     scope = declared.scope
     drift = read_drift(top["dynamics"], declared, document)
