@@ -13,6 +13,8 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.runs.noiseless import Formulas, NoiselessStep
 from covctl_cli.solver.solution import Policy
 
+Count = int | NDArray[np.int64]  # in a batch, one for each path
+
 
 def reading_names(problem: Problem) -> tuple[str, ...]:
     """What a controller is given at each step: the sensors' readings, or else the state."""
@@ -31,6 +33,8 @@ class Controller:
 
     estimate: Array  # (n,) or (..., n): predicted for step k, before its readings; without sensors, the last state read
     k: int  # the step that comes next
+    missed: Count  # the readings that were due, and that the steps went on without
+    restarts: Count  # the times that the filter's prediction was not finite, and gave way to the reference
     sensors: tuple[str, ...]  # what the readings are, in order; without sensors, the states
     reads: NDArray[np.bool_]  # (N, sensors) which of them count at each step
 
@@ -45,27 +49,54 @@ class Controller:
         self.sensors, self.reads = reading_names(problem), reading_schedule(problem)
         first = problem.initial_mean if estimate is None else estimate
         self.estimate = self._cast(_vectors(first, "estimate", problem.states))
-        self.k = 0
+        self.k = self.missed = self.restarts = 0
 
     def step(self, readings: ArrayLike) -> Array:
-        """The control to hold until the next grid time, for one set of readings or for a batch (..., sensors)."""
+        """The control to hold until the next grid time, for one set of readings or for a batch (..., sensors).
+
+        It goes on without a reading that is not finite, and without all of them if they make its numbers overflow.
+        """
         k, policy = self.k, self._policy
         if not 0 <= k < self._problem.steps:
             raise IndexError(f"step {k} is outside 0..{self._problem.steps - 1}")
-        estimate = readings = self._cast(_vectors(readings, "readings", self.sensors))
-        if policy.filter is not None:
-            surprise = np.where(self.reads[k], readings - self._measures(self.estimate, None, policy.t[k]), 0.0)
-            estimate = self.estimate + surprise @ self._cast(policy.filter.L[k]).T
-        u = policy.saturate(policy.u_ref[k] + (estimate - policy.x_ref[k]) @ policy.K[k].T)
-        self.estimate = estimate if policy.filter is None else self._predict(k, estimate, u, policy.filter.substeps[k])
+        with np.errstate(all="ignore"):
+            estimate, used = self._updated(self._cast(_vectors(readings, "readings", self.sensors)))
+            sound = _all_finite(estimate) & _all_finite(policy.unsaturated(k, estimate))
+            estimate = np.where(sound, estimate, policy.x_ref[k] if policy.filter is None else self.estimate)
+            u = policy.unsaturated(k, estimate)
+            u = policy.saturate(np.where(_all_finite(u), u, policy.u_ref[k]))
+            if policy.filter is not None:
+                predicted = self._predict(k, estimate, u, policy.filter.substeps[k])
+                estimate = np.where(_all_finite(predicted), predicted, policy.x_ref[k + 1])
+                self.restarts = self.restarts + _count(~_all_finite(predicted))
+        self.estimate = estimate
+        self.missed = self.missed + _count(self.reads[k] & ~(used & sound))
         self.k = k + 1
         return u
+
+    def _updated(self, readings: Array) -> tuple[Array, NDArray[np.bool_]]:
+        """The estimate after this step's readings, and which of them it has used."""
+        k, policy = self.k, self._policy
+        if policy.filter is None:
+            used = np.isfinite(readings)
+            return np.where(used, readings, policy.x_ref[k]), used
+        surprise = readings - self._measures(self.estimate, None, policy.t[k])
+        used = self.reads[k] & np.isfinite(surprise)
+        return self.estimate + np.where(used, surprise, 0) @ self._cast(policy.filter.L[k]).T, used
 
     def _cast(self, values: Array) -> Any:
         return np.asarray(values, self._number)
 
     def __repr__(self) -> str:
         return f"Controller({self._problem.name!r}, k={self.k}, sensors={self.sensors})"
+
+
+def _all_finite(vectors: Array) -> NDArray[np.bool_]:
+    return np.isfinite(vectors).all(axis=-1, keepdims=True)
+
+
+def _count(flags: NDArray[np.bool_]) -> Count:
+    return int(flags.sum()) if flags.ndim == 1 else flags.sum(axis=-1)
 
 
 def _vectors(values: ArrayLike, what: str, names: tuple[str, ...]) -> Array:

@@ -38,7 +38,7 @@ class PrecisionLoss:
         if not self.paths:
             return "This run has no finite path on which to measure what single precision loses."
         if math.isinf(self.control_change):
-            return f"In single precision, the control {self.control} is not finite on some simulated paths."
+            return f"In single precision, a number behind the control {self.control} is not finite on some paths."
         return (
             f"On {self.paths} simulated paths, single precision changes the control {self.control} by up to "
             f"{100 * self.control_change:.2g}% of its range, and shifts {self.output} at {self.place} by "
@@ -76,7 +76,10 @@ def _fly(run: Run, kind: type[Controller]) -> tuple[Array, Array]:
         if problem.sensors:
             readings = measures(x[k], None, t)
             readings += stds(x[k], None, t) * random.standard_normal(readings.shape)
-        u.append(controller.step(readings).astype(float))
+        control = controller.step(readings).astype(float)
+        # No reading is missing here, so a count means an overflow, which the controller's finite control would hide.
+        control[np.asarray(controller.missed + controller.restarts) > 0] = np.nan
+        u.append(control)
         noise = samples.paths[:, k + 1] - plant(k, samples.paths[:, k], samples.controls[:, k], substeps[k])
         x.append(plant(k, x[k], u[k], substeps[k]) + noise)
     return np.stack(x, axis=1), np.stack(u, axis=1)

@@ -53,18 +53,30 @@ class Policy:
         u = np.clip(u, self.lower, self.upper)
         for limit in self.norm_limits:
             members = u[..., limit.controls]
-            size = np.linalg.norm(members, axis=-1, keepdims=True)
-            u[..., limit.controls] = members * (limit.most / np.maximum(size, limit.most))
+            with np.errstate(over="ignore"):
+                overflows = np.isinf(np.linalg.norm(members, axis=-1, keepdims=True))
+            unit = np.where(overflows, np.abs(members).max(axis=-1, keepdims=True), 1)
+            size = np.linalg.norm(members / unit, axis=-1, keepdims=True)
+            u[..., limit.controls] = members / unit * (limit.most / np.maximum(size, limit.most / unit))
         return u
 
+    def unsaturated(self, step: int, x: Array) -> Array:
+        """What the feedback asks for, which may overflow. A state that is not finite counts as its reference."""
+        with np.errstate(all="ignore"):
+            return self.u_ref[step] + np.where(np.isfinite(x), x - self.x_ref[step], 0) @ self.K[step].T
+
     def __call__(self, step: int, x: ArrayLike) -> Array:
-        """The control at `step` for one state (n,) or for a batch (..., n)."""
+        """The control at `step` for one state (n,) or for a batch (..., n).
+
+        A state that is not finite counts as its reference, and so do all if the feedback overflows.
+        """
         state = np.asarray(x, dtype=float)
         if not 0 <= step < len(self.u_ref):
             raise IndexError(f"step {step} is outside 0..{len(self.u_ref) - 1}")
         if state.shape[-1:] != self.x_ref.shape[1:]:
             raise ValueError(f"x has shape {state.shape}, but the policy has {self.x_ref.shape[1]} states")
-        return self.saturate(self.u_ref[step] + (state - self.x_ref[step]) @ self.K[step].T)
+        u = self.unsaturated(step, state)
+        return self.saturate(np.where(np.isfinite(u).all(axis=-1, keepdims=True), u, self.u_ref[step]))
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ _OPENING = """\
  *     ${name}_policy(step, x, u), which sets u = saturate(u_ref[step] + K[step] (x - x_ref[step])).
  *
  * There, a step outside 0..$last counts as the nearest one inside.
+ * A step goes on without a reading that is not finite, and without all of them if they make its numbers overflow.
+ * controller.missed counts them. In the feedback law, such a state counts as its reference.
  * C99 or C++, in $precision precision; no allocation, and $linked to link.
  */
 #ifndef COVCTL_${name}_POLICY_H
@@ -72,7 +74,8 @@ _SCALING_BACK = """\
 /* Scales the members of u back until their norm is at most `most`. */
 static inline void ${name}_scale_back(const unsigned char *members, double most, double *u)
 {
-    double largest = 0, sum = 0, root;
+    volatile double largest = 0, share; /* or -ffast-math could reorder the sums into ones that overflow */
+    double sum = 0, root;
     int i;
 
     for (i = 0; i < $m; i++) {
@@ -86,7 +89,8 @@ static inline void ${name}_scale_back(const unsigned char *members, double most,
     }
     for (i = 0; i < $m; i++) {
         if (members[i]) {
-            sum += (u[i] / largest) * (u[i] / largest);
+            share = u[i] / largest;
+            sum += share * share;
         }
     }
     /* The sum is between 1 and $m, so Newton's rule finds its root to the last digit, with no library. */
@@ -94,28 +98,64 @@ static inline void ${name}_scale_back(const unsigned char *members, double most,
         root = (root + sum / root) / 2;
     }
     for (i = 0; i < $m; i++) {
-        if (members[i] && largest * root > most) {
-            u[i] *= most / (largest * root);
+        if (members[i] && largest > most / root) {
+            share = u[i] / largest;
+            u[i] = share * (most / root);
         }
     }
 }
 """
 
 _POLICY = """\
-static inline void ${name}_policy(int step, const double *x, double *u)
+/* Only an infinity or a NaN has every bit that is set in infinity. -ffast-math would drop any test by arithmetic. */
+static inline int ${name}_all_finite(const double *values, int count)
 {
-    const int k = step < 0 ? 0 : step > $last ? $last : step;
+    static const double infinite = ${NAME}_INFINITY;
+    const unsigned char *mask = (const unsigned char *)&infinite;
+    int i;
+
+    for (i = 0; i < count; i++) {
+        const volatile unsigned char *bytes = (const volatile unsigned char *)(values + i);
+        unsigned j, lacking = 0;
+        for (j = 0; j < sizeof infinite; j++) {
+            if (mask[j] && (bytes[j] & mask[j]) != mask[j]) {
+                lacking = 1;
+            }
+        }
+        if (!lacking) {
+            return 0;
+        }
+    }
+    return 1;
+}
+
+/* Sets u to what the feedback asks for, and returns whether that is finite. */
+static inline int ${name}_unsaturated(int k, const double *x, double *u)
+{
     double deviation[$n]; /* taken first, so that u may overlap x */
     int i, j;
 
     for (j = 0; j < $n; j++) {
-        deviation[j] = x[j] - ${name}_x_ref[k][j];
+        deviation[j] = ${name}_all_finite(x + j, 1) ? x[j] - ${name}_x_ref[k][j] : 0;
     }
     for (i = 0; i < $m; i++) {
         double value = ${name}_u_ref[k][i];
         for (j = 0; j < $n; j++) {
             value += ${name}_K[k][i][j] * deviation[j];
         }
+        u[i] = value;
+    }
+    return ${name}_all_finite(u, $m);
+}
+
+static inline void ${name}_policy(int step, const double *x, double *u)
+{
+    const int k = step < 0 ? 0 : step > $last ? $last : step;
+    const int sound = ${name}_unsaturated(k, x, u);
+    int i;
+
+    for (i = 0; i < $m; i++) {
+        double value = sound ? u[i] : ${name}_u_ref[k][i];
         if (value < ${name}_lower[i]) {
             value = ${name}_lower[i];
         }
@@ -173,20 +213,35 @@ static inline void ${name}_add(const double *x, double factor, const double *y, 
     }
 }
 
-/* Corrects the estimate x by the sensors that are read at step k. */
-static inline void ${name}_update(int k, const double *readings, double *x)
+/* Corrects the estimate x by the sensors that are read at step k, and returns how many of them it has missed. */
+static inline int ${name}_update(int k, const double *readings, double *x)
 {
-    double expected[$s];
-    int i, j;
+    double expected[$s], updated[$n], u[$m];
+    int i, j, due = 0, used = 0;
 
     ${name}_measures(x, ${name}_t[k], expected);
+    for (i = 0; i < $n; i++) {
+        updated[i] = x[i];
+    }
     for (j = 0; j < $s; j++) {
         if (${name}_reads[k][j]) {
-            for (i = 0; i < $n; i++) {
-                x[i] += ${name}_L[k][i][j] * (readings[j] - expected[j]);
+            const double surprise = readings[j] - expected[j];
+            due++;
+            if (${name}_all_finite(&surprise, 1)) {
+                used++;
+                for (i = 0; i < $n; i++) {
+                    updated[i] += ${name}_L[k][i][j] * surprise;
+                }
             }
         }
     }
+    if (!${name}_all_finite(updated, $n) || !${name}_unsaturated(k, updated, u)) {
+        return due;
+    }
+    for (i = 0; i < $n; i++) {
+        x[i] = updated[i];
+    }
+    return due - used;
 }
 
 /* Moves x on by the plant's noiseless step k. */
@@ -236,13 +291,26 @@ _FLOWS = {
 }
 
 _FILTERED_STEP = """\
-    ${name}_update(k, readings, controller->estimate);
+    controller->missed += ${name}_update(k, readings, controller->estimate);
     ${name}_policy(k, controller->estimate, u);
     ${name}_predict(k, u, controller->estimate);
+    if (!${name}_all_finite(controller->estimate, $n)) {
+        for (int i = 0; i < $n; i++) {
+            controller->estimate[i] = ${name}_x_ref[k + 1][i];
+        }
+        controller->restarts++;
+    }
 """
 _DIRECT_STEP = """\
-    for (int i = 0; i < $n; i++) {
-        controller->estimate[i] = readings[i];
+    {
+        double asked[$m];
+        const int sound = ${name}_unsaturated(k, readings, asked);
+
+        for (int i = 0; i < $n; i++) {
+            const int used = sound && ${name}_all_finite(readings + i, 1);
+            controller->estimate[i] = used ? readings[i] : ${name}_x_ref[k][i];
+            controller->missed += !used;
+        }
     }
     ${name}_policy(k, controller->estimate, u);
 """
@@ -251,6 +319,8 @@ _CONTROLLER = """\
 typedef struct {
     double estimate[$n];
     int k; /* the step that comes next */
+    int missed; /* the readings that were due, and that the steps went on without */
+    int restarts; /* the times that a filter's prediction was not finite, and gave way to the reference */
 } ${name}_controller;
 
 static inline void ${name}_init(${name}_controller *controller, const double *estimate)
@@ -260,7 +330,7 @@ static inline void ${name}_init(${name}_controller *controller, const double *es
     for (i = 0; i < $n; i++) {
         controller->estimate[i] = estimate ? estimate[i] : ${name}_first_estimate[i];
     }
-    controller->k = 0;
+    controller->k = controller->missed = controller->restarts = 0;
 }
 
 /* Sets u, moves on by one step and returns 0. After the last step it changes nothing, and returns 1. */

@@ -42,10 +42,15 @@ _CLASS = Template("""\
 %
 % Vectors are columns, and the readings are in the order of controller.sensors. Steps count from 0: hold the control
 % of step k from t(k + 1) to t(k + 2). controller.policy(k, x) is the feedback law alone.
+%
+% A step goes on without a reading that is not finite, and without all of them if they make its numbers overflow.
+% In the feedback law, such a state counts as its reference.
 classdef $name < handle
     properties
         estimate
         k = 0; % the step that comes next
+        missed = 0; % the readings that were due, and that the steps went on without
+        restarts = 0; % the times that a filter's prediction was not finite, and gave way to the reference
     end
 
     properties (SetAccess = private)
@@ -62,8 +67,10 @@ $properties
 
         function u = policy(self, k, x)
             row = row_of(k, self.steps);
-            gain = reshape(self.K(row, :, :), numel(self.controls), numel(self.states));
-            u = self.u_ref(row, :)' + gain * (column_of(x, 'state', self.states) - self.x_ref(row, :)');
+            u = unsaturated(self, row, column_of(x, 'state', self.states));
+            if ~all(isfinite(u))
+                u = self.u_ref(row, :)';
+            end
             u = smaller(larger(u, self.lower), self.upper);
 $scaling        end
 
@@ -73,6 +80,12 @@ $scaling        end
 $step            self.k = row;
         end
     end
+end
+
+function u = unsaturated(self, row, x)
+    deviation = x - self.x_ref(row, :)';
+    deviation(~isfinite(x)) = 0;
+    u = self.u_ref(row, :)' + reshape(self.K(row, :, :), numel(self.controls), numel(self.states)) * deviation;
 end
 
 function row = row_of(k, steps)
@@ -103,24 +116,40 @@ $model""")
 _SCALING_BACK = """\
             for i = 1:numel(self.norm_max)
                 members = self.norm_members(i, :);
-                u(members) = u(members) * (self.norm_max(i) / max(norm(u(members)), self.norm_max(i)));
+                shares = u(members) / max(max(abs(u(members))), self.norm_max(i)); % whose norm cannot overflow
+                if norm(shares) >= 1
+                    u(members) = shares * (self.norm_max(i) / norm(shares));
+                end
             end
 """
 
 _FILTERED_STEP = Template("""\
             start = self.t(row);
             surprise = readings - model_measures(self.estimate, start);
-            surprise(~self.reads(row, :)) = 0;
+            used = self.reads(row, :)' & isfinite(surprise);
+            surprise(~used) = 0;
             x = self.estimate + reshape(self.L(row, :, :), numel(self.states), numel(self.sensors)) * surprise;
+            if ~all(isfinite([x; unsaturated(self, row, x)]))
+                x = self.estimate;
+                used(:) = false;
+            end
+            self.missed = self.missed + sum(self.reads(row, :)' & ~used);
             u = self.policy(self.k, x);
             if self.jumps(row)
                 x = x + model_jump(x, u, start);
             end
-$flow            self.estimate = x;
+$flow            if ~all(isfinite(x))
+                x = self.x_ref(row + 1, :)';
+                self.restarts = self.restarts + 1;
+            end
+            self.estimate = x;
 """)
 _DIRECT_STEP = """\
-            u = self.policy(self.k, readings);
-            self.estimate = readings;
+            used = isfinite(readings) & all(isfinite(unsaturated(self, row, readings)));
+            self.estimate = self.x_ref(row, :)';
+            self.estimate(used) = readings(used);
+            self.missed = self.missed + sum(~used);
+            u = self.policy(self.k, self.estimate);
 """
 
 _FLOWS = {
@@ -188,7 +217,7 @@ def matlab_class(run: Run, name: str) -> bytes:
         **({"dt": MATLAB.number(problem.dt)} if has_even_steps(problem) else {}),
         **{label: _literal(array) for label, array in arrays_of(run).items()},
     }
-    taken = {*_KEYWORDS.split(), *properties, "estimate", "k", "policy", "step", "handle", "self"}
+    taken = {*_KEYWORDS.split(), *properties, "estimate", "k", "missed", "restarts", "policy", "step", "handle", "self"}
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or len(name) > LONGEST_NAME or name in taken:
         raise RunError(
             f"'{name}' cannot be the name of this MATLAB class, which takes that of its file. Choose a name such as "

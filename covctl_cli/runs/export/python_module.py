@@ -48,22 +48,31 @@ STEPS = $steps
 $dt
 
 def policy(step, x):
-    """The control to hold from t[step] to t[step + 1], for one state (n,) or a batch of them (..., n)."""
+    """The control to hold from t[step] to t[step + 1], for one state (n,) or a batch of them (..., n).
+
+    A state that is not finite counts as its reference, and so do all if the feedback overflows.
+    """
     x = np.asarray(x, dtype=float)
     if not 0 <= step < STEPS:
         raise IndexError(f"step {step} is outside 0..{STEPS - 1}")
     if x.shape[-1:] != (len(STATES),):
         raise ValueError(f"x has shape {x.shape}, but the states are {STATES}")
-    u = np.clip(u_ref[step] + (x - x_ref[step]) @ K[step].T, lower, upper)
+    u = _unsaturated(step, x)
+    u = np.clip(np.where(_all_finite(u), u, u_ref[step]), lower, upper)
 $scaling    return u
 
 
 class Controller:
-    """Call `step` once at each grid time but the last. `k` is the step that comes next."""
+    """Call `step` once at each grid time but the last. `k` is the step that comes next.
+
+    A step goes on without a reading that is not finite, and without all of them if they make its numbers overflow.
+    `missed` counts those readings. `restarts` counts the times that a filter's prediction was not finite, and gave way
+    to the reference. In a batch, each path has its own counts.
+    """
 
     def __init__(self, estimate=None):
         self.estimate = _vectors(first_estimate if estimate is None else estimate, "estimate", STATES)
-        self.k = 0
+        self.k = self.missed = self.restarts = 0
 
     def step(self, readings):
         """The control to hold until the next grid time, for one reading of each of SENSORS or for a batch."""
@@ -72,6 +81,19 @@ class Controller:
             raise IndexError(f"step {k} is outside 0..{STEPS - 1}")
 $step        self.k = k + 1
         return u
+
+
+def _unsaturated(step, x):
+    with np.errstate(all="ignore"):
+        return u_ref[step] + np.where(np.isfinite(x), x - x_ref[step], 0.0) @ K[step].T
+
+
+def _all_finite(vectors):
+    return np.isfinite(vectors).all(axis=-1, keepdims=True)
+
+
+def _count(flags):
+    return int(flags.sum()) if flags.ndim == 1 else flags.sum(axis=-1)
 
 
 def _vectors(values, what, names):
@@ -85,20 +107,30 @@ $arrays''')
 
 _SCALING_BACK = """\
     for members, most in zip(norm_members, norm_max):
-        u[..., members] *= most / np.maximum(np.linalg.norm(u[..., members], axis=-1, keepdims=True), most)
+        unit = np.maximum(np.abs(u[..., members]).max(axis=-1, keepdims=True), most)  # so that no square overflows
+        shares = u[..., members] / unit
+        size = np.linalg.norm(shares, axis=-1, keepdims=True)
+        u[..., members] = np.where(size < 1, u[..., members], shares * (most / np.maximum(size, 1.0)))
 """
 
 _FILTERED_STEP = """\
-        with np.errstate(all="ignore"):  # a sensor that is not read may be outside its domain
-            surprise = np.where(reads[k], readings - measures(self.estimate, t[k]), 0.0)
-        estimate = self.estimate + surprise @ L[k].T
-        u = policy(k, estimate)
-        with np.errstate(all="ignore"):  # and so may the branch of an `if` that is not taken
-            self.estimate = predict(k, estimate, u)
+        with np.errstate(all="ignore"):  # what is not finite is left out and counted
+            surprise = readings - measures(self.estimate, t[k])
+            used = reads[k] & np.isfinite(surprise)
+            estimate = self.estimate + np.where(used, surprise, 0.0) @ L[k].T
+            sound = _all_finite(estimate) & _all_finite(_unsaturated(k, estimate))
+            estimate = np.where(sound, estimate, self.estimate)
+            u = policy(k, estimate)
+            estimate = predict(k, estimate, u)
+        self.estimate = np.where(_all_finite(estimate), estimate, x_ref[k + 1])
+        self.missed = self.missed + _count(reads[k] & ~(used & sound))
+        self.restarts = self.restarts + _count(~_all_finite(estimate))
 """
 _DIRECT_STEP = """\
-        u = policy(k, readings)
-        self.estimate = readings
+        used = np.isfinite(readings) & _all_finite(_unsaturated(k, readings))
+        self.estimate = np.where(used, readings, x_ref[k])
+        self.missed = self.missed + _count(~used)
+        u = policy(k, self.estimate)
 """
 
 _MODEL = Template('''
