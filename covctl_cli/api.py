@@ -133,15 +133,18 @@ def export(
     force: bool = False,
     precision: Literal["double", "single"] = "double",
     on_loss: Callable[[PrecisionLoss], None] | None = None,
+    prefix: str | None = None,
 ) -> Path:
     """Write a run's policy as C, Python, a MATLAB class or a MAT-file. Either of `output` and `to` is enough.
 
     C can be in single `precision`. What that loses on this run goes to `on_loss`, and earns a warning if it matters.
+    A `prefix` replaces the problem's name in all that the export defines, and in the default name of its file.
     """
     from covctl_cli.runs.export import export_policy
 
     run = _as_run(run)
-    file = export_policy(run, None if output is None else Path(output), to, force=force, precision=precision)
+    file = None if output is None else Path(output)
+    file = export_policy(run, file, to, force=force, precision=precision, prefix=prefix)
     if precision == "single":
         loss = single_precision_loss(run)
         if on_loss:

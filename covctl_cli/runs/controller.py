@@ -92,7 +92,7 @@ class Controller:
 
 
 def _all_finite(vectors: Array) -> NDArray[np.bool_]:
-    return np.isfinite(vectors).all(axis=-1, keepdims=True)
+    return np.asarray(np.isfinite(vectors).all(axis=-1, keepdims=True))
 
 
 def _count(flags: NDArray[np.bool_]) -> Count:

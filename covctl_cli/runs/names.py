@@ -1,9 +1,11 @@
 """A problem's name, which is any text, made fit for a file or for source code."""
 
+import hashlib
 import re
 import unicodedata
 
 LONGEST_STEM = 60  # bytes: file systems allow 255, and a sweep adds its values
+LONGEST_IDENTIFIER = 200
 
 
 def file_stem(text: str) -> str:
@@ -14,6 +16,22 @@ def file_stem(text: str) -> str:
 
 def identifier(text: str) -> str:
     """A name that C, Python and MATLAB all accept."""
-    unaccented = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    word = re.sub(r"[^A-Za-z0-9_]+", "_", unaccented).strip("_")[:200]
-    return word if word[:1].isalpha() else f"covctl_{word}".rstrip("_")
+    word = re.sub(r"[^A-Za-z0-9_]+", "_", _unaccented(text)).strip("_")[:LONGEST_IDENTIFIER]
+    if not word or (loses_letters(text) and not re.search("[A-Za-z]", word)):
+        word = f"{word}_{digest(unicodedata.normalize('NFC', text))[:8]}"  # too little is left to tell names apart
+        return f"covctl_{word.lstrip('_')}"
+    return word if word[0].isalpha() else f"covctl_{word}"
+
+
+def loses_letters(text: str) -> bool:
+    """Whether its identifier lacks more of it than accents and punctuation, or has nothing of it."""
+    kept = [c.isascii() for c in _unaccented(text) if c.isalnum()]
+    return not kept or not all(kept)
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _unaccented(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))

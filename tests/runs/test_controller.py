@@ -319,8 +319,8 @@ def test_the_documented_lines_apply_a_mat_file(here):
     lines = next(block for block in page.split("```") if block.startswith("matlab\np = load(")).removeprefix("matlab")
     run = made_up_run(chain_problem(name="pendulum", limits={"u0": [-0.1, 0.1]}))
     export(run, to="mat")
-    printed = run_octave(f"k = 3; x = [1; 2; 3];{lines}fprintf('%.17g ', u);")
-    assert_close(np.array(printed.split(), dtype=float), run.policy(2, [1, 2, 3]))
+    printed = run_octave(f"k = 3; x = [1; NaN; 3];{lines}fprintf('%.17g ', u);")
+    assert_close(np.array(printed.split(), dtype=float), run.policy(2, [1, run.policy.x_ref[2, 1], 3]))
 
 
 def test_the_mat_file_holds_the_filter_and_the_norm_limits_and_no_step_length_on_an_uneven_grid(covctl):
@@ -332,7 +332,7 @@ def test_the_mat_file_holds_the_filter_and_the_norm_limits_and_no_step_length_on
     assert (mat["norm_members"].tolist(), mat["norm_max"].tolist()) == ([[1, 1, 0]], [[0.35]])
 
 
-@pytest.mark.parametrize("file", ["my-controller.m", "2nd.m", "end.m", "step.m"])
+@pytest.mark.parametrize("file", ["my-controller.m", "2nd.m", "end.m", "until.m", "step.m", "isfinite.m"])
 def test_a_matlab_class_needs_a_file_name_that_can_be_its_own(here, file):
     with pytest.raises(RunError, match="cannot be the name"):
         export(made_up_run(chain_problem()), file)
@@ -340,6 +340,7 @@ def test_a_matlab_class_needs_a_file_name_that_can_be_its_own(here, file):
 
 
 @needs_c
+@pytest.mark.filterwarnings("ignore:the export uses")
 @pytest.mark.parametrize("text", HOSTILE_TEXTS[6:10])
 def test_no_name_of_the_users_reaches_the_models_code(here, text):
     problem = chain_problem(

@@ -94,6 +94,7 @@ def test_the_mat_file_gives_the_saved_policy(trial):
 
 
 @needs_c
+@pytest.mark.filterwarnings("ignore:the export uses")
 @pytest.mark.parametrize("text", HOSTILE_TEXTS)
 def test_the_users_text_never_becomes_code(here, text):
     problem = load_problem(

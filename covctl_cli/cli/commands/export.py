@@ -23,6 +23,9 @@ def export(
     precision: Annotated[
         Literal["double", "single"], typer.Option(help="Of a C header. For single, covctl reports what it loses.")
     ] = "double",
+    prefix: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Replaces the problem's name in all that the export defines.")
+    ] = None,
 ) -> None:
     """Write a policy as C, Python or MATLAB.
 
@@ -33,12 +36,13 @@ def export(
     Examples:
       covctl export swing --to c -o pendulum.h
       covctl export swing --to c --precision single
+      covctl export swing --to c --prefix swing_up
     """
     from covctl_cli.cli import terminal
 
     run = covctl_cli.load_run(folder)
     losses: list[covctl_cli.PrecisionLoss] = []
-    file = covctl_cli.export(run, output, to=to, force=force, precision=precision, on_loss=losses.append)
+    file = covctl_cli.export(run, output, to=to, force=force, precision=precision, prefix=prefix, on_loss=losses.append)
     terminal.tell(f"Wrote {file}")
     if losses and not losses[0].matters:  # else the warning has said it
         terminal.tell(f"{losses[0]} That is too little to matter.")

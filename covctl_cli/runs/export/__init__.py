@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,9 +13,10 @@ import numpy as np
 from covctl_cli.runs.atomic import write_file
 from covctl_cli.runs.errors import RunError, cause_of
 from covctl_cli.runs.export.c_header import c_header
-from covctl_cli.runs.export.contents import STAMP
+from covctl_cli.runs.export.contents import STAMP, Naming
 from covctl_cli.runs.export.mat_file import mat_file
 from covctl_cli.runs.export.matlab_class import LONGEST_NAME, matlab_class
+from covctl_cli.runs.export.prefix import check_prefix, renaming
 from covctl_cli.runs.export.python_module import python_module
 from covctl_cli.runs.names import identifier
 from covctl_cli.runs.reuse import finite_policy, label
@@ -24,7 +26,7 @@ from covctl_cli.runs.run import Run
 @dataclass(frozen=True)
 class Format:
     suffix: str
-    render: Callable[[Run, str], bytes]  # of the run and of the file's name, less its suffix
+    render: Callable[[Run, Naming], bytes]
     ending: str = "_policy"  # of the default name
     longest_name: int = 250
 
@@ -37,7 +39,9 @@ FORMATS = {
 }
 
 
-def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool, precision: str = "double") -> Path:
+def export_policy(
+    run: Run, file: Path | None, to: str | None, *, force: bool, precision: str = "double", prefix: str | None = None
+) -> Path:
     """Either of `file` and `to` implies the other."""
     if to is None and file is not None:
         to = next((name for name, kind in FORMATS.items() if kind.suffix == file.suffix.lower()), None)
@@ -49,13 +53,18 @@ def export_policy(run: Run, file: Path | None, to: str | None, *, force: bool, p
         raise RunError(f"the precision is single or double, not {precision!r}.")
     if precision == "single" and to != "c":
         raise RunError("only a C header can be in single precision. Add --to c, or leave out --precision.")
+    if prefix is not None:
+        check_prefix(prefix, to)
     _require_finite(run)
     kind = Format(".h", partial(c_header, single=True)) if precision == "single" else FORMATS[to]
-    stem = identifier(run.problem.name)[: kind.longest_name - len(kind.ending)] + kind.ending
+    stem = (prefix or identifier(run.problem.name)[: kind.longest_name - len(kind.ending)]) + kind.ending
+    warning = None if prefix else renaming(run.problem.name, to, names_the_file=file is None)
     file = file or Path(stem + kind.suffix)
     if not force and _holds_other_work(file):
         raise RunError(f"{file} already exists and is not an earlier export. Add --force to replace it.")
-    write_file(file, kind.render(run, file.stem if file.suffix.lower() == kind.suffix else stem))
+    write_file(file, kind.render(run, Naming(prefix, file.stem if file.suffix.lower() == kind.suffix else stem)))
+    if warning:
+        warnings.warn(warning, stacklevel=3)
     return file
 
 

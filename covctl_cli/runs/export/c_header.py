@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.export.c_dialect import declarations, in_single_precision, library_calls
-from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
+from covctl_cli.runs.export.c_names import times_name
+from covctl_cli.runs.export.contents import STAMP, Naming, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
+from covctl_cli.runs.export.prefix import c_prefix
 from covctl_cli.runs.export.tables import C_TABLES
-from covctl_cli.runs.names import identifier
+from covctl_cli.runs.names import digest
 from covctl_cli.runs.run import Run
 
 # $name is filled in last, also where a formula calls one of the header's own functions.
@@ -37,6 +39,8 @@ C = Language(
     nan="(${NAME}_INFINITY - ${NAME}_INFINITY)",
 )
 
+# The guard is a digest of the header, so it drops only a copy. COVCTL_name_POLICY_H guards the headers of earlier
+# releases. It is left unset, so that one of those, included later, fails on its definitions and is not dropped.
 _OPENING = """\
 /* $stamp. The run's status: $status.
  *
@@ -44,7 +48,7 @@ _OPENING = """\
  *     ${name}_init(&controller, estimate);       once; NULL is the mean of the start
  *     ${name}_step(&controller, readings, u);    at each grid time but the last
  *
- * Hold u from ${name}_t[step] to ${name}_t[step + 1]. The readings are in the order of ${name}_sensor_names.
+ * Hold u from ${times}[step] to ${times}[step + 1]. The readings are in the order of ${name}_sensor_names.
  * The feedback law alone is
  *
  *     ${name}_policy(step, x, u), which sets u = saturate(u_ref[step] + K[step] (x - x_ref[step])).
@@ -54,8 +58,13 @@ _OPENING = """\
  * controller.missed counts them. In the feedback law, such a state counts as its reference.
  * C99 or C++, in $precision precision; no allocation, and $linked to link.
  */
-#ifndef COVCTL_${name}_POLICY_H
-#define COVCTL_${name}_POLICY_H
+#if defined(COVCTL_${digest}_${NAME}_H)
+/* This very export is included already. */
+#elif defined(COVCTL_${NAME}_IN_USE) || defined(COVCTL_${name}_POLICY_H)
+#error "Two different covctl exports have the prefix $name. Export one of them again with another --prefix."
+#else
+#define COVCTL_${digest}_${NAME}_H
+#define COVCTL_${NAME}_IN_USE
 
 #if defined(__GNUC__)
 #define ${NAME}_INFINITY __builtin_huge_val()
@@ -74,7 +83,7 @@ _SCALING_BACK = """\
 /* Scales the members of u back until their norm is at most `most`. */
 static inline void ${name}_scale_back(const unsigned char *members, double most, double *u)
 {
-    volatile double largest = 0, share; /* or -ffast-math could reorder the sums into ones that overflow */
+    volatile double largest = 0, share; /* or -ffast-math could square before it divides, and overflow */
     double sum = 0, root;
     int i;
 
@@ -219,7 +228,7 @@ static inline int ${name}_update(int k, const double *readings, double *x)
     double expected[$s], updated[$n], u[$m];
     int i, j, due = 0, used = 0;
 
-    ${name}_measures(x, ${name}_t[k], expected);
+    ${name}_measures(x, ${times}[k], expected);
     for (i = 0; i < $n; i++) {
         updated[i] = x[i];
     }
@@ -251,7 +260,7 @@ static inline void ${name}_predict(int k, const double *u, double *x)
     int i;
 
     if (${name}_jumps[k]) {
-        ${name}_jump(x, u, ${name}_t[k], a);
+        ${name}_jump(x, u, ${times}[k], a);
         ${name}_add(x, 1, a, x);
     }
 $flow}
@@ -259,21 +268,21 @@ $flow}
 
 _FLOWS = {
     "discrete": """\
-    ${name}_dynamics(x, u, ${name}_t[k], a);
+    ${name}_dynamics(x, u, ${times}[k], a);
     for (i = 0; i < $n; i++) {
         x[i] = a[i];
     }
 """,
     "euler": """\
-    ${name}_dynamics(x, u, ${name}_t[k], a);
+    ${name}_dynamics(x, u, ${times}[k], a);
     for (i = 0; i < $n; i++) {
-        x[i] += (${name}_t[k + 1] - ${name}_t[k]) * a[i];
+        x[i] += (${times}[k + 1] - ${times}[k]) * a[i];
     }
 """,
     "sde": """\
     for (long substep = 0; substep < ${name}_substeps[k]; substep++) {
-        const double h = (${name}_t[k + 1] - ${name}_t[k]) / (double)${name}_substeps[k];
-        const double t = ${name}_t[k] + h * (double)substep;
+        const double h = (${times}[k + 1] - ${times}[k]) / (double)${name}_substeps[k];
+        const double t = ${times}[k] + h * (double)substep;
         double b[$n], c[$n], d[$n], point[$n];
 
         ${name}_dynamics(x, u, t, a);
@@ -316,7 +325,8 @@ _DIRECT_STEP = """\
 """
 
 _CONTROLLER = """\
-typedef struct {
+/* The tag keeps C++ from linking this type to that of another export with the same prefix. */
+typedef struct ${name}_controller_$digest {
     double estimate[$n];
     int k; /* the step that comes next */
     int missed; /* the readings that were due, and that the steps went on without */
@@ -352,8 +362,8 @@ _SAFE_IN_A_STRING = frozenset((ascii_letters + digits + "_[], ").encode())
 _TYPES = {"f": "double", "i": "long", "b": "unsigned char"}
 
 
-def c_header(run: Run, _: str, single: bool = False) -> bytes:
-    problem, policy, name = run.problem, run.policy, identifier(run.problem.name)
+def c_header(run: Run, naming: Naming, single: bool = False) -> bytes:
+    problem, policy, name = run.problem, run.policy, naming.prefix or c_prefix(run.problem.name)
     filtered = policy.filter is not None
     names = {"state": problem.states, "control": problem.controls, "sensor": reading_names(problem)}
     scaling = "".join(
@@ -376,20 +386,21 @@ def c_header(run: Run, _: str, single: bool = False) -> bytes:
         parts.append(declarations(library_calls(model)) + model)
     parts.append(Template(_CONTROLLER).safe_substitute(step=_FILTERED_STEP if filtered else _DIRECT_STEP))
     code = "\n".join(parts)
-    header = Template(in_single_precision(code) if single else code).substitute(
+    header = Template(in_single_precision(code) if single else code).safe_substitute(
         precision="single" if single else "double",
         stamp=STAMP,
         status=run.status,
         linked="only the maths library" if library_calls(model) else "nothing",
         name=name,
         NAME=name.upper(),
+        times=times_name(name),
         N=problem.steps,
         last=problem.steps - 1,
         n=len(problem.states),
         m=len(problem.controls),
         s=len(names["sensor"]),
     )
-    return header.encode("ascii")
+    return Template(header).substitute(digest=digest(header)).encode("ascii")
 
 
 def _string(text: str) -> str:
@@ -411,4 +422,5 @@ def _declaration(label: str, array: NDArray[Any]) -> str:
     values = _line(array.tolist())
     if array.ndim > 1 or len(values) > 60:
         values = "{\n" + "".join(f"    {_line(row)},\n" for row in array.tolist()) + "}"
-    return f"static const {_TYPES[array.dtype.kind]} ${{name}}_{label}{sizes} = {values};\n"
+    name = "${times}" if label == "t" else f"${{name}}_{label}"
+    return f"static const {_TYPES[array.dtype.kind]} {name}{sizes} = {values};\n"

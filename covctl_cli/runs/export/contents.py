@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,11 @@ from covctl_cli.runs.run import Run
 
 # The words that open every export, by which a later export knows that it may replace the file.
 STAMP = "Feedback policy exported by covctl"
+
+
+class Naming(NamedTuple):
+    prefix: str | None  # the user's, in place of the problem's name
+    stem: str  # the file's name, less its suffix
 
 
 def arrays_of(run: Run) -> dict[str, NDArray[Any]]:

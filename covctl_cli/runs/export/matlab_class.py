@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.errors import RunError
-from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
+from covctl_cli.runs.export.contents import STAMP, Naming, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
 from covctl_cli.runs.export.tables import MATLAB_TABLES
 from covctl_cli.runs.run import Run
@@ -200,12 +200,17 @@ end
 $tables""")
 
 LONGEST_NAME = 63
-_KEYWORDS = "break case catch classdef continue else elseif end for function global if otherwise parfor persistent"
-_KEYWORDS += " return spmd switch try while"
+_KEYWORDS = """
+    break case catch classdef continue else elseif end for function global if otherwise parfor persistent return spmd
+    switch try while arguments enumeration events methods properties do until unwind_protect unwind_protect_cleanup
+    end_try_catch end_unwind_protect endarguments endclassdef endenumeration endevents endfor endfunction endif
+    endmethods endparfor endproperties endspmd endswitch endwhile
+"""  # with Octave's
+_OWN_WORDS = "estimate k missed restarts policy step handle self nargin false Inf NaN"
 
 
-def matlab_class(run: Run, name: str) -> bytes:
-    """MATLAB finds a class by the `name` of its file."""
+def matlab_class(run: Run, naming: Naming) -> bytes:
+    """MATLAB finds a class by the name of its file."""
     problem, step, model = run.problem, _DIRECT_STEP, ""
     if run.policy.filter is not None:
         step = _FILTERED_STEP.substitute(flow=_FLOWS[problem.scheme])
@@ -217,21 +222,30 @@ def matlab_class(run: Run, name: str) -> bytes:
         **({"dt": MATLAB.number(problem.dt)} if has_even_steps(problem) else {}),
         **{label: _literal(array) for label, array in arrays_of(run).items()},
     }
-    taken = {*_KEYWORDS.split(), *properties, "estimate", "k", "missed", "restarts", "policy", "step", "handle", "self"}
-    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or len(name) > LONGEST_NAME or name in taken:
-        raise RunError(
-            f"'{name}' cannot be the name of this MATLAB class, which takes that of its file. Choose a name such as "
-            f"my_controller.m: a letter, then up to {LONGEST_NAME - 1} letters, digits and underscores."
-        )
-    return _CLASS.substitute(
+    name = naming.stem
+    code = _CLASS.safe_substitute(
         stamp=STAMP,
         status=run.status,
-        name=name,
         properties="\n".join(f"        {label} = {value};" for label, value in properties.items()),
         scaling=_SCALING_BACK if run.policy.norm_limits else "",
         step=step,
         model=model,
-    ).encode("ascii")
+    )
+    taken = {*_KEYWORDS.split(), *_OWN_WORDS.split(), *properties, *_functions_called(code)}
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or len(name) > LONGEST_NAME or name in taken:
+        cause = ", since MATLAB, Octave or the class itself uses that word" if name in taken else ""
+        raise RunError(
+            f"'{name}' cannot be the name of this MATLAB class, which takes that of its file{cause}. Choose a name "
+            f"such as my_controller.m: a letter, then up to {LONGEST_NAME - 1} letters, digits and underscores."
+        )
+    return Template(code).substitute(name=name).encode("ascii")
+
+
+def _functions_called(code: str) -> set[str]:
+    """A class with the name of one would hide it."""
+    code = re.sub(r"^%.*", "", code, flags=re.MULTILINE)
+    arguments = re.findall(r"\w+", " ".join(re.findall(r"function .*\((.*)\)", code)))
+    return set(re.findall(r"(?<![\w.$])(\w+)\(", code)) - {*arguments, *re.findall(r"(\w+) = ", code)}
 
 
 def _string(text: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from covctl_cli.runs.controller import reading_names
-from covctl_cli.runs.export.contents import STAMP, arrays_of, has_even_steps, model_code
+from covctl_cli.runs.export.contents import STAMP, Naming, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
 from covctl_cli.runs.export.tables import PYTHON_TABLES
 from covctl_cli.runs.run import Run
@@ -181,13 +181,13 @@ _FLOWS = {
 }
 
 
-def python_module(run: Run, _: str) -> bytes:
+def python_module(run: Run, naming: Naming) -> bytes:
     problem, filtered = run.problem, run.policy.filter is not None
     return _MODULE.substitute(
         stamp=STAMP,
         status=run.status,
         imports="import math\n\n" if filtered else "",
-        name=ascii(problem.name),
+        name=ascii(naming.prefix or problem.name),
         states=ascii(problem.states),
         controls=ascii(problem.controls),
         sensors=ascii(reading_names(problem)),
