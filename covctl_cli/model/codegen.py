@@ -5,10 +5,6 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from covctl_cli.native import elementary, simd, special, tables
-
-# What the source may use.
-NAMES = {"inf": math.inf, "nan": math.nan} | vars(tables) | vars(simd) | vars(elementary) | vars(special)
 SIGNATURE = "def part(z: int, parameters: int, out: int, stride: int, packs: int) -> None:"
 
 SAME_NAME = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log erf"

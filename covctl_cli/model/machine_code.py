@@ -3,16 +3,20 @@
 import functools
 import importlib.metadata
 import json
+import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from covctl_cli.model import parts
+from covctl_cli.model import GENERATOR, parts
 from covctl_cli.model.equations import Equations
-from covctl_cli.native import cache, loader
+from covctl_cli.model.library import NAMES
+from covctl_cli.model.python_code import python_model
+from covctl_cli.native import TOOLCHAIN, cache, loader, stack, switches
+from covctl_cli.native.reach import Reach
 from covctl_cli.native.record import Indices
+from covctl_cli.problem.formulas.evaluation import apply_operator, walk
 
 MOST_COMPILERS = 2  # one part is usually half of the work
 
@@ -20,12 +24,20 @@ _loaded: dict[str, tuple[Indices, dict[str, Any]]] = {}
 
 
 @functools.cache
+def _installed_sympy() -> str:
+    return importlib.metadata.version("sympy")
+
+
 def _generator() -> str:
-    """All that shapes the parts' source besides the equations."""
-    here = Path(__file__).parent
-    files = [here / f"{name}.py" for name in ("codegen", "derivatives", "derive", "kinks", "machine_code", "parts")]
-    sources = (file.read_text(encoding="utf-8") for file in (*files, here.parent / "problem/formulas/symbolic.py"))
-    return importlib.metadata.version("sympy") + "".join(sources)
+    """All that shapes a model's code besides its equations."""
+    GENERATOR.check_imported()
+    sympy = getattr(sys.modules.get("sympy"), "__version__", None) or _installed_sympy()
+    # These functions may have been imported before any snapshot was taken, so they are described from memory.
+    return GENERATOR.digest + sympy + Reach((NAMES, apply_operator, walk)).text
+
+
+def _key(equations: str) -> str:
+    return cache.key_for("model", _generator() + equations)
 
 
 def _symbol(key: str) -> str:
@@ -34,15 +46,17 @@ def _symbol(key: str) -> str:
 
 def _build(equations: Equations, threads: int | None) -> bytes:
     """A line with the pattern, which says where each part is; and then the parts."""
+    TOOLCHAIN.import_all()
     from covctl_cli.native.building import builder
     from covctl_cli.native.translation.sources import source_in
 
     with builder(MOST_COMPILERS, threads) as build:
-        from covctl_cli.model.codegen import NAMES
+        GENERATOR.import_all()
         from covctl_cli.model.derive import derive
 
         sources, pattern = derive(equations)
-        keys = {text: cache.key_for("part", text) for text in sorted(sources, key=len, reverse=True)}
+        library = Reach(NAMES).text
+        keys = {text: cache.key_for("part", library + text) for text in sorted(sources, key=len, reverse=True)}
         objects = {key: code for key in keys.values() if (code := cache.read(key))}
         # No sampled path calls these.
         seldom = {sources[parts.DYNAMICS + parts.SECOND], sources[parts.DIFFUSION + parts.SECOND]}
@@ -58,6 +72,7 @@ def _install(entry: bytes) -> tuple[Indices, dict[str, Any]]:
     pattern, objects = json.loads(line), {}
     for symbol, size in pattern["sizes"].items():
         objects[symbol], rest = rest[:size], rest[size:]
+    stack.allow_for_model(max(map(loader.stack_need, objects.values())))
     addresses = dict(zip(objects, loader.load(objects), strict=True))
     return np.array([addresses[symbol] for symbol in pattern["symbols"]], dtype=np.int64), pattern
 
@@ -66,12 +81,16 @@ def load_model(
     equations: Equations, before_compiling: Callable[[], None], threads: int | None
 ) -> tuple[Indices, dict[str, Any]]:
     """The address of each part, and the pattern of what they write."""
-    key = cache.key_for("model", _generator() + ascii(equations))
-    if key not in _loaded:
-        if (entry := cache.read(key)) is None:
+    written = ascii(equations)
+    if written not in _loaded:
+        if switches.PLAIN_PYTHON:
+            _loaded[written] = python_model(equations)
+            return _loaded[written]
+        if (entry := cache.read(key := _key(written))) is None:
             before_compiling()
             with cache.only_builder(key):
                 if (entry := cache.read(key)) is None:
-                    cache.write(key, entry := _build(equations, threads))
-        _loaded[key] = _install(entry)
-    return _loaded[key]
+                    entry = stack.with_room_to_translate(_build, equations, threads)
+                    cache.write(_key(written), entry)  # anew, now that it is known which sympy did the work
+        _loaded[written] = _install(entry)
+    return _loaded[written]

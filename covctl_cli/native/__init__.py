@@ -4,7 +4,17 @@
 that. The object code goes to the disk cache under a hash of all that it was made from. So a change in any callee is
 noticed, and a call costs a microsecond and releases the GIL.
 
-A kernel takes `Record`s, ints and floats. It cannot allocate or raise: its work arrays are in its records. It must
-import the constants that it uses by name, for the hash does not follow `module.NAME`. Nothing checks its indices,
-unless COVCTL_CHECK_BOUNDS=1 is set.
+A kernel takes `Record`s, ints and floats. It cannot allocate, and has no `raise`: its work arrays are in its records.
+Nothing checks its indices, unless COVCTL_CHECK_BOUNDS=1 is set. COVCTL_PLAIN_PYTHON=1 runs it as Python.
 """
+
+from pathlib import Path
+
+from covctl_cli.native.snapshot import Snapshot
+
+# These are translated as a kernel's own helpers are, and count only in the keys of the code that calls them.
+_TRANSLATED = ("algebra", "elementary", "special", "tables")
+
+TOOLCHAIN = Snapshot(
+    file for file in Path(__file__).parent.rglob("*.py") if file.stem.isidentifier() and file.stem not in _TRANSLATED
+)

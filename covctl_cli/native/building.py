@@ -7,8 +7,8 @@ from typing import Protocol
 
 from covctl_cli.native import cache
 from covctl_cli.native.pool import compilers
+from covctl_cli.native.translation.module import translate
 from covctl_cli.native.translation.sources import Source
-from covctl_cli.native.translation.translator import translate
 
 
 class Builder(Protocol):

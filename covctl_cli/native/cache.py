@@ -17,8 +17,9 @@ from pathlib import Path
 import llvmlite
 import platformdirs
 
-from covctl_cli.native import loader
+from covctl_cli.native import TOOLCHAIN, processor, switches
 
+KEY_FORMAT = 2  # under the first, an entry could hold other code than its key says
 DIGEST_SIZE = hashlib.sha256().digest_size
 LONGEST_WAIT = 600.0  # seconds for another process to finish compiling, before doing it ourselves
 
@@ -28,14 +29,12 @@ _said: set[str] = set()
 @functools.cache
 def _toolchain() -> bytes:
     """All that shapes machine code besides its source."""
-    settings = loader.host(), loader.CHECK_BOUNDS, llvmlite.__version__, sys.version_info[:2]
-    digest = hashlib.sha256(repr(settings).encode())
-    for file in sorted(Path(__file__).parent.rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.digest()
+    versions = KEY_FORMAT, TOOLCHAIN.digest, llvmlite.__version__, sys.version_info[:2]
+    return repr((versions, processor.target(), switches.CHECK_BOUNDS)).encode()
 
 
 def key_for(label: str, description: str) -> str:
+    TOOLCHAIN.check_imported()
     return f"{label}-{hashlib.sha256(_toolchain() + description.encode()).hexdigest()[:32]}"
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from covctl_cli.model import compiled, machine_code
 from covctl_cli.model.parts import CONSTRAINTS, DYNAMICS
-from covctl_cli.native import cache, loader
+from covctl_cli.native import cache, processor
 from covctl_cli.native.kernel import load_kernels
 from covctl_cli.problem import with_overrides
 from covctl_cli.solver.entry import solve
@@ -111,9 +111,8 @@ def test_an_entry_from_another_version_of_the_generator_is_not_used(builds, monk
 
 
 def test_an_entry_for_another_processor_is_not_used(builds, monkeypatch):
-    triple, _, features = loader.host()
     with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(loader, "host", lambda: (triple, "another processor", features))
+        elsewhere.setattr(processor, "target", lambda: processor.host()._replace(processor="another processor"))
         toolchain = cache._toolchain.__wrapped__()
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(cache, "_toolchain", lambda: toolchain)
@@ -197,8 +196,7 @@ def test_only_its_user_and_root_may_be_able_to_write_a_cache(monkeypatch, owner,
 
 def test_another_version_of_sympy_derives_again(builds, monkeypatch):
     loaded_afresh(plant())
-    monkeypatch.setattr(machine_code, "_generator", machine_code._generator.__wrapped__)
-    monkeypatch.setattr("importlib.metadata.version", lambda name: f"another {name}")
+    monkeypatch.setattr("sympy.__version__", "another")
     assert drift_of(plant()) == -5.5
     assert len(builds) == 2
 

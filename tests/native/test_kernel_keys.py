@@ -1,6 +1,7 @@
 """A kernel's cache key follows everything that its machine code is made from."""
 
 import importlib
+import math
 import sys
 
 import pytest
@@ -8,6 +9,9 @@ import pytest
 from covctl_cli.native import kernel
 
 SOURCE = """
+import math
+from math import exp as curve
+
 from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Record
 
@@ -25,6 +29,15 @@ def inner(x):
 
 def outer(x):
     return inner(x)
+
+
+def shaped(pair, i):
+    return curve(pair.a) + math.pi + i
+
+
+@kernel
+def other(pair: Pair) -> float:
+    return shaped(pair, 1) + tiny(pair)
 
 
 def unused(x):
@@ -67,6 +80,62 @@ def imported(here, monkeypatch):
 )
 def test_a_change_behind_a_kernel_changes_its_key(imported, old, new):
     assert imported(SOURCE.replace(old, new)).tiny.key != imported(SOURCE).tiny.key
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        pytest.param("exp as curve", "log as curve", id="what a name was imported as"),
+        pytest.param("shaped(pair, i)", "shaped(pair, i: float)", id="a helper's annotation"),
+        pytest.param("shaped(pair, i)", "shaped(i, pair)", id="the order of its parameters"),
+        pytest.param("3.0 * x", "4.0 * x", id="a kernel that it calls"),
+    ],
+)
+def test_so_does_a_change_that_the_bytecode_does_not_show(imported, old, new):
+    assert imported(SOURCE.replace(old, new)).other.key != imported(SOURCE).other.key
+
+
+def test_a_constant_that_is_read_from_a_module_is_in_the_key(imported, monkeypatch):
+    before = imported(SOURCE).other.key
+    monkeypatch.setattr(math, "pi", 3.0)
+    assert imported(SOURCE).other.key != before
+
+
+def test_a_constant_that_is_replaced_before_the_first_call_is_not_cached_under_the_old_key(imported):
+    changed = imported(SOURCE)
+    old_key, changed.OFFSET = changed.tiny.key, 2.0
+    assert changed.tiny(changed.Pair(a=2.0, b=0.5)) == 7.5
+    fresh = imported(SOURCE)
+    assert (fresh.tiny(fresh.Pair(a=2.0, b=0.5)), fresh.tiny.key) == (6.5, old_key)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("3.0 * x", "4.0 * x"), ("OFFSET = 1.0", "OFFSET = 2.0"), ("a: float", "c: int\n    a: float"), ("def", "d")],
+)
+def test_a_file_that_changes_after_its_import_changes_nothing(imported, here, old, new):
+    running = imported(SOURCE)
+    (here / "tiny_kernel.py").write_text(SOURCE.replace(old, new), encoding="utf-8")
+    assert running.tiny(running.Pair(a=2.0, b=0.5)) == 6.5
+    later = imported(SOURCE)
+    assert later.tiny(later.Pair(a=2.0, b=0.5)) == 6.5
+
+
+def test_a_function_whose_text_is_lost_is_refused_and_nothing_is_cached(imported, here):
+    imported(SOURCE)
+    running = imported(SOURCE.replace("3.0", "4.0"))  # as by a reload, of which no text is kept
+    (here / "tiny_kernel.py").write_text(SOURCE.replace("3.0", "5.25"), encoding="utf-8")
+    with pytest.raises(OSError, match=r"tiny_kernel\.py has changed .* Restart Python"):
+        running.tiny(running.Pair(a=2.0, b=0.5))
+    assert list((here / "cache").glob("tiny-*")) == []
+
+
+def test_a_kernel_is_linked_to_its_own_callee_and_not_to_a_later_one_of_that_name(imported):
+    first = imported(SOURCE)
+    kernel._load([first.tiny])
+    second = imported(SOURCE.replace("3.0", "4.0"))
+    assert second.tiny(second.Pair(a=2.0, b=0.5)) == 8.5
+    assert first.other(first.Pair(a=2.0, b=0.5)) == pytest.approx(math.exp(2) + math.pi + 1 + 6.5)
 
 
 def test_comments_and_functions_that_are_not_called_leave_the_key_alone(imported):

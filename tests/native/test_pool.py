@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from covctl_cli.native import loader, pool
+from covctl_cli.native import loader, pool, processor
 
 MODULE = "define i64 @answer_{0}() {{ ret i64 {0} }}"
 
@@ -43,3 +43,20 @@ def test_no_more_compilers_run_than_the_setting_or_the_affinity_allows(monkeypat
     with pool.compilers(30):
         assert len(started) == expected
     assert all(process.poll() is not None for process in started)
+
+
+def test_a_compiler_with_another_llvmlite_than_the_key_names_is_refused(monkeypatch):
+    monkeypatch.setattr("llvmlite.__version__", "0.1.0")
+    with pool.compilers(1) as submit, pytest.raises(OSError, match=r"llvmlite.* has changed .* Restart Python"):
+        submit(MODULE.format(1)).result()
+
+
+@pytest.mark.skipif(not processor.host().triple.startswith("x86_64"), reason="it looks for x86 instructions")
+@pytest.mark.parametrize(("name", "has_avx"), [("nehalem", False), ("haswell", True)])
+def test_the_compiler_builds_for_its_parents_processor_and_not_for_its_own(monkeypatch, name, has_avx):
+    """As under an emulator, which the child escapes."""
+    monkeypatch.setattr(processor, "target", lambda: processor.Target(processor.host().triple, name, ""))
+    with pool.compilers(1) as submit:
+        code = submit("define double @add(double %a, double %b) { %c = fadd double %a, %b  ret double %c }").result()
+    addsd, vaddsd = bytes.fromhex("f20f58c1c3"), bytes.fromhex("c5fb58c1c3")
+    assert (addsd in code, vaddsd in code) == (not has_avx, has_avx)

@@ -2,22 +2,23 @@
 
 import ast
 import functools
-import hashlib
 from typing import Any
 
-from covctl_cli.native import loader, record
+from covctl_cli.native import record, switches
+from covctl_cli.native.errors import TranslationError
 from covctl_cli.native.translation.emitter import Emitter
-from covctl_cli.native.translation.operators import binary, compare
+from covctl_cli.native.translation.operators import binary, compare, select
 from covctl_cli.native.translation.values import (
     BOOL,
     FLOAT,
     INT,
     PLAIN_KINDS,
     ArrayOf,
-    TranslationError,
     Value,
     is_record,
+    kind_of,
     literal,
+    name_of,
 )
 
 
@@ -27,36 +28,52 @@ def shape_of(array: Any) -> tuple[Value, ...]:
     return tuple(Value(INT, (extent,)) for extent in array.operands[1:])
 
 
-def array_at(address: str, element: Any, shape: tuple[Value, ...]) -> Value:
-    return Value(ArrayOf(element, len(shape)), (address, *(extent.code for extent in shape)))
+def array_at(address: str, element: Any, shape: tuple[Value, ...], constant: bool = False) -> Value:
+    return Value(ArrayOf(element, len(shape), constant), (address, *(extent.code for extent in shape)))
 
 
 def constant_array(emit: Emitter, numbers: tuple[float, ...]) -> Value:
     element = INT if all(isinstance(number, int) for number in numbers) else FLOAT
     content = f"[{len(numbers)} x {element}] [{', '.join(literal(number, element).typed for number in numbers)}]"
-    symbol = f"numbers_{hashlib.sha256(content.encode()).hexdigest()[:16]}"
-    emit.declarations[symbol] = f"@{symbol} = private unnamed_addr constant {content}"
-    return array_at(f"@{symbol}", element, (literal(len(numbers), INT),))
+    return array_at(emit.constant(content), element, (literal(len(numbers), INT),), constant=True)
+
+
+def from_start(emit: Emitter, array: Value, indices: list[Any], signed: list[bool]) -> list[Any]:
+    """With those that are negative counted from the end. One that is not known is tested only if `signed` says so."""
+
+    def place(index: Any, extent: Value, tested: bool) -> Any:
+        if isinstance(index, slice):
+            return slice(place(index.start, extent, tested), None)
+        if kind_of(index) is not INT or not (tested if isinstance(index, Value) else index < 0):
+            return index
+        return binary(emit, ast.Add, index, select(emit, compare(emit, ast.Lt, index, 0), extent, 0))
+
+    shape = shape_of(array)
+    return [*map(place, indices, shape, signed), *indices[len(shape) :]]
 
 
 def part_of(emit: Emitter, array: Value, indices: list[Any]) -> Value:
     """`array[indices]`, as an array even if it has no axis left."""
     shape = shape_of(array)
+    if not 0 < len(indices) <= len(shape):
+        raise TranslationError(f"{len(indices)} indices do not suit an array with {len(shape)} axes")
     sliced = isinstance(indices[-1], slice)
-    places = [emit.widened(each, INT) for each in (*indices[:-1], indices[-1].start if sliced else indices[-1])]
-    if len(places) > len(shape):
-        raise TranslationError(f"{len(places)} indices are too many for an array with {len(shape)} axes")
-    for axis, place in enumerate(places if loader.CHECK_BOUNDS else ()):
+    firsts = (*indices[:-1], indices[-1].start if sliced else indices[-1])
+    for kind in map(kind_of, firsts):
+        if kind is not INT:  # NumPy would take a bool for a mask
+            raise TranslationError(f"an index is an int, and not {name_of(kind)}")
+    places = [emit.widened(each, INT) for each in firsts]
+    for axis, place in enumerate(places if switches.CHECK_BOUNDS else ()):
         below = ast.LtE if sliced and axis == len(places) - 1 else ast.Lt
         ends = compare(emit, ast.GtE, place, 0), compare(emit, below, place, shape[axis])
-        emit.give_up_unless(binary(emit, ast.BitAnd, *ends))
+        emit.fail_unless(binary(emit, ast.BitAnd, *ends), IndexError, "an index is out of bounds")
     offset = places[0]
     for axis in range(1, len(shape)):
-        offset = binary(emit, ast.Mult, offset, shape[axis])
-        offset = binary(emit, ast.Add, offset, places[axis]) if axis < len(places) else offset
+        offset = emit.value(INT, f"mul nsw {offset.typed}, {shape[axis].code}")
+        offset = emit.value(INT, f"add nsw {offset.typed}, {places[axis].code}") if axis < len(places) else offset
     rest = (binary(emit, ast.Sub, shape[len(places) - 1], places[-1]),) if sliced else ()
     address = emit.name(f"getelementptr inbounds {array.kind.element}, ptr {array.code}, {offset.typed}")
-    return array_at(address, array.kind.element, rest + shape[len(places) :])
+    return array_at(address, array.kind.element, rest + shape[len(places) :], array.kind.constant)
 
 
 def read_entry(emit: Emitter, entry: Value) -> Value:
@@ -66,6 +83,8 @@ def read_entry(emit: Emitter, entry: Value) -> Value:
 
 
 def write_entry(emit: Emitter, entry: Value, value: Any) -> None:
+    if entry.kind.constant:
+        raise TranslationError("the entries of a tuple cannot be assigned")
     if entry.kind.ndim:
         raise TranslationError("only one entry of an array can be assigned at a time")
     emit.write(f"store {emit.widened(value, entry.kind.element).typed}, ptr {entry.code}, align 8")
@@ -75,13 +94,23 @@ def _slot(emit: Emitter, owner: Value, slot: int) -> str:
     return emit.name(f"getelementptr inbounds i64, ptr {owner.code}, i64 {slot}")
 
 
-def read_attribute(emit: Emitter, owner: Value, name: str) -> Any:
-    if isinstance(owner.kind, ArrayOf) and name in ("shape", "size"):
+def _field(kind: Any, name: str) -> record.Field:
+    if not (is_record(kind) and name in kind.layout):
+        raise TranslationError(f"{name_of(kind)} has no field {name}")
+    field: record.Field = kind.layout[name]
+    if issubclass(kind, record.Figures) and field.kind is not float:
+        raise TranslationError(f"{kind.__name__}.{name} must be a float, as all fields of Figures are")
+    is_array = field.ndim and field.kind.dtype in (record.FLOAT, record.INDEX)
+    if not (is_array or is_record(field.kind) or field.kind in PLAIN_KINDS):
+        raise TranslationError(f"compiled code cannot read {kind.__name__}.{name}, which is of {field.kind}")
+    return field
+
+
+def read_attribute(emit: Emitter, owner: Any, name: str) -> Any:
+    if isinstance(kind_of(owner), ArrayOf) and not owner.kind.constant and name in ("shape", "size"):
         shape = shape_of(owner)
         return shape if name == "shape" else functools.reduce(functools.partial(binary, emit, ast.Mult), shape)
-    if not (is_record(owner.kind) and name in owner.kind.layout):
-        raise TranslationError(f"{owner.kind} has no field {name}")
-    _, first, kind, ndim = owner.kind.layout[name]
+    _, first, kind, ndim = _field(kind_of(owner), name)
     fixed = "" if issubclass(owner.kind, record.Figures) else ", !invariant.load !{}"  # LLVM may hoist it from loops
 
     def word(llvm_type: str, slot: int) -> str:
@@ -104,4 +133,4 @@ def figure_of(emit: Emitter, owner: Any, name: str) -> Value:
     kind = getattr(owner, "kind", None)
     if not (isinstance(kind, type) and issubclass(kind, record.Figures) and name in kind.layout):
         raise TranslationError(f"{name} cannot be replaced; only the fields of Figures can")
-    return array_at(_slot(emit, owner, kind.layout[name].slot), FLOAT, ())
+    return array_at(_slot(emit, owner, _field(kind, name).slot), FLOAT, ())

@@ -6,36 +6,61 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from covctl_cli.native import simd
+from covctl_cli.native import simd, switches
+from covctl_cli.native.errors import TranslationError
 from covctl_cli.native.simd import PACK
-from covctl_cli.native.translation.emitter import Emitter
-from covctl_cli.native.translation.memory import array_at, read_entry, shape_of, write_entry
+from covctl_cli.native.translation.emitter import Callee, Emitter
+from covctl_cli.native.translation.memory import array_at, part_of, read_entry, shape_of, write_entry
 from covctl_cli.native.translation.operators import binary, compare, select, unary
-from covctl_cli.native.translation.values import BITS, BOOL, FLOAT, FLOATS, INT, Scalar, Value, is_tuple, kind_of
+from covctl_cli.native.translation.values import (
+    BITS,
+    BOOL,
+    FLOAT,
+    FLOATS,
+    INT,
+    MASK,
+    ArrayOf,
+    Scalar,
+    Value,
+    is_tuple,
+    kind_of,
+    name_of,
+    wrapped,
+)
 
 Primitive = Callable[..., Any]
 
 
 def _intrinsic(name: str, kind: Scalar) -> Primitive:
     symbol = f"llvm.{name}.{f'v{PACK}' if kind is FLOATS else ''}f64"
-    return lambda emit, *arguments: emit.call_external(symbol, kind, *(emit.widened(x, kind) for x in arguments))
+    return lambda emit, x: emit.call_external(symbol, kind, emit.widened(x, kind))
+
+
+def _power(emit: Emitter, base: Any, exponent: Any) -> Value:
+    return emit.call_external(f"llvm.pow.v{PACK}f64", FLOATS, *(emit.widened(x, FLOATS) for x in (base, exponent)))
+
+
+def _require(thing: Any, *kinds: Any) -> Any:
+    if kind_of(thing) not in kinds:
+        raise TranslationError(f"this takes {' or '.join(map(name_of, kinds))}, and not {name_of(kind_of(thing))}")
+    return thing
 
 
 def _extreme(beats: type) -> Primitive:
     """As in Python, the first wins unless a later one beats it, which NaN never does."""
 
     def better(emit: Emitter, best: Any, other: Any) -> Value:
+        for each in (best, other):
+            _require(each, BOOL, INT, FLOAT)
         return select(emit, compare(emit, beats, other, best), other, best)
 
-    return lambda emit, *candidates: functools.reduce(functools.partial(better, emit), candidates)
+    return lambda emit, a, b, *more: functools.reduce(functools.partial(better, emit), (a, b, *more))
 
 
 def _abs(emit: Emitter, x: Any) -> Any:
-    return (
-        _intrinsic("fabs", FLOAT)(emit, x)
-        if kind_of(x) is FLOAT
-        else _extreme(ast.Gt)(emit, x, unary(emit, ast.USub, x))
-    )
+    if (kind := kind_of(x)) in (FLOAT, FLOATS):
+        return _intrinsic("fabs", FLOAT if kind is FLOAT else FLOATS)(emit, x)
+    return _extreme(ast.Gt)(emit, x, unary(emit, ast.USub, x))
 
 
 def _int(emit: Emitter, x: Any) -> Any:
@@ -60,12 +85,31 @@ def _total(emit: Emitter, pack: Any) -> Any:
 
 
 def _any_true(emit: Emitter, mask: Value) -> Value:
+    _require(mask, MASK)
     return emit.value(BOOL, f"icmp ne i{PACK} {emit.name(f'bitcast {mask.typed} to i{PACK}')}, 0")
 
 
+def _split_axes(array: Any, fewest: int) -> tuple[tuple[Value, ...], Value]:
+    """The extents of an array of floats: all but the last, and the last."""
+    *outer, last = shape = shape_of(array)
+    if array.kind != ArrayOf(FLOAT, max(len(shape), fewest)):
+        raise TranslationError(f"this takes an array of floats with {fewest} or more axes, not {name_of(array.kind)}")
+    return tuple(outer), last
+
+
 def _packed(emit: Emitter, array: Value) -> Value:
-    *outer, last = shape_of(array)
+    outer, last = _split_axes(array, 1)
+    if switches.CHECK_BOUNDS:
+        whole = compare(emit, ast.Eq, binary(emit, ast.Mod, last, PACK), 0)
+        emit.fail_unless(whole, ValueError, "a row is not a whole number of packs")
     return array_at(array.code, FLOATS, (*outer, emit.value(INT, f"udiv {last.typed}, {PACK}")))
+
+
+def _one_pack(emit: Emitter, array: Value) -> Value:
+    outer, last = _split_axes(array, 2)
+    if switches.CHECK_BOUNDS:
+        emit.fail_unless(compare(emit, ast.Eq, last, PACK), ValueError, "a row is not one pack")
+    return array_at(array.code, FLOATS, outer)
 
 
 def _pack_at(emit: Emitter, address: Any, index: Any) -> Value:
@@ -74,7 +118,7 @@ def _pack_at(emit: Emitter, address: Any, index: Any) -> Value:
 
 
 def _gather(emit: Emitter, address: Any, indices: Value) -> Value:
-    pack = indices
+    pack = indices = emit.widened(indices, FLOATS)
     for lane in range(PACK):
         index = emit.value(INT, f"fptosi {_lane(emit, indices, lane).typed} to {INT}")
         number = read_entry(emit, array_at(_pack_at(emit, address, index).code, FLOAT, ()))
@@ -83,10 +127,13 @@ def _gather(emit: Emitter, address: Any, indices: Value) -> Value:
 
 
 def _call_model(emit: Emitter, parts: Value, part: Any, z: Value, parameters: Value, out: Value, packs: Any) -> None:
-    entry = emit.name(f"getelementptr i64, ptr {parts.code}, {emit.widened(part, INT).typed}")
+    entry = part_of(emit, _require(parts, ArrayOf(INT, 1)), [part]).code
+    for array in (z, parameters, out):
+        _require(array, ArrayOf(FLOAT, 2))
     addresses = [emit.value(INT, f"ptrtoint ptr {array.code} to i64") for array in (z, parameters, out)]
     arguments = [*addresses, binary(emit, ast.FloorDiv, shape_of(z)[1], PACK), emit.widened(packs, INT)]
-    emit.write(f"call void {emit.name(f'load ptr, ptr {entry}')}({', '.join(each.typed for each in arguments)})")
+    callee = Callee("", None, can_fail=switches.CHECK_BOUNDS, public=True)  # a part divides no ints
+    emit.call(callee, emit.name(f"load ptr, ptr {entry}"), [each.typed for each in arguments])
 
 
 PRIMITIVES: dict[Any, Primitive] = {
@@ -100,7 +147,7 @@ PRIMITIVES: dict[Any, Primitive] = {
     math.exp: _intrinsic("exp", FLOAT),
     math.log: _intrinsic("log", FLOAT),
     simd.packed: _packed,
-    simd.one_pack: lambda _, array: array_at(array.code, FLOATS, shape_of(array)[:-1]),
+    simd.one_pack: _one_pack,
     simd.splat: lambda emit, x: emit.widened(x, FLOATS),
     simd.select: select,
     simd.any_true: _any_true,
@@ -117,9 +164,10 @@ PRIMITIVES: dict[Any, Primitive] = {
     simd.sqrt: _intrinsic("sqrt", FLOATS),
     simd.absolute: _intrinsic("fabs", FLOATS),
     simd.rint: _intrinsic("rint", FLOATS),
-    simd.general_power: _intrinsic("pow", FLOATS),
+    simd.general_power: _power,
 }
 
 
 def _on_words(emit: Emitter, instruction: str, a: Any, b: Any) -> Value:
+    a, b = (wrapped(each) if isinstance(each, int) else each for each in (a, b))
     return emit.value(INT, f"{instruction} {emit.widened(a, INT).typed}, {emit.widened(b, INT).code}")

@@ -1,29 +1,35 @@
-"""The walk over a function's statements and expressions, and the module that gathers it with its callees."""
+"""The walk over a function's statements and expressions."""
 
 import ast
 import functools
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Callable, Hashable, Sequence
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from covctl_cli.native.compiler import SELDOM_RUN
+from covctl_cli.native.errors import TranslationError
+from covctl_cli.native.reach import Linked, is_primitive
 from covctl_cli.native.translation import memory
-from covctl_cli.native.translation.emitter import Emitter
+from covctl_cli.native.translation.emitter import Callee, Emitter
+from covctl_cli.native.translation.flow import local_names, returned_value
 from covctl_cli.native.translation.operators import binary, compare, select, truth, unary
 from covctl_cli.native.translation.primitives import PRIMITIVES
-from covctl_cli.native.translation.sources import Source, source_of
+from covctl_cli.native.translation.signs import Signs
+from covctl_cli.native.translation.sources import Source
 from covctl_cli.native.translation.values import (
     INT,
     Kind,
-    TranslationError,
     Value,
     assembled,
     common_kind,
+    holds_ints,
     is_tuple,
     kind_of,
     llvm_types,
     operands_of,
 )
+
+_signature = functools.cache(inspect.signature)
 
 
 class Variable(NamedTuple):
@@ -31,56 +37,24 @@ class Variable(NamedTuple):
     slots: list[str]
 
 
-def translate(source: Source, symbol: str) -> str:
-    """A module whose one public function takes and returns what its annotations say, as a C function does."""
-    module = _Module()
-    module.define(source, tuple(source.argument_kinds), symbol, public=True)
-    return "\n".join([SELDOM_RUN * source.seldom_run, *module.declarations.values(), *module.definitions, ""])
+class Module(Protocol):
+    declarations: dict[str, str]
+
+    def source_of(self, function: FunctionType) -> Source: ...
+    def helper(self, source: Source, kinds: tuple[Kind, ...], negative: tuple[str, ...]) -> Callee: ...
+    def kernel(self, called: Linked) -> Callee: ...
 
 
-def _result_type(kind: Kind | None) -> str:
-    types = ["void"] if kind is None else llvm_types(kind)
-    return types[0] if len(types) == 1 else f"{{{', '.join(types)}}}"
-
-
-class _Module:
-    def __init__(self) -> None:
-        self.declarations: dict[str, str] = {}
-        self.definitions: list[str] = []
-        self._callees: dict[tuple[Source, tuple[Kind, ...]], tuple[str, Kind | None]] = {}
-
-    def define(self, source: Source, kinds: tuple[Kind, ...], symbol: str, public: bool = False) -> Kind | None:
-        """The kind of its result."""
-        types = [each for kind in kinds for each in llvm_types(kind)]
-        registers = [f"%a{i}" for i in range(len(types))]
-        parameters = ", ".join(map("{} {}".format, types, registers))
-        body = _Body(self, source)
-        body.run([assembled(kind, registers) for kind in kinds])
-        result = _result_type(body.result)
-        self.definitions.append(
-            body.emit.text(f"{'' if public else 'internal '}{result} @{symbol}({parameters})", result)
-        )
-        return body.result
-
-    def callee(self, source: Source, kinds: tuple[Kind, ...]) -> tuple[str, Kind | None]:
-        if (source, kinds) not in self._callees:
-            symbol = f"{source.tree.name}.{source.tree.lineno}.{len(self._callees)}"
-            self._callees[source, kinds] = symbol, None  # takes its number before its own callees do
-            self._callees[source, kinds] = symbol, self.define(source, kinds, symbol)
-        return self._callees[source, kinds]
-
-
-class _Body:
+class Body:
     """A statement's method is `_do_` and its class in `ast`; an expression's is `_of_`."""
 
-    def __init__(self, module: _Module, source: Source) -> None:
-        self.module, self.source, self.emit = module, source, Emitter(module.declarations)
-        self.result = source.kind_named(source.tree.returns)
+    def __init__(self, module: Module, source: Source, negative: tuple[str, ...]) -> None:
+        """`negative` names the parameters that the caller shows may be so."""
+        self.module, self.source, self.emit = module, source, Emitter(module.declarations, source.tree.name)
+        self.result = source.kind_of("return")
         self._variables: dict[str, Variable] = {}
         self._loops: list[tuple[str, str]] = []  # where `continue` and `break` go
-        self._local = {
-            node.id for node in ast.walk(source.tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
+        self._local, self._signs = local_names(source.tree), Signs(source, negative)
 
     def run(self, arguments: Sequence[Any]) -> None:
         for parameter, value in zip(self.source.tree.args.args, arguments, strict=True):
@@ -92,7 +66,7 @@ class _Body:
             try:
                 self._method("do", statement)(statement)
             except TranslationError as error:
-                error.add_note(f"{self.source.file}, line {statement.lineno}")
+                error.at(self.source.file, statement.lineno)
                 raise
 
     def _of(self, node: ast.expr) -> Any:
@@ -127,10 +101,13 @@ class _Body:
             return memory.figure_of(self.emit, self._of(node.value), node.attr)
         if not isinstance(node, ast.Subscript):
             raise TranslationError(f"compiled code cannot assign to {type(node).__name__}")
-        return self._indexed(self._of(node.value), self._of(node.slice))
+        return self._indexed(self._of(node.value), self._of(node.slice), node.slice)
 
-    def _indexed(self, array: Any, index: Any) -> Value:
-        return memory.part_of(self.emit, self._passed(array), list(index) if is_tuple(index) else [index])
+    def _indexed(self, owner: Any, index: Any, written: ast.expr) -> Value:
+        array, indices = self._passed(owner), list(index) if is_tuple(index) else [index]
+        nodes = written.elts if isinstance(written, ast.Tuple) else [written] * len(indices)
+        signed = list(map(self._signs.may_be_negative, nodes))
+        return memory.part_of(self.emit, array, memory.from_start(self.emit, array, indices, signed))
 
     def _passed(self, value: Any) -> Any:
         """A tuple of known numbers goes as an array."""
@@ -152,6 +129,9 @@ class _Body:
 
     def _do_Expr(self, node: ast.Expr) -> None:
         self._of(node.value)
+
+    def _do_Pass(self, _: ast.Pass) -> None:
+        pass
 
     def _do_Assign(self, node: ast.Assign) -> None:
         value = self._of(node.value)
@@ -179,10 +159,11 @@ class _Body:
 
     def _do_For(self, node: ast.For) -> None:
         over = node.iter
-        is_range = isinstance(over, ast.Call) and self._of(over.func) is range
-        array = None if is_range else self._passed(self._of(over))
-        bounds = [self._of(each) for each in over.args] if is_range else [memory.shape_of(array)[0]]  # type: ignore[attr-defined]
-        start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
+        if isinstance(over, ast.Call) and self._of(over.func) is range:
+            array, (start, stop, step) = None, self._range(over)
+        else:
+            array = self._passed(self._of(over))
+            start, stop, step = 0, memory.shape_of(array)[0], 1
         counter, emit = self._new_variable(INT), self.emit
         self._store(counter, start)
 
@@ -192,10 +173,25 @@ class _Body:
 
         def take_next() -> None:
             count = self._load(counter)
-            self._assign(node.target, count if is_range else memory.read_entry(emit, self._indexed(array, count)))
+            self._assign(
+                node.target, count if array is None else memory.read_entry(emit, memory.part_of(emit, array, [count]))
+            )
             self._store(counter, binary(emit, ast.Add, count, step))
 
         self._loop(node, goes_on, take_next)
+
+    def _range(self, call: ast.Call) -> tuple[Any, ...]:
+        if call.keywords or not 1 <= len(call.args) <= 3:
+            raise TranslationError("range takes one, two or three ints, by position")
+        bounds = [self._of(each) for each in call.args]
+        for each in bounds:
+            self.emit.widened(each, INT)
+        start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1)[:3]
+        if isinstance(step, Value):
+            self.emit.fail_unless(truth(self.emit, step), ValueError, "the step of a range is zero")
+        elif step == 0:
+            raise TranslationError("the step of a range is zero")
+        return start, stop, step
 
     def _loop(self, node: ast.For | ast.While, goes_on: Callable[[], Value], begin: Callable[[], None]) -> None:
         if node.orelse:
@@ -218,17 +214,14 @@ class _Body:
         self.emit.jump(self._loops[-1][1])
 
     def _do_Return(self, node: ast.Return) -> None:
-        if node.value is None:
-            self.emit.end("ret void")
+        if (returned := returned_value(node)) is None:
+            self.emit.leave(None)
             return
-        value = self._of(node.value)
+        if self.source.returns_nothing:
+            raise TranslationError(f"{self.source.tree.name} is annotated to return None")
+        value = self._of(returned)
         self.result = self.result or kind_of(value)
-        whole, types = _result_type(self.result), llvm_types(self.result)
-        operands = operands_of(self.emit.widened(value, self.result))
-        result = operands[0] if len(types) == 1 else "poison"
-        for place in range(len(types) if len(types) > 1 else 0):
-            result = self.emit.name(f"insertvalue {whole} {result}, {types[place]} {operands[place]}, {place}")
-        self.emit.end(f"ret {whole} {result}")
+        self.emit.leave(operands_of(self.emit.widened(value, self.result)))
 
     # Expressions
 
@@ -253,14 +246,18 @@ class _Body:
     def _of_Attribute(self, node: ast.Attribute) -> Any:
         owner = self._of(node.value)
         if isinstance(owner, ModuleType):
-            return getattr(owner, node.attr)
-        return memory.read_attribute(self.emit, self.emit.widened(owner, kind_of(owner)), node.attr)
+            if node.attr not in vars(owner):
+                raise TranslationError(f"{owner.__name__} has no {node.attr}")
+            return vars(owner)[node.attr]
+        return memory.read_attribute(self.emit, owner, node.attr)
 
     def _of_Subscript(self, node: ast.Subscript) -> Any:
         owner, index = self._of(node.value), self._of(node.slice)
         if is_tuple(owner) and isinstance(index, int):
+            if not -len(owner) <= index < len(owner):
+                raise TranslationError(f"a tuple of {len(owner)} has no entry {index}")
             return owner[index]
-        return memory.read_entry(self.emit, self._indexed(owner, index))
+        return memory.read_entry(self.emit, self._indexed(owner, index, node.slice))
 
     def _of_BinOp(self, node: ast.BinOp) -> Any:
         return binary(self.emit, type(node.op), self._of(node.left), self._of(node.right))
@@ -314,31 +311,34 @@ class _Body:
 
     def _of_Call(self, node: ast.Call) -> Any:
         function, arguments = self._of(node.func), [self._of(argument) for argument in node.args]
-        is_kernel = hasattr(function, "symbol")
-        if node.keywords or not (is_kernel or function in PRIMITIVES or isinstance(function, FunctionType)):
-            raise TranslationError(f"compiled code cannot call {ast.unparse(node)}")
-        if function in PRIMITIVES:
+        if node.keywords:
+            raise TranslationError("compiled code passes arguments by position only")
+        if isinstance(function, Hashable) and not isinstance(function, tuple) and function in PRIMITIVES:
+            try:
+                _signature(PRIMITIVES[function]).bind(self.emit, *arguments)
+            except TypeError:
+                name = ast.unparse(node.func)
+                raise TranslationError(f"compiled code has no {name} of {len(arguments)} arguments") from None
             return PRIMITIVES[function](self.emit, *arguments)
-        source = source_of(function.function if is_kernel else function)
+        is_kernel = isinstance(function, Linked)
+        if not (is_kernel or (isinstance(function, FunctionType) and not is_primitive(function))):
+            raise TranslationError(f"compiled code cannot call {ast.unparse(node)}")
+        source = self.module.source_of(function.function if is_kernel else function)
         if len(arguments) != len(source.argument_kinds):
             raise TranslationError(f"{source.tree.name} takes {len(source.argument_kinds)} arguments")
         given = zip(map(self._passed, arguments), source.argument_kinds, strict=True)
         values = tuple(self.emit.widened(value, kind or kind_of(value)) for value, kind in given)
         types = llvm_types(kind_of(values))
         if is_kernel:
-            symbol, result = function.symbol, source.kind_named(source.tree.returns)
-            self.module.declarations[symbol] = f"declare {_result_type(result)} @{symbol}({', '.join(types)}) nounwind"
+            callee = self.module.kernel(function)
+            head = f"{callee.returned_type} @{callee.symbol}({', '.join([*types, 'ptr'])})"
+            self.module.declarations[callee.symbol] = f"declare {head} nounwind"
         else:
-            symbol, result = self.module.callee(source, tuple(map(kind_of, values)))
-        return self._call(f"@{symbol}({', '.join(map('{} {}'.format, types, operands_of(values)))})", result)
-
-    def _call(self, call: str, result: Kind | None) -> Any:
-        if result is None:
-            self.emit.write(f"call void {call}")
-            self.emit.give_up_with_callee()
-            return None
-        whole, count = _result_type(result), len(llvm_types(result))
-        returned = self.emit.name(f"call {whole} {call}")
-        self.emit.give_up_with_callee()
-        parts = (self.emit.name(f"extractvalue {whole} {returned}, {place}") for place in range(count))
-        return assembled(result, [returned] if count == 1 else list(parts))
+            passed = zip(source.tree.args.args, node.args, values, strict=True)
+            negative = tuple(
+                name.arg
+                for name, each, value in passed
+                if holds_ints(kind_of(value)) and self._signs.may_be_negative(each)
+            )
+            callee = self.module.helper(source, tuple(map(kind_of, values)), negative)
+        return self.emit.call(callee, f"@{callee.symbol}", list(map("{} {}".format, types, operands_of(values))))

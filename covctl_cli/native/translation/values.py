@@ -4,15 +4,13 @@ That is a `Value`, a tuple of them, or a Python object that is known already: a 
 """
 
 import struct
+import sys
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from covctl_cli.native.errors import TranslationError
 from covctl_cli.native.record import Bundle
 from covctl_cli.native.simd import PACK
-
-
-class TranslationError(Exception):
-    """The code is outside the part of Python that is compiled."""
 
 
 class Scalar(StrEnum):
@@ -28,12 +26,18 @@ class Scalar(StrEnum):
 
 BOOL, INT, FLOAT, MASK, BITS, FLOATS = Scalar
 LANE_OF = {MASK: BOOL, BITS: INT, FLOATS: FLOAT}
+NAMES = {
+    **{BOOL: "a bool", INT: "an int", FLOAT: "a float"},
+    **{MASK: "a pack of bools", BITS: "a pack of bits", FLOATS: "a pack of floats"},
+}
+LEAST_INT, MOST_INT = -(2**63), 2**63 - 1
 PLAIN_KINDS: dict[Any, Scalar] = {bool: BOOL, int: INT, float: FLOAT}
 
 
 class ArrayOf(NamedTuple):
     element: Scalar
     ndim: int
+    constant: bool = False  # it stands for a tuple of known numbers
 
 
 class Several(NamedTuple):
@@ -64,6 +68,21 @@ def is_record(kind: Any) -> bool:
 
 def is_tuple(thing: Any) -> bool:
     return type(thing) is tuple
+
+
+def holds_ints(kind: Any) -> bool:
+    if isinstance(kind, Several):
+        return any(map(holds_ints, kind.kinds))
+    return kind is INT or (isinstance(kind, ArrayOf) and kind.element is INT)
+
+
+def name_of(kind: Any) -> str:
+    """For messages."""
+    if isinstance(kind, ArrayOf):
+        return "a tuple of numbers" if kind.constant else f"a {kind.ndim}-axis array that holds {name_of(kind.element)}"
+    if isinstance(kind, Several):
+        return f"a tuple of {len(kind.kinds)} ({', '.join(map(name_of, kind.kinds))})"
+    return NAMES[kind] if isinstance(kind, Scalar) else kind.__name__
 
 
 def kind_of(thing: Any) -> Kind:
@@ -99,12 +118,25 @@ def operands_of(thing: Any) -> list[str]:
     return [each for part in thing for each in operands_of(part)] if is_tuple(thing) else list(thing.operands)
 
 
+def wrapped(number: int) -> int:
+    """The int with the same low 64 bits."""
+    return (number - LEAST_INT) % 2**64 + LEAST_INT
+
+
 def literal(number: float, kind: Scalar) -> Value:
+    if kind is BITS:
+        if not 0 <= number < 2**64:
+            raise TranslationError(f"{number} does not fit a pack of bits, which are 64 and have no sign")
+        number = wrapped(int(number))
     if kind in LANE_OF:
         return Value(kind, (f"<{', '.join([literal(number, LANE_OF[kind]).typed] * PACK)}>",))
     if kind is FLOAT:
+        if isinstance(number, int) and abs(number) > sys.float_info.max:
+            raise TranslationError("this int is too large for a float")
         return Value(kind, (f"0x{struct.pack('>d', number).hex()}",))
-    return Value(kind, (str((int(number) + 2**63) % 2**64 - 2**63),))
+    if not LEAST_INT <= number <= MOST_INT:
+        raise TranslationError(f"{number} does not fit an int of 64 bits")
+    return Value(kind, (str(int(number)),))
 
 
 def common_kind(*kinds: Kind) -> Kind:
@@ -114,4 +146,4 @@ def common_kind(*kinds: Kind) -> Kind:
     for widening in ((BOOL, INT, FLOAT, FLOATS), (BOOL, INT, BITS)):
         if all(kind in widening for kind in kinds):
             return max(kinds, key=widening.index)
-    raise TranslationError(f"{' and '.join(map(str, kinds))} do not mix")
+    raise TranslationError(f"{' and '.join(map(name_of, dict.fromkeys(kinds)))} do not mix")
