@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from covctl_cli.native.errors import changed_on_disk
+from covctl_cli.native.texts import without_positions
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,6 +29,17 @@ def _read(path: Path) -> _File:
         return _File(path, 0, b"")
 
 
+def _has_stale_bytecode(spec: Any, file: _File) -> bool:
+    """Python trusts old bytecode if an edit kept the file's size and fell within the same second."""
+    try:
+        if not spec.cached or Path(spec.cached).stat().st_mtime_ns > file.written:
+            return False
+    except OSError:
+        return False
+    fresh = compile(file.content, file.path, "exec", dont_inherit=True)
+    return without_positions(spec.loader.get_code(spec.name)) != without_positions(fresh)
+
+
 class Snapshot:
     def __init__(self, paths: Iterable[Path]) -> None:
         self.files = {
@@ -37,7 +49,6 @@ class Snapshot:
         contents = (hashlib.sha256(file.content).digest() for file in self.files.values())
         self.digest = hashlib.sha256(b"".join(contents)).hexdigest()
         self._imported: dict[str, Any] = {}  # the spec of each module that passed; a reload replaces it
-        self._compared: set[str] = set()
 
     def check_imported(self) -> None:
         """Quick. A module that has passed once stays sound, whatever then happens to its file."""
@@ -57,9 +68,5 @@ class Snapshot:
             __import__(name)
         self.check_imported()
         for name, file in self.files.items():
-            if name not in self._compared and _read(file.path) == file:
-                # Python trusts old bytecode if an edit kept the file's size and fell within the same second.
-                loaded = self._imported[name].loader.get_code(name)
-                if loaded != compile(file.content, file.path, "exec", dont_inherit=True):
-                    raise changed_on_disk(file.path)
-                self._compared.add(name)
+            if _read(file.path) == file and _has_stale_bytecode(self._imported[name], file):
+                raise changed_on_disk(file.path)

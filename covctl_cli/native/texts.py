@@ -3,7 +3,7 @@
 import contextlib
 import linecache
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any
 
 _kept: dict[str, bytes] = {}
@@ -27,3 +27,9 @@ def texts_of(function: FunctionType) -> list[bytes | str]:
     file = function.__code__.co_filename
     linecache.checkcache(file)
     return [text for text in (_kept.get(file), "".join(linecache.getlines(file, function.__globals__))) if text]
+
+
+def without_positions(code: CodeType) -> CodeType:
+    """For telling whether a text made this code. The positions in it vary with Python's release and options."""
+    constants = (without_positions(each) if isinstance(each, CodeType) else each for each in code.co_consts)
+    return code.replace(co_linetable=b"", co_consts=tuple(constants))

@@ -32,7 +32,7 @@ EXPRESSIONS = {
     "int": (
         "({int} <+,-,&,|,^> {int})",
         "({int} * {int} % 1009)",
-        "({int} <//,%> <4,3,-5,-1,(2 * j + 1),(2 * j + 1),(i + 2)>)",
+        "({int} <//,%> <4,3,-5,-1,(2 * j + 1),(2 * j + 1),(i % 4)>)",
         "({int} LEFT <2,{int} % 5>)",
         "({int} RIGHT <2,64,abs({int})>)",
         "({bool} + {int})",
@@ -44,8 +44,8 @@ EXPRESSIONS = {
         COUNT,
     ),
     "float": (
-        "({float} <+,-,*,/> <{float},{float},{int},{bool}>)",
-        "({int} / {int})",
+        "({float} <+,-,*> <{float},{float},{int},{bool}>)",
+        "(<{float},{int}> / <(y * {float}),(j * {int})>)",  # a known zero would be refused
         "<min,max>({float}, {float}, {float})",
         "({float} <or,and> {float})",
         "({float} if {bool} else float({int}))",

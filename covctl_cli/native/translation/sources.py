@@ -15,7 +15,7 @@ from typing import Any
 
 from covctl_cli.native.errors import TranslationError, changed_on_disk
 from covctl_cli.native.reach import annotations_of
-from covctl_cli.native.texts import texts_of
+from covctl_cli.native.texts import texts_of, without_positions
 from covctl_cli.native.translation.values import PLAIN_KINDS, Kind, is_record
 
 
@@ -65,7 +65,7 @@ def _codes_in(code: CodeType) -> Iterator[CodeType]:
 def _functions_in(text: bytes | str) -> dict[CodeType, ast.FunctionDef]:
     try:
         module = ast.parse(text)
-        codes = _codes_in(compile(module, "", "exec", dont_inherit=True))
+        codes = _codes_in(without_positions(compile(module, "", "exec", dont_inherit=True)))
     except (SyntaxError, ValueError):  # it is being edited
         return {}
     trees = {
@@ -86,7 +86,7 @@ def tree_of(function: FunctionType) -> ast.FunctionDef:
         cause = f"the source of {code.co_name} cannot be read"
     else:
         for text in texts:
-            if tree := _functions_in(text).get(code):
+            if tree := _functions_in(text).get(without_positions(code)):
                 return tree
         raise changed_on_disk(code.co_filename)
     raise TranslationError(cause).at(code.co_filename, code.co_firstlineno)
