@@ -16,7 +16,7 @@ from covctl_cli.plots import film
 from covctl_cli.plots.animation import film_of
 from tests.fixtures import FORMAT_1
 from tests.plots.simulated import drifting_run, mission_run
-from tests.plots.test_figures import scattered, spoiled
+from tests.plots.test_figures import scattering, spoiled
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -98,8 +98,8 @@ RUNS = {
     "mission": mission_run,
     "no target": lambda: drifting_run(target=None),
     "no spread": lambda: failed(drifting_run(), lambda values: values * 0),
-    "wild": lambda: failed(mission_run(), scattered),
-    "wild, one state": lambda: failed(drifting_run(["x"]), scattered),
+    "wild": lambda: failed(mission_run(), scattering()),
+    "wild, one state": lambda: failed(drifting_run(["x"]), scattering()),
     "not a number": lambda: failed(drifting_run(), lambda values: values * np.nan),
     "huge": lambda: failed(drifting_run(), lambda values: values * 1e140),
     "no paths": lambda: without_paths(drifting_run(time={"horizon": 1, "steps": 1, "scheme": "discrete"})),

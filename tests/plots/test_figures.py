@@ -109,16 +109,22 @@ def spoiled(record, spoil, keep=()):
     return replace(record, **{name: spoil(np.array(getattr(record, name), dtype=float)) for name in changed})
 
 
-def scattered(values, random=np.random.default_rng(0)):  # noqa: B008
-    wild = random.choice([np.nan, np.inf, -np.inf, 1.7e308, -1e200, 1e140, -1e30, 1e-320, 0], values.shape)
-    return np.where(random.random(values.shape) < 0.3, wild, values)
+def scattering():
+    """Each has random numbers of its own, so that a test's do not depend on the tests that ran before it."""
+    random = np.random.default_rng(0)
+
+    def scattered(values):
+        wild = random.choice([np.nan, np.inf, -np.inf, 1.7e308, -1e200, 1e140, -1e30, 1e-320, 0], values.shape)
+        return np.where(random.random(values.shape) < 0.3, wild, values)
+
+    return scattered
 
 
 @pytest.mark.parametrize(
     ("states", "spoil", "format"),
     [
-        ("xy", scattered, "png"),
-        ("x", scattered, "pdf"),
+        ("xy", scattering(), "png"),
+        ("x", scattering(), "pdf"),
         ("xy", lambda values: values * np.nan, "svg"),
         ("x", lambda values: values + np.inf, "svg"),
         ("xy", lambda values: values * 0, "svg"),

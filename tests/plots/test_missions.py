@@ -12,7 +12,7 @@ from covctl_cli.plots.tracks import tracks_of
 from covctl_cli.solver.solution import Tracking
 from tests.plots.simulated import drifting_run, mission_run
 from tests.plots.test_content import is_shaded, sheet_of, styled  # noqa: F401
-from tests.plots.test_figures import ALWAYS, scattered, spoiled, texts_in
+from tests.plots.test_figures import ALWAYS, scattering, spoiled, texts_in
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -86,6 +86,7 @@ def test_with_no_target_the_terminal_figure_shows_where_the_states_end():
 
 
 def test_a_lost_mission_is_drawn_whatever_its_numbers_and_is_marked(run, tmp_path):
+    scattered = scattering()
     policy = spoiled(run.policy, scattered, keep=("t", "lower", "upper", "norm_limits", "filter"))
     solution = replace(
         run.solution,
