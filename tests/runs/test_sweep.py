@@ -78,7 +78,8 @@ def test_a_new_model_is_compiled_once_for_all_cases(here, monkeypatch):
         prepared.update(entries())
 
     solve(WALK)
-    cache, prepared = shutil.copytree(os.environ["COVCTL_CACHE_DIR"], here / "cache"), {}
+    passing = shutil.ignore_patterns(".*")  # the half-written entries of other tests, which vanish during a copy
+    cache, prepared = shutil.copytree(os.environ["COVCTL_CACHE_DIR"], here / "cache", ignore=passing), {}
     monkeypatch.setenv("COVCTL_CACHE_DIR", str(cache))
     monkeypatch.setattr(solver, "prepare", prepare_and_look)
     before = entries()

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -79,10 +80,17 @@ def test_a_signal_stops_a_kernel_in_the_middle_of_its_paths(threads, monkeypatch
     plant = compiled(problem)
     sampler = Sampler(plant, grid_of(problem, 8), constant_policy(problem, gain=300), threads)
     outcomes, run = [], sampler._run
-    monkeypatch.setattr(sampler, "_run", lambda *given, **named: outcomes.append(run(*given, **named)) or outcomes[-1])
+    first = threading.Lock()
+
+    def run_until_the_alarm(*given, **named):
+        if first.acquire(blocking=False):  # timed from here, so that a busy machine has begun a chunk too
+            signal.setitimer(signal.ITIMER_REAL, 0.05)
+        outcomes.append(outcome := run(*given, **named))
+        return outcome
+
+    monkeypatch.setattr(sampler, "_run", run_until_the_alarm)
     before = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.2)
         with pytest.raises(KeyboardInterrupt):
             sampler.accumulate(0, 2**20)
     finally:
