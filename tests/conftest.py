@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+pytest.register_assert_rewrite("tests.fixtures", "tests.solver.reference")  # so that a failure shows its figures
+
 
 def pytest_configure(config):
     """Compile once for all tests and later runs, and leave the user's own cache alone."""

@@ -5,6 +5,7 @@ import runpy
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from covctl_cli import export, load_run, plot, solve, verify
 from covctl_cli.runs.versions import current_versions
@@ -46,7 +47,8 @@ def test_it_can_be_verified_plotted_exported_and_solved_again(here):
     assert verify(FORMAT_1).holds
     assert {file.parent.name for file in plot(FORMAT_1, "figures")} == {"figures"}
     exported = runpy.run_path(str(export(FORMAT_1, "policy.py")))["policy"]
-    assert exported(0, [-9, -9]) == 1.6 and exported(4, [0.3, 0.7]) == run.policy(4, [0.3, 0.7])
+    assert exported(0, [-9, -9]) == 1.6
+    assert exported(4, [0.3, 0.7]) == pytest.approx(run.policy(4, [0.3, 0.7]), rel=1e-12)
     assert solve(run.problem, warm_start=run).solved
 
 

@@ -76,6 +76,22 @@ def exact_moments(problem, policy):
     return np.array(means), np.array(covariances), cost
 
 
+def least_mean_square_miss(problem):
+    """Of the whitened outputs of a linear plant, under any policy. One that meets the target has at most 1.
+
+    It is a Riccati recursion on the root of the value. A price of 1e-12 on u² keeps rounding from acting as a control.
+    """
+    form, target, n, m = linear_form(problem), problem.target, len(problem.states), len(problem.controls)
+    miss = np.column_stack([-target.mean, np.eye(n)[list(target.states)]])
+    root = np.linalg.solve(np.linalg.cholesky(len(miss) * target.covariance), miss)
+    one, price = np.eye(1, 1 + n + m), 1e-6 * np.eye(m, 1 + n + m, k=1 + n)
+    for step, noise in zip(form.step[::-1], form.noise[::-1], strict=True):
+        terms = np.vstack([root @ np.vstack([one, step]), *(root[:, 1:] @ noise), price])
+        root = np.linalg.qr(np.roll(terms, m, axis=1), mode="r")[m:, m:]  # what the best u leaves
+    spread = np.trace(root[:, 1:] @ problem.initial_covariance @ root[:, 1:].T)
+    return np.square(root @ np.append(1, problem.initial_mean)).sum() + spread
+
+
 def errors_of(problem, mean, covariance):
     """The mean error and the covariance error that define "solved", from the moments of all states."""
     target, states = problem.target, list(problem.target.states)
@@ -87,6 +103,11 @@ def errors_of(problem, mean, covariance):
 
 def simulated_errors(problem, simulation):
     return errors_of(problem, simulation.x[-1].mean(axis=1), np.atleast_2d(np.cov(simulation.x[-1])))
+
+
+def assert_near(estimate, truth):
+    """Within five standard errors. A reported interval has three, so one sound seed in 300 lies outside it."""
+    assert abs(estimate.value - truth) <= 5 / 3 * estimate.sampling_error < np.inf
 
 
 def assert_exactly_on_target(run):
@@ -114,9 +135,10 @@ def assert_confirmed(run, paths=PATHS, substeps=1):
 
 
 def assert_confirmed_closely(run, substeps=1, batches=20):
-    """On 400,000 paths, whose own errors in a few dimensions are under half the tolerance."""
+    """On 400,000 paths, so that three standard errors of their own variance add only a third to the tolerance."""
     ends = np.hstack([simulate(run.problem, run.policy, PATHS, substeps, seed).x[-1].copy() for seed in range(batches)])
-    assert max(errors_of(run.problem, ends.mean(axis=1), np.atleast_2d(np.cov(ends)))) < run.problem.settings.tolerance
+    allowed = run.problem.settings.tolerance + 3 * (2 / ends.shape[1]) ** 0.5
+    assert max(errors_of(run.problem, ends.mean(axis=1), np.atleast_2d(np.cov(ends)))) < allowed
 
 
 def worst_rate(problem, constraint, simulation):

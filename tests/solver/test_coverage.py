@@ -14,6 +14,7 @@ from tests.solver.policies import constant_policy
 from tests.solver.stages import compiled
 
 SEEDS = 300
+CHANCE = 1e-4  # that a sound interval fails one count. This file makes over a hundred.
 STATES = [f"x{i}" for i in range(6)]
 
 # One step of x⁺ = x + x²/2 from a standard normal, which neither mirroring nor the control variate makes exact.
@@ -56,7 +57,8 @@ def assert_covers(estimates, truth, doubt, widest):
     """`widest` is in root mean square errors, so that no interval passes by being huge."""
     values, errors, bounds = np.array([(each.value, each.sampling_error, each.bound) for each in estimates]).T
     above, below = (truth > bounds).sum(), (truth < values - errors).sum()
-    assert above <= binom(len(values), doubt / 2).isf(1e-3) and above + below <= binom(len(values), doubt).isf(1e-3)
+    assert above <= binom(len(values), doubt / 2).isf(CHANCE)
+    assert above + below <= binom(len(values), doubt).isf(CHANCE)
     assert (bounds - values).mean() < widest * np.sqrt(((values - truth) ** 2).mean())
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import foldnorm
+from scipy.special import erf
 
 from covctl_cli import load_problem, solve
 from covctl_cli.model.compiled import compile_model
@@ -56,7 +56,7 @@ def dosing_figures(law):
     mean, covariance, cost = np.zeros(2), np.diag([0.09, 0.01]), 0
     for u, *K in law.reshape(6, 3):
         std = (K @ covariance @ K + 1e-12) ** 0.5
-        cost += std * (2 / np.pi) ** 0.5 * np.exp(-0.5 * (u / std) ** 2) + abs(u) * foldnorm.cdf(abs(u) / std, 0)
+        cost += std * (2 / np.pi) ** 0.5 * np.exp(-0.5 * (u / std) ** 2) + u * erf(u / std / 2**0.5)
         mean, loop = A @ mean + B * u, A + np.outer(B, K)
         covariance = loop @ covariance @ loop.T + np.diag([0, 0.04**2])
     return cost, mean, covariance / np.outer([0.12, 0.1], [0.12, 0.1])
@@ -78,7 +78,9 @@ def test_a_policy_on_an_abs_cost_is_as_cheap_as_the_optimum_of_its_closed_form()
         )
         for start in starts
     ]
-    optimum = min(each.fun for each in found if each.success)
+    # Whether SLSQP claims success beside a kink turns on rounding, so its answers are judged here.
+    met, room = (each["fun"] for each in constraints)
+    optimum = min(each.fun for each in found if np.abs(met(each.x)).max() < 1e-4 and room(each.x).min() > -1e-3)
 
     run = solve(DOSING)
     assert run.solved, run.message

@@ -79,9 +79,10 @@ def test_a_rare_cliff_gets_a_longer_check_than_a_plant_with_none():
     assert risky.samples >= 4 * safe.samples
 
 
-def test_heavy_tails_are_corrected_and_not_fought_with_a_dear_hold():
-    """This seed's first paths hold too few outliers. The real plant turns out cheaper than its linearisation."""
-    run = solve(shipped("scalar", {"solver.seed": 6}))
+@pytest.mark.parametrize("seed", [5, 6, 7])
+def test_heavy_tails_are_corrected_and_not_fought_with_a_dear_hold(seed):
+    """However few outliers the first paths hold, the real plant turns out cheaper than its linearisation."""
+    run = solve(shipped("scalar", {"solver.seed": seed}))
     assert run.solved, run.message
     linearised = solve(shipped("scalar", {"solver.moments": "analytic", "solver.samples": 128}))
     assert run.cost < linearised.solution.predicted_cost

@@ -9,7 +9,7 @@ from covctl_cli.solver import verify
 from tests.fixtures import assert_same
 from tests.solver.plants import CART, FENCED_CART, LIMITED_CART, LINE, SWING, shipped
 from tests.solver.policies import constant_policy
-from tests.solver.reference import exact_moments
+from tests.solver.reference import assert_near, exact_moments
 
 PATHS = 2**17
 
@@ -87,8 +87,9 @@ def test_violation_rates_are_the_normal_tails_at_their_worst_times():
     reports = verify(problem, policy, samples=PATHS).risks
     for report, tail in zip(reports, tails, strict=True):
         rate = tail[1:].max()
-        assert abs(report.worst.value - rate) < report.worst.sampling_error < 0.25 * rate
-        assert tail[round(report.time / problem.dt)] > rate - report.worst.sampling_error
+        assert_near(report.worst, rate)
+        assert report.worst.sampling_error < 7 * (rate / PATHS) ** 0.5  # twice the usual, in standard errors of a count
+        assert tail[round(report.time / problem.dt)] > rate - 2 * report.worst.sampling_error
         assert report.holds == (rate < 0.05)
     assert {report.holds for report in reports} == {True, False}
 

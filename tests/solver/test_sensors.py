@@ -10,6 +10,7 @@ from covctl_cli.solver.estimation.estimator import Estimator, workspace_with_err
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from tests.solver.linear_missions import STEPS, Linear
 from tests.solver.plants import LINE, ROUGH_MISSION, SWING, benchmark, shipped
+from tests.solver.reference import assert_near
 from tests.solver.stages import compiled, fallbacks, stops
 
 # x⁺ = x + gain u + drift, read through a sensor with an offset.
@@ -133,7 +134,8 @@ def test_the_robot_goes_to_the_light_first():
     for _ in range(30):
         blur = np.sqrt(0.5 * (5 - x[:, :1]) ** 2 + 0.01)
         x = x + h * controller.step(x + blur * rng.standard_normal(x.shape)) + rng.normal(0, 0.01 * h**0.5, x.shape)
-    assert np.abs(x.mean(axis=0)).max() < 0.004 and x.std(axis=0).max() < 0.1225
+    for moment, most in ((x / 0.12, 0.02), ((x / 0.12) ** 2, 1.02)):  # the tolerance, in the target's deviations
+        assert (np.abs(moment.mean(axis=0)) < most + 4 * moment.std(axis=0) / len(x) ** 0.5).all()
 
 
 def dusk(edge):
@@ -214,7 +216,7 @@ def test_verify_changes_the_plant_and_never_the_controllers_model(overrides, pla
     check, (mean, std, cost) = verify(run, overrides, samples=20_000).check, stepper_moments(run.policy, **plant)
     assert check.mean[0] == pytest.approx(mean, abs=1e-6)
     assert check.covariance[0, 0] ** 0.5 == pytest.approx(std, rel=0.02)
-    assert check.cost.value == pytest.approx(cost, abs=check.cost.sampling_error)
+    assert_near(check.cost, cost)
 
 
 def test_verify_can_make_a_parameter_uncertain_under_a_policy_that_knew_it():

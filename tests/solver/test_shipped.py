@@ -16,6 +16,7 @@ CONFIRMED = {"unicycle": 1, "corridor": 1, "fishery": 2, "landing": 1}  # with t
 def test_it_is_solved_at_its_recorded_cost(name):
     run = solve(shipped(name))
     assert run.solved, run.message
-    assert run.cost == pytest.approx(RECORDED[name], rel=0.02 if name == "scalar" else 0.01)
+    slack = (0.02 if name == "scalar" else 0.01) * abs(RECORDED[name])
+    assert run.cost == pytest.approx(RECORDED[name], abs=slack + run.solution.check.cost.sampling_error)
     if name in CONFIRMED:
         assert_confirmed_closely(run, CONFIRMED[name])

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy.stats import chi2, ncx2, norm
+from scipy.stats import binom, chi2, ncx2, norm
 
 from covctl_cli import load_problem, solve
 from covctl_cli.solver import verify
 from tests.fixtures import assert_same
 from tests.solver.plants import CART, FENCED_CART, LINE
 from tests.solver.policies import constant_policy
-from tests.solver.reference import exact_moments
+from tests.solver.reference import assert_near, exact_moments
 
 # Left alone, x and y are independent, each with a variance of 1 + t.
 PLANE = {
@@ -40,9 +40,9 @@ def test_a_solve_spends_a_small_risk_and_confirms_it(risk):
     run = solve(fenced(0.85, risk))
     report, truth = run.solution.check.risks[0], exact_worst_rate(run.policy, 0.85)
     assert run.solved and report.confirmed and report.tilted_paths and run.summary["certified"]
-    assert 0.85 * risk < truth <= report.worst.bound <= 1.1 * risk
-    assert abs(report.worst.value - truth) < report.worst.sampling_error
-    assert run.solution.counts["paths"] < 1e6
+    assert 0.85 * risk < truth < 1.1 * risk and report.worst.value < report.worst.bound <= 1.1 * risk
+    assert_near(report.worst, truth)
+    assert run.solution.counts["paths"] < 3e6  # plain paths would need a billion for the smaller risk
 
 
 @pytest.mark.parametrize("risk", [1e-3, 1e-6])
@@ -59,8 +59,9 @@ def test_a_norm_that_can_be_broken_on_every_side_has_its_chi_square_tail(centre)
     problem = load_problem(PLANE, {"centre": centre, "radius": float(np.sqrt(2 * squared.isf(1e-6)))})
     reports = [verify(problem, constant_policy(problem), samples=8192, seed=seed).risks[0] for seed in range(40)]
     values, errors = np.array([(report.worst.value, report.worst.sampling_error) for report in reports]).T
-    assert (np.abs(values - 1e-6) < errors).all()
-    assert values.mean() == pytest.approx(1e-6, rel=0.03) and errors.mean() < 0.5e-6
+    assert (np.abs(values - 1e-6) > errors).sum() <= binom(len(values), 0.003).isf(1e-4)
+    assert values.mean() == pytest.approx(1e-6, abs=5 * values.std() / len(values) ** 0.5)
+    assert errors.mean() < 0.5e-6
 
 
 def test_a_tail_far_heavier_than_the_linearised_one_is_measured():
@@ -70,7 +71,8 @@ def test_a_tail_far_heavier_than_the_linearised_one_is_measured():
     moments = {"mean": [1], "covariance": [float(np.expm1(0.5**2))]}
     problem = load_problem(LINE | {"target": moments, "constraints": [{"keep": f"x <= {top}", "risk": 1e-6}]}, changes)
     worst = verify(problem, constant_policy(problem), samples=8192).risks[0].worst
-    assert abs(worst.value - 1e-6) < worst.sampling_error < 0.4e-6
+    assert_near(worst, 1e-6)
+    assert worst.sampling_error < 0.4e-6
 
 
 def test_a_tilt_that_cannot_move_the_row_certifies_nothing():
