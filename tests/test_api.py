@@ -43,6 +43,7 @@ def test_the_examples_of_the_api_page(here):
     assert outcome.attempted > 20 and not outcome.failed
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (shutil.which("bash") and shutil.which("cc")), reason="needs bash and a C compiler")
 def test_the_tutorial_from_its_first_file_to_its_last_command(here):
     """A YAML or C block opens with a comment that names its file. Each shell block runs, and must succeed."""

@@ -40,6 +40,7 @@ def test_a_folder_gets_a_row_and_a_run_for_each_file(here):
     assert done.stdout.endswith("1 of 2 passed.\nNot solved: broken\n")
 
 
+@pytest.mark.slow
 def test_a_dear_cost_fails_until_it_is_allowed_or_recorded(here, capsys):
     Path("costs.json").write_text('{"walk": 1, "other": -3}')
     arguments = [str(WALK), "--costs", "costs.json", "--runs", "runs"]

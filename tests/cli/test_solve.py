@@ -155,6 +155,7 @@ def test_a_reader_that_leaves_does_not_cost_the_run(here, options):
     assert process.returncode == 0 and load_run("run").solved
 
 
+@pytest.mark.slow
 def test_sixteen_solves_at_once_get_sixteen_folders(here):
     processes = [in_new_process("solve", WALK, "--no-plots", "--seed", seed) for seed in range(16)]
     errors = [process.communicate()[1] for process in processes]

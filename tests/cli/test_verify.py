@@ -75,6 +75,7 @@ def test_bad_input_is_status_2(covctl, run, option, message):
     assert message in covctl("verify", run.path, option, status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_millions_of_paths_need_no_more_memory_than_ten_thousand(run):
     def peak_kilobytes(samples):

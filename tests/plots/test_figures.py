@@ -35,6 +35,7 @@ def test_a_plain_run_gets_the_seven_figures_and_nothing_else(tmp_path):
             assert 0.003 < np.mean(np.asarray(picture.convert("L")) < 200) < 0.5
 
 
+@pytest.mark.slow
 def test_constraints_limits_and_a_thin_spread_add_figures_with_fonts_that_publishers_take(tmp_path):
     files = draw_run(drifting_run(spread=1e-3, **BOUNDED), tmp_path, format="pdf")
     assert {file.stem for file in files} == ALWAYS | {"risks", "saturation", "deviations"}

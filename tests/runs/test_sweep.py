@@ -38,6 +38,7 @@ def test_failed_cases_do_not_stop_the_rest(covctl):
     assert Path("study/cost.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_several_files_with_one_missing_and_one_refused(covctl):
     shutil.copy(WALK, "twin.yaml")
     files = [WALK, "missing.yaml", CART, "twin.yaml"]
@@ -88,6 +89,7 @@ def test_a_new_model_is_compiled_once_for_all_cases(here, monkeypatch):
     assert before != prepared == entries()
 
 
+@pytest.mark.slow
 def test_killed_workers_are_replaced(here):
     killed = []
 
@@ -168,6 +170,7 @@ def dask(tmp_path, monkeypatch):
         yield client, workers | {"scheduler": scheduler}
 
 
+@pytest.mark.slow
 def test_a_cluster_finishes_though_a_worker_is_killed_midway(here, tmp_path, dask):
     client, processes = dask
     lost = []
@@ -188,6 +191,7 @@ def test_a_cluster_finishes_though_a_worker_is_killed_midway(here, tmp_path, das
     assert not list((tmp_path / "elsewhere").iterdir())
 
 
+@pytest.mark.slow
 def test_a_case_that_kills_its_dask_worker_takes_no_other_with_it(here, monkeypatch):
     dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "PATIENCE", 0.1)
@@ -203,6 +207,7 @@ def test_a_case_that_kills_its_dask_worker_takes_no_other_with_it(here, monkeypa
     assert any("died on 2 cases" in notice for notice in notices)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_message_and_the_sweep_can_be_resumed(here, dask):
     client, processes = dask
     arguments = ["sweep", WALK, "--vary", f"goal={','.join(map(str, range(24)))}", "-o", "study"]

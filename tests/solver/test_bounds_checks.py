@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 SCRIPT = """
@@ -29,6 +31,7 @@ with pytest.raises(IndexError, match="backward_pass"):
 """
 
 
+@pytest.mark.slow
 def test_whole_solves_stay_in_bounds_and_a_short_array_is_caught():
     environment = os.environ | {"COVCTL_CHECK_BOUNDS": "1"}
     done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=ROOT, env=environment, capture_output=True, text=True)

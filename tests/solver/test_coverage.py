@@ -15,6 +15,7 @@ from tests.solver.stages import compiled
 
 SEEDS = 300
 CHANCE = 1e-4  # that a sound interval fails one count. This file makes over a hundred.
+DOUBTS = [0.1, pytest.param(DOUBT, marks=pytest.mark.slow)]
 STATES = [f"x{i}" for i in range(6)]
 
 # One step of x⁺ = x + x²/2 from a standard normal, which neither mirroring nor the control variate makes exact.
@@ -62,7 +63,7 @@ def assert_covers(estimates, truth, doubt, widest):
     assert (bounds - values).mean() < widest * np.sqrt(((values - truth) ** 2).mean())
 
 
-@pytest.mark.parametrize("doubt", [0.1, DOUBT])
+@pytest.mark.parametrize("doubt", DOUBTS)
 @pytest.mark.parametrize(("size", "miss"), [(1, 0.0), (1, 0.3), (3, 0.05), (6, 0.0), (6, 0.05), (6, 0.3)])
 def test_the_errors_and_the_cost_are_covered_in_any_dimension(size, miss, doubt):
     """The first state's mean and variance both miss by `miss`."""
@@ -75,8 +76,11 @@ def test_the_errors_and_the_cost_are_covered_in_any_dimension(size, miss, doubt)
     assert_covers([check.cost for check in checks], VARIANCE + MEAN**2, doubt, widest=7)
 
 
-@pytest.mark.parametrize("doubt", [0.1, DOUBT])
-@pytest.mark.parametrize(("rate", "risk"), [(0.9, 0.1), (0.1, 0.1), (2e-3, 0.1), (2e-3, 2e-3), (1e-6, 1e-6)])
+@pytest.mark.parametrize("doubt", DOUBTS)
+@pytest.mark.parametrize(
+    ("rate", "risk"),
+    [(0.9, 0.1), (0.1, 0.1), (2e-3, 0.1), *(pytest.param(r, r, marks=pytest.mark.slow) for r in (2e-3, 1e-6))],
+)
 def test_violation_rates_are_covered_under_mirrored_pairs(rate, risk, doubt):
     changes = {"edge": float(norm.isf(rate / 2)), "constraints.0.risk": risk, "constraints.1.risk": risk / 2}
     checks = checks_of(load_problem(WALK, changes), doubt)
@@ -84,6 +88,7 @@ def test_violation_rates_are_covered_under_mirrored_pairs(rate, risk, doubt):
     assert_covers([check.risks[1].worst for check in checks], rate / 2, doubt, widest=10)
 
 
+@pytest.mark.slow
 def test_repeated_looks_seldom_certify_a_rate_that_is_just_too_high():
     problem = load_problem(WALK, {"edge": float(norm.isf(0.111 / 2)), "solver.samples": 2**15})
     sampler, standard = sampler_of(problem), Standard(seed=0, confidence=Confidence(doubt=0.2))

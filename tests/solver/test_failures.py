@@ -91,6 +91,7 @@ def test_a_start_where_the_dynamics_are_not_a_number_names_the_expression_and_th
     assert_fails(run, "diverged", "sqrt(lower)", "dynamics of lower", "t = 0", innocent=["sqrt(upper)"])
 
 
+@pytest.mark.slow
 def test_diverging_paths_are_counted_and_their_state_is_named():
     """No linear feedback holds a cubic from every start."""
     run = solve(CUBIC, {"initial.mean": [0], "initial.std": [3], "time.scheme": "euler", "solver.samples": 20_000})
@@ -115,11 +116,13 @@ def test_a_height_out_of_reach_blames_neither_the_floor_nor_the_noise():
     assert 15_000 < run.solution.check.mean[0] < 19_000
 
 
+@pytest.mark.slow
 def test_a_target_on_a_whole_unit_quaternion_blames_its_norm_and_not_the_cone():
     run = solve(FAULTS / "unit_quaternion.yaml")
     assert_fails(run, "not_converged", "combination of q0, q1, q2 and q3", "Leave one", innocent=["cos(pi/6)"])
 
 
+@pytest.mark.slow
 def test_a_stiff_plant_is_called_so_with_its_fast_state_and_rate():
     run = solve(FAULTS / "stiff.yaml")
     assert_fails(run, "not_converged", "stiff: B has a mode")

@@ -35,6 +35,7 @@ def test_a_control_with_no_hold_at_zero_is_solved():
     assert_confirmed(run)
 
 
+@pytest.mark.slow
 def test_a_target_on_the_edge_of_what_can_be_reached_is_left_to_the_noise():
     run = solve(benchmark("qubit"))
     assert run.solved, run.message
@@ -43,12 +44,14 @@ def test_a_target_on_the_edge_of_what_can_be_reached_is_left_to_the_noise():
     assert "heavier tails" in fallbacks(run)
 
 
+@pytest.mark.slow
 def test_controls_that_rest_on_their_limits_get_less_room():
     run = solve(benchmark("lotka_volterra"))
     assert "smaller back-off" in fallbacks(run)
     assert_confirmed(run, paths=5000)
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_keeps_its_actuator_off_the_stops():
     run = solve(benchmark("rate_limit"))
     assert "domain guard" in fallbacks(run)
@@ -57,12 +60,14 @@ def test_an_unstable_plant_keeps_its_actuator_off_the_stops():
     assert run.cost < 1.15 * IPOPT["rate_limit"]
 
 
+@pytest.mark.slow
 def test_a_search_that_jumps_a_pole_starts_again_clear_of_it():
     run = solve(benchmark("fed_batch"), {"solver.moments": "analytic", "solver.samples": 128})
     assert "domain guard" in fallbacks(run)
     assert run.policy.x_ref[:, 1].min() > -0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["goddard", "pendubot"], ids=["a first guess at rest", "many local optima"])
 def test_a_hard_nominal_is_as_cheap_as_ipopt_finds_it(name):
     best = nominal_of(benchmark(name)).optima[0]
@@ -76,18 +81,21 @@ def test_widening_a_singular_spread_fiftyfold_follows_a_barrier():
     assert_exactly_on_target(run)
 
 
+@pytest.mark.slow
 def test_a_failed_check_calibrates_one_more_correction():
     run = solve(benchmark("gaps"))
     assert "correction after a check" in fallbacks(run)
     assert run.solved, run.message
 
 
+@pytest.mark.slow
 def test_a_descent_that_fits_itself_to_chance_gets_more_paths():
     run = solve(benchmark("portfolio"))
     assert "more fixed paths" in fallbacks(run)
     assert run.solved, run.message
 
 
+@pytest.mark.slow
 def test_gains_that_see_the_thrust_turn_leave_a_descent_nothing_to_do():
     run = solve(SHIPPED / "landing_6dof.yaml")
     assert "curved gains" in fallbacks(run)
@@ -103,6 +111,7 @@ def test_curved_gains_are_a_start_for_a_descent_unless_kappa_is_given():
     assert chosen.cost == pytest.approx(given.cost, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_path_that_stalls_and_owns_the_gradient_is_dropped():
     solution, ledger = linearised_solution(benchmark("glide_range", {"T": 85.9, "solver.seed": 4})), quiet_ledger()
     plant, grid, policy = solution.subproblem.plant, solution.iterate.trajectory.grid, solution.policy

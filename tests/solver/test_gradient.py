@@ -20,6 +20,7 @@ def pendulum():
     return solve(shipped("pendulum", GRADIENT | {"target.match": "at_most"}))
 
 
+@pytest.mark.slow
 def test_the_scalar_example_meets_ten_percent():
     run = solve(shipped("scalar", GRADIENT))
     assert run.solved, run.message

@@ -226,6 +226,7 @@ def test_a_concave_cost_is_followed_from_its_top_to_the_limits():
     assert run.solved and run.cost == pytest.approx(-2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["overtake", "reservoir"], ids=["a long safe tail", "a long unsafe tail"])
 def test_a_descent_under_a_skewed_joint_risk_ends_cheaper_than_boole_s_bound(name):
     run, cautious = solve(benchmark(name)), linearised_solution(benchmark(name))

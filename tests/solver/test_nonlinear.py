@@ -10,6 +10,7 @@ from tests.solver.reference import assert_confirmed, simulate, simulated_errors
 from tests.solver.stages import fallbacks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [0, 1])
 def test_the_pendulum_swings_up_with_either_kappa(kappa):
     run = solve(shipped("pendulum", {"solver.kappa": kappa}))
@@ -35,6 +36,7 @@ def test_too_few_paths_to_tell_are_not_called_solved():
     assert "solver.samples" in run.message
 
 
+@pytest.mark.slow
 def test_a_long_hold_of_an_unstable_rest_costs_about_what_a_regulator_does():
     """The cheapest linearised gains let the pendulum fall, and haul it back at the end for a thousand times more."""
     hold = {"time": {"horizon": 10, "dt": 0.05}, "initial.mean": [0.1, 0], "diffusion.omega": [0.05]}
@@ -47,6 +49,7 @@ def test_a_long_hold_of_an_unstable_rest_costs_about_what_a_regulator_does():
     assert run.solution.check.cost.value < 1.5 * regulator
 
 
+@pytest.mark.slow
 def test_a_noisy_crossing_between_two_wells_is_solved():
     """A full correction of the first miss asks for a spread below the last step's noise."""
     well = {
@@ -79,6 +82,7 @@ def test_a_rare_cliff_gets_a_longer_check_than_a_plant_with_none():
     assert risky.samples >= 4 * safe.samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [5, 6, 7])
 def test_heavy_tails_are_corrected_and_not_fought_with_a_dear_hold(seed):
     """However few outliers the first paths hold, the real plant turns out cheaper than its linearisation."""

@@ -127,6 +127,7 @@ def test_the_error_model_has_the_slope_of_the_kalman_filter_in_the_path(seed):
     np.testing.assert_allclose(foreseen, real, atol=0.02 * np.abs(real).max())
 
 
+@pytest.mark.slow
 def test_the_robot_goes_to_the_light_first():
     run, rng = solve(shipped("light_dark")), np.random.default_rng(0)
     assert run.solved and run.policy.x_ref[:, 0].max() > 4.3
@@ -168,6 +169,7 @@ def test_a_light_with_a_sharp_edge_is_reached_and_not_overshot(edge, has_a_slope
         assert "lookout" in fallbacks(run)
 
 
+@pytest.mark.slow
 def test_a_boat_swerves_to_make_the_range_observable():
     run = solve(benchmark("bearings_only"))
     assert run.solved, run.message
@@ -230,6 +232,7 @@ def test_verify_can_make_a_parameter_uncertain_under_a_policy_that_knew_it():
         verify(run, {"sensors": STEPPER["sensors"]})
 
 
+@pytest.mark.slow
 def test_a_descent_puts_no_vast_gain_on_what_has_hardly_been_read_yet():
     run, linearised = (solve(benchmark("two_cars", {"solver.moments": each})) for each in ("sampled", "analytic"))
     assert run.solved, run.message

@@ -47,6 +47,7 @@ def test_a_later_and_worse_trial_never_replaces_a_policy_that_met_the_target():
     assert incumbent.best is met
 
 
+@pytest.mark.slow
 def test_an_interruption_after_a_policy_has_met_the_target_returns_one_that_does():
     """The linearised policy meets it here, and the descent then passes through some that do not."""
     problem, reports = benchmark("valve"), []

@@ -119,6 +119,7 @@ def test_a_control_that_costs_nothing_gets_a_policy_that_works():
     assert_exactly_on_target(solve(CART, {"price": 0}))
 
 
+@pytest.mark.slow
 def test_paths_are_kept_inside_the_domain_of_a_square_root():
     run = solve(shipped("tanks"))
     assert assert_confirmed(run, paths=5000, substeps=3).x.min() > 0
