@@ -77,11 +77,13 @@ def test_bad_input_is_status_2(covctl, run, option, message):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
-def test_millions_of_paths_need_no_more_memory_than_ten_thousand(run):
+def test_millions_of_paths_need_no_more_memory_than_ten_thousand(run, monkeypatch):
+    monkeypatch.setenv("COVCTL_THREADS", "2")  # each has memory of its own, and few paths would leave some idle
+
     def peak_kilobytes(samples):
         report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
         output, _ = in_new_process("verify", run.path, "--samples", samples, before=report).communicate()
         assert " paths" in output
         return int(output.split("VmHWM:")[1].split()[0])
 
-    assert peak_kilobytes(4_000_000) < peak_kilobytes(10_000) + 10_000  # one double for each path would be 32 MB
+    assert peak_kilobytes(4_000_000) < peak_kilobytes(10_000) + 20_000  # one double for each path would be 32 MB

@@ -111,12 +111,12 @@ def test_a_moving_obstacle_is_cut_where_it_is_nearest():
 
 
 def test_a_bound_on_one_variable_is_shaded_over_its_window_only():
-    run = drifting_run(**keep("y <= 1.2 + t/2", "u >= -0.3", during=[0.2, 0.6]))
+    run = drifting_run(**keep("y <= 1.2 + t/2", "u >= -0.1", during=[0.2, 0.6]))
     x, y = sheet_of(run, "states").panels
     assert [is_shaded(y, (t, 1.38)) for t in (0.1, 0.25, 0.5, 0.8)] == [False, True, False, False]
     assert not is_shaded(x, (0.25, 1.38))
     u = sheet_of(run, "controls").panels[0]
-    assert [is_shaded(u, point) for point in [(0.4, -0.31), (0.4, -0.29), (0.9, -0.31)]] == [True, False, False]
+    assert [is_shaded(u, point) for point in [(0.4, -0.11), (0.4, -0.09), (0.9, -0.11)]] == [True, False, False]
 
 
 def test_a_near_limit_is_in_view_and_a_far_one_does_not_flatten_the_controls():

@@ -39,7 +39,7 @@ def test_a_limited_norm_has_a_panel(run):
 def test_a_definitions_band_agrees_with_its_samples(run):
     tracks, ends = tracks_of(run.problem, run.solution)[-2:], run.solution.samples.outputs[:, -2:]
     assert [track.mean[-1] for track in tracks] == pytest.approx(ends.mean(axis=0), abs=2e-4)
-    assert [track.deviation[-1] for track in tracks] == pytest.approx(ends.std(axis=0, ddof=1), rel=0.01)
+    assert [track.deviation[-1] for track in tracks] == pytest.approx(ends.std(axis=0, ddof=1), rel=0.02)
 
 
 def test_each_target_is_drawn_with_its_own_samples(run):

@@ -75,7 +75,7 @@ def test_a_constraint_holds_only_during_its_window():
 def test_a_path_through_the_centre_of_an_obstacle_goes_round_it():
     run = solve(shipped("obstacle", {"constraints": [{"keep": "(x - 3)^2 + y^2 >= 0.5", "risk": 0.01}]}))
     assert_confirmed(run)
-    assert np.abs(run.policy.x_ref[:, 1]).max() > 0.5**0.5
+    assert np.abs(run.policy.x_ref[:, 1]).max() > 0.9 * 0.5**0.5  # no grid time need fall where it is widest
 
 
 def test_a_risk_too_small_to_count_is_kept_within_the_bound_that_is_stated():

@@ -62,6 +62,7 @@ def dosing_figures(law):
     return cost, mean, covariance / np.outer([0.12, 0.1], [0.12, 0.1])
 
 
+@pytest.mark.slow
 def test_a_policy_on_an_abs_cost_is_as_cheap_as_the_optimum_of_its_closed_form():
     constraints = [
         {"type": "eq", "fun": lambda law: dosing_figures(law)[1] - [0.5, 0]},

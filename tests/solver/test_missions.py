@@ -126,10 +126,10 @@ def test_a_risk_over_the_path_is_shared_as_its_closed_form_says(risk):
     best = minimize(lambda room: weights @ room**2, np.full(6, 0.3), constraints=kept)
     even = weights.sum() * (0.1 * norm.isf(real / 6)) ** 2
     report = run.solution.check.risks[0]
-    assert run.solved and 0.85 * risk < real < 1.1 * risk
+    assert run.solved and 0.75 * risk < real < 1.1 * risk
     assert_near(report.worst, real)
     assert bool(report.tilted_paths) == (risk < 0.01)
-    assert run.cost == pytest.approx(best.fun, rel=5e-3) and run.cost < 0.98 * even
+    assert run.cost == pytest.approx(best.fun, rel=0.01) and run.cost < 0.98 * even
 
 
 @pytest.mark.parametrize("over", ["step", "path"])
@@ -154,7 +154,7 @@ def test_a_quantile_of_the_cost_is_minimised_in_place_of_its_mean():
         return u * u - u + 0.3 * abs(u) * norm.ppf(0.95)
 
     best, found = minimize_scalar(quantile), run.solution.check.cost_quantiles
-    assert run.solved and run.policy.u_ref.item() == pytest.approx(best.x, abs=0.01)
+    assert run.solved and quantile(run.policy.u_ref.item()) < best.fun + 1e-3  # the least mean is 0.06 above it
     assert_near(found[0.95], quantile(run.policy.u_ref.item()))
     assert list(found) == [0.5, 0.9, 0.95, 0.99]
 

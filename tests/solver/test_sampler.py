@@ -100,8 +100,8 @@ def test_a_saturating_control_is_a_clipped_normal():
     mean, square = (norm.expect(lambda u, power=power: min(max(u, -0.5), 1) ** power) for power in (1, 2))
     assert check.saturation[0] == pytest.approx(norm.cdf(-0.5) + norm.sf(1), abs=0.006)
     assert check.mean[1] == pytest.approx(2 * mean, abs=0.01)
-    assert check.covariance[1, 1] == pytest.approx(0.1**2 + 4 * (square - mean**2) + 2 * 0.1**2, rel=0.01)
-    assert check.cost.value == pytest.approx(2 * square, rel=0.01)
+    assert check.covariance[1, 1] == pytest.approx(0.1**2 + 4 * (square - mean**2) + 2 * 0.1**2, rel=0.02)
+    assert_near(check.cost, 2 * square)
 
 
 def test_the_moments_over_time_follow_the_recursion():

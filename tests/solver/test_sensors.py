@@ -70,7 +70,7 @@ def test_a_random_linear_problem_agrees_with_its_semidefinite_program(seed):
     assert run.solution.predicted_cost == pytest.approx(plant.least_cost(problem), rel=1e-4)
     np.testing.assert_allclose(run.policy.filter.P, unknown, atol=1e-6)
     sampled = run.solution.samples.error_covariance.diagonal(axis1=1, axis2=2)
-    np.testing.assert_allclose(sampled, [P.diagonal() for P in unknown], rtol=0.07)
+    np.testing.assert_allclose(sampled, [P.diagonal() for P in unknown], rtol=0.08)  # five standard errors
     assert len(sampled) == STEPS + 1
 
 

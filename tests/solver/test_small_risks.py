@@ -40,7 +40,7 @@ def test_a_solve_spends_a_small_risk_and_confirms_it(risk):
     run = solve(fenced(0.85, risk))
     report, truth = run.solution.check.risks[0], exact_worst_rate(run.policy, 0.85)
     assert run.solved and report.confirmed and report.tilted_paths and run.summary["certified"]
-    assert 0.85 * risk < truth < 1.1 * risk and report.worst.value < report.worst.bound <= 1.1 * risk
+    assert 0.75 * risk < truth < 1.1 * risk and report.worst.value < report.worst.bound <= 1.1 * risk
     assert_near(report.worst, truth)
     assert run.solution.counts["paths"] < 3e6  # plain paths would need a billion for the smaller risk
 

@@ -75,7 +75,7 @@ def test_one_budget_bounds_the_whole_solve(monkeypatch):
     run = solve(benchmark("wide"))
     assert "budget spent" in stops(run, "nominal") + stops(run, "steering") + stops(run, "refinement")
     assert len(stops(run, "validation")) == 1
-    assert len(run.solution.history) < len(generous.solution.history)
+    assert run.solution.counts["paths"] < generous.solution.counts["paths"]
     assert np.isfinite(run.policy.K).all()
 
 

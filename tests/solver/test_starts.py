@@ -65,8 +65,8 @@ def test_guessed_states_choose_between_them_too(side):
 
 def test_a_warm_start_that_meets_the_problem_more_cheaply_is_kept():
     """It was solved for a wider target, but is within the tolerance of this one."""
-    first, loose = solve(CART, {"target.std": [0.052, 0.083]}), {"solver.tolerance": 0.2}
-    assert solve(CART, loose).cost > 1.001 * first.cost
+    first, loose = solve(CART, {"target.std": [0.053, 0.085]}), {"solver.tolerance": 0.2}
+    assert solve(CART, loose).solution.predicted_cost > 1.001 * first.solution.predicted_cost
     run = solve(CART, loose, warm_start=first)
     assert run.solved, run.message
     assert "kept the start" in fallbacks(run)
