@@ -6,17 +6,15 @@ A problem's name is its file's stem. The exit status is 1 if any problem is unso
 from __future__ import annotations
 
 import argparse
-import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.regression.costs import RECORDED, excess_percent, read_costs, write_costs
-from benchmarks.regression.rows import Rows
-from benchmarks.regression.solving import Request, Worker
+from benchmarks.regression.arguments import add_solving_options, problem_files, read_setup
+from benchmarks.regression.comparison import Comparison
+from benchmarks.regression.costs import RECORDED, read_costs, write_costs
+from benchmarks.regression.solving import Outcome, Request, Setup
 from covctl_cli import RunError
-from covctl_cli.cli.exits import INTERRUPTED
 from covctl_cli.problem import printable
 
 
@@ -24,18 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     options = parser.parse_args(argv)
     try:
-        files = list(_problem_files(options.paths))
-        _check_options(options, files)
+        files, setup = list(problem_files(options.paths)), read_setup(options)
+        _check_names(options, files)
         recorded = {} if options.record and not options.costs.exists() else read_costs(options.costs)
+        comparison = Comparison(recorded, options.slack)
     except (ValueError, OSError) as error:
         parser.error(printable(str(error)))
     try:
-        return _compare(files, recorded, options)
+        return _compare(files, comparison, setup, options)
     except RunError as error:
         parser.error(str(error))
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return INTERRUPTED
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,52 +42,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--slack", type=float, default=1.0, metavar="PERCENT", help="the excess that is allowed; 1 by default")
     add("--runs", type=Path, metavar="DIR", help="save each run as DIR/NAME, without plots, replacing an earlier one")
     add("--seed", type=int, metavar="N", help="in place of each file's seed")
-    add("--verbose", "-v", action="store_true", help="show the solver's log, and any traceback, on standard error")
     add("--record", action="store_true", help="write the solved problems' costs into the costs file, and keep the rest")
+    add_solving_options(parser)
     return parser
 
 
-def _problem_files(paths: Sequence[Path]) -> Iterator[Path]:
-    for path in paths:
-        if not path.is_dir():
-            yield path  # a missing file gets a row, like any other bad one
-        elif files := sorted(file for file in path.iterdir() if file.suffix.lower() in (".yaml", ".yml")):
-            yield from files
-        else:
-            raise ValueError(f"the folder {path} holds no .yaml file")
-
-
-def _check_options(options: argparse.Namespace, files: Sequence[Path]) -> None:
-    if not options.slack >= 0:
-        raise ValueError(f"--slack must be 0 or more, not {options.slack:g}")
+def _check_names(options: argparse.Namespace, files: Sequence[Path]) -> None:
     ((name, count),) = Counter(file.stem for file in files).most_common(1)
     if count > 1 and (options.runs or options.record):
         raise ValueError(f"{count} files are named {name!r}, and --runs and --record keep one result for each name")
 
 
-def _compare(files: Sequence[Path], recorded: Mapping[str, float], options: argparse.Namespace) -> int:
-    rows, updated = Rows(file.stem for file in files), dict(recorded)
-    unsolved, dear = [], []
-    with closing(Worker()) as worker:
-        for file in files:
-            name = file.stem
-            folder = options.runs and options.runs / name
-            outcome = worker.solve(Request(file, folder=folder, seed=options.seed, verbose=options.verbose))
-            cost, before = outcome.cost, recorded.get(name)
-            excess = None if cost is None or before is None else excess_percent(cost, before)
-            rows.add(name, outcome, before, excess)
-            if outcome.status == "interrupted":
-                raise KeyboardInterrupt
-            if outcome.status != "solved":
-                unsolved.append(name)
-                continue
-            if excess is not None and not excess <= options.slack:
-                dear.append(name)
-            if options.record:
-                updated[name] = float(f"{cost:.6g}")  # further digits are sampling noise
-                write_costs(options.costs, updated)
-    print(f"\n{len(files) - len(unsolved) - len(dear)} of {len(files)} passed.")
-    for verdict, names in (("Not solved", unsolved), (f"More than {options.slack:g}% above the recorded cost", dear)):
-        if names:
-            print(printable(f"{verdict}: {', '.join(names)}"))
-    return 1 if unsolved or dear else 0
+def _compare(files: Sequence[Path], comparison: Comparison, setup: Setup, options: argparse.Namespace) -> int:
+    updated = dict(comparison.references)
+
+    def record(name: str, outcome: Outcome) -> None:
+        updated[name] = float(f"{outcome.cost:.6g}")  # further digits are sampling noise
+        write_costs(options.costs, updated)
+
+    requests = [
+        Request(file, options.runs and options.runs / file.stem, options.seed, options.verbose) for file in files
+    ]
+    comparison.run(requests, setup, on_solved=record if options.record else None)
+    print(f"\n{len(comparison.passed)} of {len(comparison.ended)} passed.")
+    return comparison.conclude("the recorded cost")

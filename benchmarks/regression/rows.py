@@ -9,9 +9,9 @@ from covctl_cli.problem import printable
 
 
 class Rows:
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], reference: str = "recorded") -> None:
         self._name_width = max(map(len, ["problem", *names]))
-        self._print("problem", "status", "cost", "recorded", "excess", "seconds", "fallbacks")
+        self._print("problem", "status", "cost", reference, "excess", "seconds", "fallbacks")
 
     def add(self, name: str, outcome: Outcome, recorded: float | None, excess: float | None) -> None:
         fallbacks = ", ".join(f"{fallback} x{count}" for fallback, count in outcome.fallbacks.items()) or "-"
