@@ -16,7 +16,7 @@ from covctl_cli.model.compiled import Model, evaluate
 from covctl_cli.model.parts import DIFFUSION, DYNAMICS, TERMINAL
 from covctl_cli.native.record import Indices, Matrix, Record, Vector, blank
 from covctl_cli.native.simd import PACK, packed, splat
-from covctl_cli.problem.definition import Problem
+from covctl_cli.problem.definition import INSIDE, Problem
 
 
 class Grid(Record):
@@ -34,10 +34,6 @@ class Grid(Record):
     weights: Vector
     clock: Vector  # and at the time t + clock[s] h
 
-
-# Of a substep. Its ends are read this far inside it, so that a switch on a grid time, as in if(t < 1, a, b), stays out
-# of the substeps on both sides.
-INSIDE = 1e-6
 
 _RUNGE_KUTTA = {
     "nodes": np.array([0, 0.5, 0.5, 1]),

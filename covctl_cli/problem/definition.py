@@ -15,6 +15,10 @@ from covctl_cli.problem.formulas.interpolation import LookupTable
 Array = NDArray[np.float64]
 Scheme = Literal["sde", "euler", "discrete"]
 
+# Of a Runge–Kutta substep. Its ends are read this far inside it, so that a switch on a grid time, as in
+# if(t < 1, a, b), stays out of the substeps on both sides.
+INSIDE = 1e-6
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from covctl_cli.problem import Problem, evaluate, names_in
-from covctl_cli.problem.definition import Array
+from covctl_cli.problem.definition import INSIDE, Array
 from covctl_cli.problem.formulas.expression import Expression
 
 
@@ -62,8 +62,8 @@ class NoiselessStep:
             return x + (end - start) * f(x, u, start)
         h = (end - start) / int(substeps)
         for t in (start + h * i for i in range(substeps)):
-            a = f(x, u, t)
+            a = f(x, u, t + INSIDE * h)
             b = f(x + h / 2 * a, u, t + h / 2)
             c = f(x + h / 2 * b, u, t + h / 2)
-            x = x + h / 6 * (a + 2 * (b + c) + f(x + h * c, u, t + h))
+            x = x + h / 6 * (a + 2 * (b + c) + f(x + h * c, u, t + (1 - INSIDE) * h))
         return x

@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from string import Template, ascii_letters, digits
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from covctl_cli.problem.definition import INSIDE
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.export.c_dialect import declarations, in_single_precision, library_calls
 from covctl_cli.runs.export.c_names import times_name
@@ -285,13 +287,14 @@ _FLOWS = {
         const double t = ${times}[k] + h * (double)substep;
         double b[$n], c[$n], d[$n], point[$n];
 
-        ${name}_dynamics(x, u, t, a);
+        /* The ends are read just inside, so that a switch on a grid time stays out. */
+        ${name}_dynamics(x, u, t + $inside * h, a);
         ${name}_add(x, h / 2, a, point);
         ${name}_dynamics(point, u, t + h / 2, b);
         ${name}_add(x, h / 2, b, point);
         ${name}_dynamics(point, u, t + h / 2, c);
         ${name}_add(x, h, c, point);
-        ${name}_dynamics(point, u, t + h, d);
+        ${name}_dynamics(point, u, t + (1 - $inside) * h, d);
         for (i = 0; i < $n; i++) {
             x[i] += h / 6 * (a[i] + 2 * (b[i] + c[i]) + d[i]);
         }
@@ -381,7 +384,8 @@ def c_header(run: Run, naming: Naming, single: bool = False) -> bytes:
     if scaling:
         parts.append(_SCALING_BACK)
     parts.append(Template(_POLICY).safe_substitute(scaling=scaling))
-    model = Template(_MODEL).safe_substitute(model_code(problem, C, 4), flow=_FLOWS[problem.scheme]) if filtered else ""
+    flow = Template(_FLOWS[problem.scheme]).safe_substitute(inside=_inside(run, single))
+    model = Template(_MODEL).safe_substitute(model_code(problem, C, 4), flow=flow) if filtered else ""
     if filtered:
         parts.append(declarations(library_calls(model)) + model)
     parts.append(Template(_CONTROLLER).safe_substitute(step=_FILTERED_STEP if filtered else _DIRECT_STEP))
@@ -401,6 +405,14 @@ def c_header(run: Run, naming: Naming, single: bool = False) -> bytes:
         s=len(names["sensor"]),
     )
     return Template(header).substitute(digest=digest(header)).encode("ascii")
+
+
+def _inside(run: Run, single: bool) -> float:
+    """In single precision, it must be well above the rounding of the time."""
+    if not single or run.policy.filter is None:
+        return INSIDE
+    shortest = (np.diff(run.policy.t) / run.policy.filter.substeps).min()
+    return float(np.clip(4 * np.finfo(np.float32).eps * run.problem.horizon / shortest, INSIDE, 0.1))
 
 
 def _string(text: str) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from covctl_cli.problem.definition import INSIDE
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.errors import RunError
 from covctl_cli.runs.export.contents import STAMP, Naming, arrays_of, has_even_steps, model_code
@@ -155,13 +156,15 @@ _DIRECT_STEP = """\
 _FLOWS = {
     "discrete": "            x = model_dynamics(x, u, start);\n",
     "euler": "            x = x + (self.t(row + 1) - start) * model_dynamics(x, u, start);\n",
-    "sde": """\
+    "sde": f"""\
             h = (self.t(row + 1) - start) / self.substeps(row);
             for time = start + h * (0:self.substeps(row) - 1)
-                a = model_dynamics(x, u, time);
+                % The ends are read just inside, so that a switch on a grid time stays out.
+                a = model_dynamics(x, u, time + {INSIDE} * h);
                 b = model_dynamics(x + h / 2 * a, u, time + h / 2);
                 c = model_dynamics(x + h / 2 * b, u, time + h / 2);
-                x = x + h / 6 * (a + 2 * (b + c) + model_dynamics(x + h * c, u, time + h));
+                d = model_dynamics(x + h * c, u, time + (1 - {INSIDE}) * h);
+                x = x + h / 6 * (a + 2 * (b + c) + d);
             end
 """,
 }

@@ -7,6 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from covctl_cli.problem.definition import INSIDE
 from covctl_cli.runs.controller import reading_names
 from covctl_cli.runs.export.contents import STAMP, Naming, arrays_of, has_even_steps, model_code
 from covctl_cli.runs.export.formulas import Language, calls
@@ -169,13 +170,14 @@ $flow
 _FLOWS = {
     "discrete": "    return dynamics(x, u, t[k])\n",
     "euler": "    return x + (t[k + 1] - t[k]) * dynamics(x, u, t[k])\n",
-    "sde": """\
+    "sde": f"""\
     h = (t[k + 1] - t[k]) / substeps[k]
     for now in t[k] + h * np.arange(substeps[k]):
-        a = dynamics(x, u, now)
+        # The ends are read just inside, so that a switch on a grid time stays out.
+        a = dynamics(x, u, now + {INSIDE} * h)
         b = dynamics(x + h / 2 * a, u, now + h / 2)
         c = dynamics(x + h / 2 * b, u, now + h / 2)
-        x = x + h / 6 * (a + 2 * (b + c) + dynamics(x + h * c, u, now + h))
+        x = x + h / 6 * (a + 2 * (b + c) + dynamics(x + h * c, u, now + (1 - {INSIDE}) * h))
     return x
 """,
 }
