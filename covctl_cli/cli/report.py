@@ -18,7 +18,7 @@ from covctl_cli.solver.solution import Check, Estimate, Reached, Samples, Tracki
 MOST_STATES = 12
 
 
-def show_check(problem: Problem, check: Check, samples: Samples | None = None) -> None:
+def show_check(problem: Problem, check: Check, samples: Samples | None = None, noiseless_cost: float = np.nan) -> None:
     """Only the `samples` know the states that no target names."""
     if check.samples <= check.diverged:  # no path to measure; the verdict says why
         return
@@ -39,6 +39,8 @@ def show_check(problem: Problem, check: Check, samples: Samples | None = None) -
     else:
         say(text("cost ", "bold"), f"{_with_error(check.cost, 6)} on {check.samples:,} paths{diverged}")
         _show_quantiles(problem, check)
+        if np.isfinite(noiseless_cost):
+            say(f"  the best noiseless trajectory costs {figure(noiseless_cost, 6)}")
 
 
 def show_free(problem: Problem, chosen: Mapping[str, float]) -> None:

@@ -69,6 +69,9 @@ def load_run(path: str | os.PathLike[str]) -> Run:
             seconds=Seconds(*(as_number(summary["seconds"][part.name]) for part in fields(Seconds))),
             log=log,
             free=free,
+            noiseless_cost=as_number(summary["cost"].get("noiseless")),
+            cut_off=as_type(summary.get("cut_off", False), bool),
+            warnings=tuple(as_type(each, str) for each in as_type(summary.get("warnings", []), list)),
         )
         return Run(problem, solution, folder, summary["warm_start"], as_type(summary["versions"], dict))
 

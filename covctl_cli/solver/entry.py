@@ -1,22 +1,24 @@
 """A problem in, a solution out: compiles it, runs the stages as often as it takes, and gathers the answer."""
 
+import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import pass_work
-from covctl_cli.solver.driver import Attempt, run_stages
-from covctl_cli.solver.free import FreeSearch
+from covctl_cli.solver.driver import Choice, Search
+from covctl_cli.solver.free.search import FreeSearch
 from covctl_cli.solver.given import cheaper_start
-from covctl_cli.solver.incumbent import Incumbent
-from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.incumbent import Candidate, Incumbent
+from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.preparation import load_folders, new_ledger, numerics, plant_for
-from covctl_cli.solver.refinement.stage import needs_refinement
+from covctl_cli.solver.refinement.refiner import needs_refinement
 from covctl_cli.solver.requirements import require_method_fits, require_policy_fits
 from covctl_cli.solver.solution import Policy, ProgressCallback, Seconds, Solution
 from covctl_cli.solver.validation.diagnosis import Finding, explain
+from covctl_cli.solver.validation.quality import quality_warnings
 from covctl_cli.solver.validation.stage import Validation, validate
 
 COUNTS = ("path_steps", "dual_steps", "corrections", "paths")
@@ -34,46 +36,37 @@ def prepare(problem: Problem, progress: ProgressCallback | None = None) -> None:
         load_folders(_folders_for(plant_for(problem, (), ledger)), ledger)
 
 
-def _attempt(plant: Plant, start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> Attempt:
-    while (attempt := run_stages(plant, start, ledger, incumbent)).guards:
-        avoided = ", ".join(guard.text for guard in attempt.guards)
-        ledger.fallback("nominal", Fallback.DOMAIN_GUARD, f"starting again, clear of {avoided}")
-        plant = plant_for(plant.problem, (*plant.guards, *attempt.guards), ledger)
-    return attempt
+@dataclass(frozen=True, eq=False)
+class _Answer:
+    validation: Validation
+    finding: Finding
+    noiseless_cost: float = math.nan
+    warnings: tuple[str, ...] = ()
 
 
-def _attempts_at_free_values(
-    problem: Problem, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent
-) -> list[Attempt]:
-    """At the best values, and then at safer ones until a policy holds."""
-    attempts: list[Attempt] = []
-    search = FreeSearch(problem, lambda each: plant_for(each, (), ledger), ledger, incumbent)
-    for chosen, start in search.choices(warm_start):
-        if attempts:
-            ledger.fallback("steering", Fallback.SAFER_VALUES, "no policy holds at the last ones")
-        attempts.append(_attempt(plant_for(chosen, (), ledger), start, ledger, incumbent))
-        if ledger.budget.spent or any(each.check.holds for each in attempts[-1].validations):
-            break
-    return attempts
-
-
-def _answer(
-    problem: Problem, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent
-) -> tuple[Validation, Finding]:
+def _answer(problem: Problem, warm_start: Reference | None, ledger: Ledger, incumbent: Incumbent) -> _Answer:
     plant = plant_for(problem, (), ledger)
     load_folders(_folders_for(plant), ledger)
     ledger.budget.fit(pass_work(plant, problem.steps))
+    choices = [Choice(problem, warm_start)]
     if problem.free:
-        attempts = _attempts_at_free_values(problem, warm_start, ledger, incumbent)
-    else:
-        attempts = [_attempt(plant, warm_start, ledger, incumbent)]
-    best = incumbent.best
-    assert best is not None
-    attempt = next(each for each in reversed(attempts) if each.nominal.plant.problem is best.plant.problem)
-    assert attempt.solution is not None
-    known = (each for each in attempt.validations if each.candidate is best)
-    validation = cheaper_start(next(known, None) or validate(best, ledger, incumbent), warm_start, ledger, incumbent)
-    return validation, explain(attempt.nominal, attempt.solution, validation, ledger)
+        choices = FreeSearch(problem, lambda each: plant_for(each, (), ledger), ledger, incumbent).choices(warm_start)
+    search = Search(ledger, incumbent, warm_start)
+    validation = search.run(choices)
+    attempt = search.attempt_of(validation.candidate)
+    validation = cheaper_start(validation, warm_start, ledger, incumbent)
+    finding = explain(attempt.nominal, attempt.solution, validation, ledger)
+    if finding.status != "solved":
+        return _Answer(validation, finding, attempt.nominal.cost)
+    warnings = quality_warnings(attempt.nominal, attempt.solution, validation.check, ledger.cut_off)
+    return _Answer(validation, finding, attempt.nominal.cost, tuple(warnings))
+
+
+def _answer_in_haste(best: Candidate, ledger: Ledger, incumbent: Incumbent) -> _Answer:
+    finding = Finding(
+        status="interrupted", message="Interrupted. This is the best policy so far, only roughly checked."
+    )
+    return _Answer(validate(best, ledger, incumbent, hurried=True), finding)
 
 
 def solve(
@@ -91,14 +84,12 @@ def solve(
     law = None if warm_start is None else Reference(x=warm_start.x_ref, u=warm_start.u_ref, K=warm_start.K)
     with numerics():
         try:
-            validation, finding = _answer(problem, law, ledger, incumbent)
+            answer = _answer(problem, law, ledger, incumbent)
         except KeyboardInterrupt:
-            if (best := incumbent.best) is None:
+            if incumbent.best is None:
                 raise
-            validation = validate(best, ledger, incumbent, hurried=True)
-            finding = Finding(
-                status="interrupted", message="Interrupted. This is the best policy so far, only roughly checked."
-            )
+            answer = _answer_in_haste(incumbent.best, ledger, incumbent)
+    validation, finding = answer.validation, answer.finding
     candidate, total = validation.candidate, time.perf_counter() - started
     policy = candidate.policy
     if policy.filter:  # the estimate was stepped as the plant was
@@ -122,4 +113,7 @@ def solve(
         ),
         log=tuple(ledger.log),
         free={name: candidate.plant.problem.parameters[name] for name in problem.free},
+        noiseless_cost=answer.noiseless_cost,
+        cut_off=ledger.cut_off,
+        warnings=answer.warnings,
     )

@@ -11,7 +11,7 @@ from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.estimation.estimator import filter_along
 from covctl_cli.solver.incumbent import Candidate, Incumbent
-from covctl_cli.solver.ledger import Fallback, Ledger
+from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.controller import Onboard
 from covctl_cli.solver.montecarlo.evaluation import evaluate
 from covctl_cli.solver.montecarlo.integration import grid_for_samples
@@ -77,9 +77,7 @@ def cheaper_start(answer: Validation, warm_start: Reference | None, ledger: Ledg
         with ledger.timing("sample"):
             candidate = replace(as_candidate(plant, policy, ledger.threads), predicted_cost=tried.moments.cost.value)
         if (start := validate(candidate, ledger, incumbent)).check.holds:
-            ledger.fallback(
-                "validation", Fallback.KEPT_START, f"the {name} meets the problem, and nothing cheaper was found"
-            )
+            ledger.note("validation", "kept the start", f"the {name} meets the problem, and nothing cheaper was found")
             incumbent.withdraw(answer.candidate)
             answer = start
     return answer

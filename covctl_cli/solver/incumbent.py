@@ -20,13 +20,12 @@ class Candidate:
 
 
 class Evidence(IntEnum):
-    """Strongest first. A candidate's score is its cost under the first three, and its miss under the others."""
+    """Strongest first. A candidate's score is its cost under the first two, and its violation under the others."""
 
     VALIDATED = 0
-    REFINED = 1  # it awaits its check
-    MET_ON_SAMPLES = 2
-    MISSED_ON_SAMPLES = 3
-    PREDICTED = 4
+    MET_ON_SAMPLES = 1
+    MISSED_ON_SAMPLES = 2
+    PREDICTED = 3
 
 
 class Incumbent:

@@ -22,25 +22,18 @@ class Fallback(StrEnum):
     """Every way in which a solve departs from its usual course. docs/architecture.md says when each fires."""
 
     CONTROLS_IN_DOMAIN = "controls inside the domain"
-    FURTHER_STARTS = "further starts"
     FULL_GRID = "search on the full grid"
     DETOUR = "detour"
     ELASTIC_TARGET = "elastic target"
     CONVEXIFICATION = "convexification"
-    SMALLER_BACK_OFF = "smaller back-off"
+    ELASTIC = "elastic subproblem"
     BARRIER = "barrier"
     LOOKOUT = "lookout"
-    WIDER_TARGET = "wider target"
     REGULARISATION = "covariance regularisation"
     CURVED_GAINS = "curved gains"
-    HEAVIER_TAILS = "heavier tails"
-    CHAOTIC_PATHS = "chaotic paths"
-    MORE_PATHS = "more fixed paths"
     DOMAIN_GUARD = "domain guard"
-    NEXT_TRAJECTORY = "next nominal trajectory"
     CORRECTION_AFTER_CHECK = "correction after a check"
     SAFER_VALUES = "safer free values"
-    KEPT_START = "kept the start"
 
 
 class Budget:
@@ -91,6 +84,7 @@ class Ledger:
         self.progress, self.threads = progress, threads
         self.budget = Budget()
         self.log: list[LogEntry] = []
+        self.cut_off = False  # whether the budget ended a descent that was still gaining
         self.history: list[Update] = []
         self.counts: Counter[str] = Counter()
         self.seconds = {"compile": 0.0, "sample": 0.0}

@@ -9,6 +9,7 @@ from covctl_cli.native.record import IndexTable
 from covctl_cli.problem.definition import Array
 
 ROUNDING = 1e-14  # an eigenvalue of a correlation matrix below this is zero
+NEGLIGIBLE_VARIANCE = 1e-3  # whitened: what is this far inside a target need not be matched
 
 
 def normal_tail(z: Array) -> Array:
@@ -20,6 +21,15 @@ def matrix_power(matrix: Array, power: float) -> Array:
     """Of a symmetric matrix that should be positive definite."""
     levels, axes = np.linalg.eigh(matrix)
     return (axes * np.maximum(levels, 100 * ROUNDING * np.abs(levels[-1:]) + 1e-300) ** power) @ axes.T
+
+
+def distortion_between(before: Array, after: Array, pattern: Array) -> Array:
+    """The symmetric T with T before T = after, for whitened covariances. It is the identity outside `pattern`."""
+    floor = NEGLIGIBLE_VARIANCE * np.eye(len(pattern))
+    before, after = before * pattern + floor, after * pattern + floor
+    root, inverse_root = matrix_power(before, 0.5), matrix_power(before, -0.5)
+    distortion = inverse_root @ matrix_power(root @ after @ root, 0.5) @ inverse_root
+    return np.where(pattern, distortion, np.eye(len(pattern)))
 
 
 def _correlation_power(covariance: Array, power: float) -> tuple[Array, Array]:

@@ -241,6 +241,9 @@ class Solution:
     seconds: Seconds
     log: tuple[LogEntry, ...] = ()
     free: Mapping[str, float] = field(default_factory=dict)  # the value chosen for each free parameter
+    noiseless_cost: float = math.nan  # of the best trajectory without noise or spread; NaN if none was found
+    cut_off: bool = False  # the work budget ended a search that was still gaining
+    warnings: tuple[str, ...] = ()  # about a solved run: it was cut off, costs much, or saturates throughout
 
 
 @dataclass(frozen=True)

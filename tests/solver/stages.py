@@ -3,7 +3,6 @@
 import numpy as np
 
 from covctl_cli.model.compiled import compile_model
-from covctl_cli.solver.incumbent import Incumbent
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.stage import find_nominal
 from covctl_cli.solver.plant import plant_of
@@ -24,8 +23,9 @@ def nominal_of(problem):
 
 
 def linearised_solution(problem):
+    nominal = nominal_of(problem)
     with np.errstate(all="ignore"):
-        return next(steer(nominal_of(problem), quiet_ledger(), Incumbent()))
+        return steer(nominal.plant, nominal.optima[0], quiet_ledger())
 
 
 def fallbacks(source):
@@ -36,3 +36,7 @@ def fallbacks(source):
 
 def stops(run, stage):
     return [entry.name for entry in run.solution.log if entry.event == "stop" and entry.stage == stage]
+
+
+def notes(run):
+    return [entry.name for entry in run.solution.log if entry.event == "note"]

@@ -21,7 +21,7 @@ from tests.solver.stages import compiled, fallbacks, stops
 
 few = {"solver.samples": 4096, "solver.tolerance": 0.1}
 assert "detour" in fallbacks(solve(benchmark("box", few | {"time.steps": 13})))
-assert "first gradient" in [entry.name for entry in solve(ROUGH, few).solution.log]
+assert "first gradient" in [entry.name for entry in solve(ROUGH, few | {"constraints.0.risk": 0.06}).solution.log]
 assert stops(solve(shipped("scalar", few | {"time.dt": 0.2, "solver.moments": "analytic"})), "validation")
 
 plant = compiled(load_problem(ROUGH))

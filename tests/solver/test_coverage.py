@@ -97,6 +97,24 @@ def test_repeated_looks_seldom_certify_a_rate_that_is_just_too_high():
     assert sum(check.certified for check in checks) <= 0.1 * SEEDS
 
 
+@pytest.mark.slow
+def test_checks_that_are_repeated_until_one_certifies_seldom_certify_a_rate_that_is_just_too_high():
+    """Each check with the whole significance level would pass one such policy in five."""
+    problem = load_problem(WALK, {"edge": float(norm.isf(0.111 / 2))})
+    sampler, confidence = sampler_of(problem), Confidence(doubt=0.2)
+
+    def is_ever_certified(seed, shared):
+        for turn in range(1, 9):
+            standard = Standard(seed=0, confidence=confidence.at_turn(turn) if shared else confidence)
+            if single_look(sampler, 8 * seed + turn, standard, 2048).check.certified:
+                return True
+        return False
+
+    with np.errstate(all="ignore"):
+        shared, unshared = (sum(is_ever_certified(seed, each) for seed in range(SEEDS)) for each in (True, False))
+    assert shared <= 0.1 * SEEDS < unshared
+
+
 def test_the_turns_share_one_doubt():
     assert sum(Confidence().at_turn(turn).doubt for turn in range(1, 10_000)) == pytest.approx(DOUBT, rel=1e-3)
 

@@ -38,7 +38,7 @@ def test_a_target_below_the_last_steps_noise_is_infeasible_and_the_policy_comes_
     run, floor = solve(CART, {"target.std": [0.05, 0.02]}), 0.1 * 0.1**0.5
     assert_fails(run, "infeasible", "noise of the last step", f"speed is {floor:.3g}", "0.02", "Widen the target")
     means, covariances, _ = exact_moments(run.problem, run.policy)
-    assert "wider target" in fallbacks(run)
+    assert "elastic subproblem" in fallbacks(run)
     np.testing.assert_allclose(means[-1], [1, 0], atol=1e-3)
     assert covariances[-1, 1, 1] ** 0.5 < 1.5 * floor
 

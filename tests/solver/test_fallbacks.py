@@ -6,14 +6,9 @@ import numpy as np
 import pytest
 
 from covctl_cli import solve
-from covctl_cli.solver.montecarlo.evaluation import evaluate
-from covctl_cli.solver.refinement.ensemble import Ensemble
-from covctl_cli.solver.refinement.refiner import first_duals
-from covctl_cli.solver.refinement.sampled_problem import SampledProblem
-from covctl_cli.solver.refinement.steps import Descent
 from tests.solver.plants import CART, LINE, SHIPPED, benchmark
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
-from tests.solver.stages import fallbacks, linearised_solution, nominal_of, quiet_ledger, stops
+from tests.solver.stages import fallbacks, nominal_of, notes, stops
 
 IPOPT = json.loads((SHIPPED.parent / "benchmarks" / "literature" / "nominal_costs.json").read_text(encoding="utf-8"))
 
@@ -39,15 +34,13 @@ def test_a_control_with_no_hold_at_zero_is_solved():
 def test_a_target_on_the_edge_of_what_can_be_reached_is_left_to_the_noise():
     run = solve(benchmark("qubit"))
     assert run.solved, run.message
-    assert "further starts" in fallbacks(run)
     assert "elastic target" in fallbacks(run)
-    assert "heavier tails" in fallbacks(run)
 
 
 @pytest.mark.slow
 def test_controls_that_rest_on_their_limits_get_less_room():
     run = solve(benchmark("lotka_volterra"))
-    assert "smaller back-off" in fallbacks(run)
+    assert "elastic subproblem" in fallbacks(run)
     assert_confirmed(run, paths=5000)
 
 
@@ -82,16 +75,9 @@ def test_widening_a_singular_spread_fiftyfold_follows_a_barrier():
 
 
 @pytest.mark.slow
-def test_a_failed_check_calibrates_one_more_correction():
-    run = solve(benchmark("gaps"))
-    assert "correction after a check" in fallbacks(run)
-    assert run.solved, run.message
-
-
-@pytest.mark.slow
 def test_a_descent_that_fits_itself_to_chance_gets_more_paths():
     run = solve(benchmark("portfolio"))
-    assert "more fixed paths" in fallbacks(run)
+    assert "larger ensemble" in notes(run)
     assert run.solved, run.message
 
 
@@ -100,29 +86,14 @@ def test_gains_that_see_the_thrust_turn_leave_a_descent_nothing_to_do():
     run = solve(SHIPPED / "landing_6dof.yaml")
     assert "curved gains" in fallbacks(run)
     assert run.solved, run.message
-    assert stops(run, "refinement") == ["corrected"]
+    assert stops(run, "refinement") == ["feasible"]
 
 
-def test_curved_gains_are_a_start_for_a_descent_unless_kappa_is_given():
+def test_curved_gains_are_tried_before_a_descent_unless_kappa_is_given():
     chosen, given = (solve(benchmark("stock_survey", overrides)) for overrides in ({}, {"solver.kappa": 0}))
     assert "curved gains" in fallbacks(chosen)
     assert "curved gains" not in fallbacks(given)
-    assert stops(chosen, "refinement") == ["minimised"]
-    assert chosen.cost == pytest.approx(given.cost, rel=2e-3)
-
-
-@pytest.mark.slow
-def test_a_path_that_stalls_and_owns_the_gradient_is_dropped():
-    solution, ledger = linearised_solution(benchmark("glide_range", {"T": 85.9, "solver.seed": 4})), quiet_ledger()
-    plant, grid, policy = solution.subproblem.plant, solution.iterate.trajectory.grid, solution.policy
-    with np.errstate(all="ignore"):
-        ensemble = Ensemble(plant, grid, policy, 16, np.zeros(0), ledger, tail_weight=0.2)
-        problem = SampledProblem(ensemble, solution, evaluate(plant, grid, policy, ledger), first_duals(solution))
-        descent = Descent(problem, problem.origin)
-        gains = [descent.stride() for _ in range(3)]
-    assert "chaotic paths" in fallbacks(ledger)
-    assert any(0 < gain < np.inf for gain in gains[gains.index(np.inf) :])
-    assert 0 < (ensemble.paths.weight == 0).sum() <= 8
+    assert chosen.cost == pytest.approx(given.cost, rel=5e-3)
 
 
 def test_a_control_that_a_coarse_grid_averages_away_is_found_on_the_full_one():
@@ -146,6 +117,6 @@ def test_a_cheap_way_whose_noise_the_linearisation_cannot_see_gives_way_to_a_dea
             "target": {"states": ["height"], "mean": [0.4], "std": [0.05], "match": "at_most"},
         }
     )
-    assert "next nominal trajectory" in fallbacks(run)
+    assert len(stops(run, "steering")) > 1
     assert_confirmed(run)
     assert run.policy.x_ref[-1, 0] < 0

@@ -9,10 +9,10 @@ from covctl_cli import load_problem
 from covctl_cli.solver.matrices import as_vector
 from covctl_cli.solver.montecarlo.evaluation import evaluate
 from covctl_cli.solver.refinement.ensemble import Ensemble
+from covctl_cli.solver.refinement.lagrangian import Minimiser
 from covctl_cli.solver.refinement.noise import whitened_noise
 from covctl_cli.solver.refinement.refiner import first_duals
 from covctl_cli.solver.refinement.sampled_problem import SampledProblem
-from covctl_cli.solver.refinement.steps import Descent
 from tests.solver.plants import FENCED_CART, ROUGH, ROUGH_MISSION
 from tests.solver.stages import linearised_solution, quiet_ledger
 
@@ -88,8 +88,8 @@ def test_a_descent_that_can_take_no_step_stops_and_leaves_the_multipliers_alone(
     problem = sampled_problem(FENCED_CART, {"top": 0.7})
     start = problem.at(0.3 * np.random.default_rng(0).standard_normal(problem.coordinates.shape))
     duals = problem.duals
-    monkeypatch.setattr(problem, "gradient", lambda sample, y: np.zeros(start.point.shape))
-    descent = Descent(problem, start)
+    monkeypatch.setattr(problem, "gradient", lambda sample, y, cost_weight: np.zeros(start.point.shape))
+    descent = Minimiser(problem, start)
     with np.errstate(all="ignore"):
         assert descent.run().point is start.point
     assert descent.steps == 2

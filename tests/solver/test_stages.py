@@ -23,7 +23,7 @@ def test_a_mild_solve_passes_through_each_stage_once_with_no_fallback():
     assert [(entry.stage, entry.name) for entry in run.solution.log if entry.event != "note"] == [
         ("nominal", "arrived"),
         ("steering", "converged"),
-        ("refinement", "corrected"),
+        ("refinement", "feasible"),
         ("validation", "holds"),
     ]
     assert [report.entry for report in reports if report.entry] == list(run.solution.log)

@@ -6,7 +6,7 @@ import pytest
 from covctl_cli import SolverInputError, load_problem, solve, solver
 from tests.solver.plants import CART, CUBIC, LINE, SWING, shipped
 from tests.solver.reference import assert_confirmed, assert_exactly_on_target
-from tests.solver.stages import fallbacks
+from tests.solver.stages import fallbacks, notes
 
 # Only x² is steered, so x may end near 1 or near -1 at the same cost.
 FORK = {
@@ -69,14 +69,14 @@ def test_a_warm_start_that_meets_the_problem_more_cheaply_is_kept():
     assert solve(CART, loose).solution.predicted_cost > 1.001 * first.solution.predicted_cost
     run = solve(CART, loose, warm_start=first)
     assert run.solved, run.message
-    assert "kept the start" in fallbacks(run)
+    assert "kept the start" in notes(run)
     np.testing.assert_array_equal(run.policy.K, first.policy.K)
 
 
 def test_a_warm_start_that_misses_is_not_kept_however_cheap():
     run = solve(CART, warm_start=solve(CART, {"target.std": [0.06, 0.1]}))
     assert_exactly_on_target(run)
-    assert "kept the start" not in fallbacks(run)
+    assert "kept the start" not in notes(run)
 
 
 def test_a_guess_that_meets_the_problem_is_never_beaten_by_a_dearer_answer():

@@ -98,7 +98,9 @@ def _report(run: "Run", json: bool, quiet: bool) -> None:
         terminal.print_json(run.summary)
     elif not quiet:
         report.show_free(run.problem, run.free)
-        report.show_check(run.problem, run.solution.check, run.solution.samples)
+        report.show_check(run.problem, run.solution.check, run.solution.samples, run.solution.noiseless_cost)
+    for warning in run.solution.warnings:
+        terminal.warn(warning)
     if (lost := lost_track(run.problem, run.solution.check)) and "loses track" not in run.message:
         terminal.warn(
             f"{lost} Its gains come from a linearisation that the real paths leave. "

@@ -63,14 +63,6 @@ def _start_at_target(E: Expansion, sizes: Sizes) -> None:
                 sizes.z[a] = sizes.deviations[i] / abs(E.y_x[i, a])
 
 
-def _own_size(sizes: Sizes, a: int) -> float:
-    """0 if nothing is known."""
-    n = len(sizes.first_deviations)
-    if a < n:
-        return sizes.first_deviations[a]
-    return SMALL_SHARE * sizes.ranges[a - n] if sizes.ranges[a - n] < math.inf else 0.0
-
-
 def _spread_from_target(sizes: Sizes) -> None:
     """A variable's scale is what moves a state one link nearer the target by that state's own."""
     influence, scale = sizes.influence, sizes.z
@@ -86,13 +78,11 @@ def _spread_from_target(sizes: Sizes) -> None:
             scale[b] = abs(scale[b])
         if not found:
             break
-    for b in range(len(scale)):
+    n = len(influence)
+    for b in range(n, len(scale)):
         if scale[b] == math.inf:
-            driven = 0.0
-            for a in range(len(scale) if b < len(influence) else 0):
-                driven += influence[b, a] * scale[a] if scale[a] < math.inf else 0.0
-            guess = _own_size(sizes, b) or driven or SMALL_SHARE * sizes.work[2, b]
-            scale[b] = guess if guess > 0.0 else math.inf
+            size = sizes.ranges[b - n] if sizes.ranges[b - n] < math.inf else sizes.work[2, b]
+            scale[b] = SMALL_SHARE * size if size > 0.0 else math.inf
 
 
 def _own_spread(E: Expansion, sizes: Sizes, a: int) -> float:
@@ -106,7 +96,7 @@ def _own_spread(E: Expansion, sizes: Sizes, a: int) -> float:
 
 
 def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
-    """A state that barely acts on the target would get a vast scale. Its own size bounds that.
+    """A state that barely acts on the target would get a vast scale, or none. Its own size bounds that.
 
     The own size is its spread, or what the variables that drive it make of theirs. It is passed on from the controls,
     one link at a time, so a weak state that is a control's only way to the target keeps its scale.
@@ -129,7 +119,10 @@ def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
         is_targeted = False
         for i in range(len(sizes.deviations)):
             is_targeted |= E.outputs.source[i] == a
-        if own[a] > 0.0 and not is_targeted:
+        if scale[a] == math.inf:
+            size = own[a] or SMALL_SHARE * sizes.work[2, a]
+            scale[a] = size if size > 0.0 else math.inf
+        elif own[a] > 0.0 and not is_targeted:
             scale[a] = min(scale[a], MAX_OWN_SIZES * own[a])
 
 

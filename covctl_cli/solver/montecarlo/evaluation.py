@@ -10,7 +10,7 @@ from covctl_cli.model.grid import Grid
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of
-from covctl_cli.solver.montecarlo.margins import TRUSTED, plain_quantiles, row_moments
+from covctl_cli.solver.montecarlo.margins import TRUSTED, plain_quantiles, row_moments, tail_stretch
 from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, most_paths, path_work
 from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, near_cells, small_risks
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, stream_of
@@ -90,7 +90,7 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
         excess=over.max(axis=0),
         tails=tails,
         wanted_hits=np.where(judged & (over > -NEARLY_BINDING), needed / hits, 0.0),
-        rows_hold=bool((over <= np.maximum(noise, ROW_CLOSE / q)).all()),
+        rows_hold=bool((over <= np.maximum(noise, ROW_CLOSE / q) * tail_stretch(spread, q)).all()),
     )
 
 
@@ -133,16 +133,18 @@ def watcher_for(ledger: Ledger, stage: Literal["sample", "check"], detail: str) 
 
 
 def evaluate(
-    plant: Plant, grid: Grid, policy: Policy, ledger: Ledger, paths: int = 0, purpose: str = "correction"
+    plant: Plant, grid: Grid, policy: Policy, ledger: Ledger, paths: int = 0, tilted: int = 0, stream: int | None = None
 ) -> Evaluation:
-    """By default on few paths. Evaluations with one purpose share their noise, so their costs compare well."""
+    """By default on few paths. Evaluations on one stream share their noise, so their costs compare well."""
+    if stream is None:
+        stream = stream_of(plant.problem.settings.seed, "correction")
     most = most_paths(plant, grid)
     rough = min(max(CHUNK, min(FEWEST_PATHS, int(ROUGH_SHARE * most))), most)
     with ledger.timing("sample"):
         watcher = watcher_for(ledger, "sample", "simulating the real plant")
         sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher)
-        accumulator = sampler.accumulate(stream_of(plant.problem.settings.seed, purpose), min(paths or rough, most))
-        evaluation = with_tails(assess(sampler, accumulator), math.ceil(ROUGH_TILTED * rough))
+        accumulator = sampler.accumulate(stream, min(paths or rough, most))
+        evaluation = with_tails(assess(sampler, accumulator), max(tilted, math.ceil(ROUGH_TILTED * rough)))
     charge(sampler, accumulator.paths, evaluation.tails, ledger)
     return evaluation
 

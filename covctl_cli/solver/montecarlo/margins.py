@@ -14,6 +14,7 @@ TRUSTED = 25  # violations; with fewer, the moments say more than the count
 TELLING = 4  # violations; more than this overrule moments that promise fewer
 MOST_COUNTED = 0.9  # a higher rate says little about how far off the quantile is
 SKEW_RANGE = -0.15, 1.0  # of the normal quantile: how far skew may move it. The expansion is wild beyond that.
+MAX_STRETCH = 3.0  # about that of a squared normal. A few outliers can make the skew far larger.
 LEAST_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step where it has hardly any spread
 
 
@@ -30,6 +31,11 @@ class RowMoments:
         """The value at each row's normal quantile q, by Cornish–Fisher. It only guides; no verdict rests on it."""
         bend = np.clip((q * q - 1) * self.skew / 6, SKEW_RANGE[0] * np.abs(q), SKEW_RANGE[1] * np.abs(q))
         return self.mean + (q + bend) * self.std
+
+
+def tail_stretch(moments: RowMoments, q: Array) -> Array:
+    """How much farther than a normal one a skewed constraint must move, to lower its rate by as much."""
+    return 1 + np.clip(q * moments.skew / 3, 0.0, MAX_STRETCH - 1)
 
 
 def row_moments(sampler: Sampler, accumulator: Accumulator) -> RowMoments:
@@ -51,10 +57,12 @@ def plain_quantiles(moments: RowMoments, accumulator: Accumulator, rates: Array)
     if paths > TRUSTED:  # where few violations were seen, there is at least this much room
         scarce = (counts < TRUSTED) & (rates * paths > TRUSTED)
         values = np.where(scarce, np.minimum(values, (q - quantile(TRUSTED / paths)) * std), values)
+    stretch = tail_stretch(moments, q)
     for k, i in np.argwhere((counts > TELLING) & (counts < MOST_COUNTED * paths)):
         count = counts[k, i]
         if count >= TRUSTED:
-            values[k, i] = (q[i] - quantile(count / paths)) * std[k, i]
+            excess = (q[i] - quantile(count / paths)) * std[k, i]
+            values[k, i] = max(excess, stretch[k, i] * excess)  # slack is given up with the shorter, safer step
         else:
             values[k, i] = max(values[k, i], (q[i] - quantile((count - 2 * math.sqrt(count)) / paths)) * std[k, i])
     return values

@@ -94,6 +94,30 @@ def along_line(plant: Plant, controls: Array) -> InitialGuess:
     return InitialGuess(name=name, reference=Reference(x=_guessed_states(plant), u=controls))
 
 
+def about_line(plant: Plant, controls: Array, best: Reference | None, batch: int, count: int) -> list[InitialGuess]:
+    """Smooth random states about the line, with controls drawn from their limits. No rollout has to be finite for it.
+
+    A control without limits, and each state, varies about as much as it does on the `best` trajectory so far.
+    """
+    problem, line, random = plant.problem, _guessed_states(plant), np.random.default_rng([batch, 1])
+    state_sizes, control_sizes = np.ptp(line, axis=0), np.zeros(plant.model.m)
+    if best is not None:
+        state_sizes, control_sizes = np.maximum(state_sizes, np.ptp(best.x, axis=0)), best.u.std(axis=0)
+    limited = np.isfinite(problem.upper - problem.lower)
+    middle = np.where(limited, (problem.lower + problem.upper) / 2, controls)
+    control_sizes = np.where(np.isfinite(plant.ranges), plant.ranges / 4, control_sizes)
+    harmonics, phase = np.arange(HARMONICS), np.linspace(0, np.pi, problem.steps + 1)[:, None]
+    guesses = []
+    for number in range((batch - 1) * count, batch * count):
+        # Every other guess keeps to the line, since some plants are no numbers far from it.
+        bends = np.sin((1 + harmonics) * phase) / (1 + harmonics) @ random.standard_normal((HARMONICS, len(line.T)))
+        waves = np.cos(harmonics * phase[:-1]) / (1 + harmonics) @ random.standard_normal((HARMONICS, plant.model.m))
+        x = line + (number % 2) * bends * state_sizes / 2
+        u = (middle + waves * control_sizes).clip(problem.lower, problem.upper)
+        guesses.append(InitialGuess(name=f"random line {number + 1}", reference=Reference(x=x, u=u)))
+    return guesses
+
+
 def _wave(workspace: Workspace, attempt: int) -> Array:
     """A smooth signal for each control. Attempts come in opposite pairs, to try both sides of what is in the way."""
     pair, side = divmod(attempt, 2)
@@ -115,10 +139,10 @@ def _regulate(workspace: Workspace, about: Trajectory) -> bool:
 
 
 def pushed_aside(
-    workspace: Workspace, start: Trajectory, scales: Scales, amplitudes: dict[int, Array], reach: float
+    workspace: Workspace, start: Trajectory, scales: Scales, amplitudes: list[Array], reach: float
 ) -> Iterator[InitialGuess]:
     """`start` with a wave added to its controls, by each attempt's amplitude; less if it strays past `reach`."""
-    for attempt, amplitude in amplitudes.items() if _regulate(workspace, start) else ():
+    for attempt, amplitude in enumerate(amplitudes) if _regulate(workspace, start) else ():
         workspace.path.k[:, : workspace.m] = _wave(workspace, attempt) * amplitude
         workspace.roll_out(PUSH_LENGTHS)
         strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.target_slopes().T)

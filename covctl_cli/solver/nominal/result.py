@@ -1,5 +1,6 @@
 """What the nominal stage is tuned by, and what it hands on."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -15,15 +16,7 @@ class NominalOptions:
     """Distances are in target deviations, or in a row's or a state's scale. Each search has its own record."""
 
     near: float = 0.5  # an optimum this near has arrived; steering closes the rest
-    easy_steps: int = 8  # a search that ends in so few is nearly linear, and has no rivals
-    ample_work: float = 1.5e9  # once a search has arrived, this much is spent on rivals, and as much on polishing
-    rivals: int = 3  # pushed-aside starts in a batch; more find better optima, in proportionally more time
-    most_batches: int = 2  # of those, and then of random starts, while none arrives
-    rugged: int = 3  # different optima, from which on random starts look for a better one; fewer slows easy problems
-    rugged_work: float = 3e9  # spent on that
-    most_rugged_batches: int = 12
     reliable: float = 0.02  # of the cost; if polishing gains more, the quick searches are not to be trusted
-    push: float = 1.5  # times the scatter of the best optimum's controls
     unmoved: float = 1e-3  # of a control's scale: a search that moves it less has not left its start
     tame: float = 10.0  # a trajectory that ends this many times farther off than it should has run away
     same: float = 1e-3  # of the cost: optima this close are one, and the first found stands for it
@@ -96,3 +89,8 @@ class NominalResult:
     @property
     def stop(self) -> NominalStop:
         return self.optima[0].stop
+
+    @property
+    def cost(self) -> float:
+        """Of the best optimum; NaN if no search arrived."""
+        return self.optima[0].lagrangian if self.optima[0].arrives else math.nan

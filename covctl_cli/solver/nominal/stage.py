@@ -20,7 +20,7 @@ from covctl_cli.solver.nominal.exploration import explore
 from covctl_cli.solver.nominal.guesses import along_line, first_controls, open_loop
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalResult, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.searches import quick_search, resumed, thorough_search
-from covctl_cli.solver.nominal.starts import Starts, distinct, is_final
+from covctl_cli.solver.nominal.starts import Multistart, distinct, is_final
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Progress
 
@@ -38,6 +38,25 @@ def find_nominal(plant: Plant, ledger: Ledger, warm_start: Reference | None = No
     return result
 
 
+def find_nearby(plant: Plant, ledger: Ledger, warm_start: Reference) -> NominalResult:
+    """The optimum next to that of a slightly different plant.
+
+    If none arrives, it is the trajectory that comes nearest, whose multipliers tell what stands in the way.
+    """
+    workspace = Workspace(plant, stable_grid(plant, fastest_rate(plant.problem, plant.model)))
+    guess = InitialGuess(name="the warm start", reference=warm_start.on_steps(workspace.steps), near_optimum=True)
+    found = _carried_on(workspace, guess, ledger)
+    if found.arrives:
+        if has_obstacles(plant) and _crosses(plant, found):
+            workspace = Workspace(with_passages(plant), workspace.grid)
+            found = thorough_search(workspace, guess, ledger)
+        return NominalResult(plant=workspace.plant, optima=(found,))
+    penalty = abs(workspace.connect(guess.reference).cost) + found.scales.unit_cost
+    found = thorough_search(workspace, replace(guess, elastic=True, penalty=penalty), ledger)
+    found = replace(found, stop=NominalStop.STALLED, lam=penalty * plant.targets.miss(found.trajectory.y))
+    return NominalResult(plant=plant, optima=(found,))
+
+
 def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> NominalResult:
     problem, controls, rate = plant.problem, first_controls(plant, ledger), fastest_rate(plant.problem, plant.model)
     workspace = Workspace(plant, stable_grid(plant, rate))
@@ -48,13 +67,13 @@ def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> Nominal
     found = [] if warm_start is None else _from_warm_start(workspace, warm_start, ledger)
     if not found and (coarse := _coarsened(plant, rate * problem.horizon)):
         found = _from_coarse_grid(workspace, coarse, controls, ledger)
-    found = found or Starts(workspace, controls, ledger).optima(persevere=True)
+    found = found or Multistart(workspace, controls, ledger).optima()
     if not has_obstacles(plant):
         return NominalResult(plant=plant, optima=tuple(found))
-    if found[0].arrives and not _crosses(plant, found[0]):
+    if found[0].arrives and not len(plant.rows.passage_sources) and not _crosses(plant, found[0]):
         return NominalResult(plant=plant, optima=(found[0], *(each for each in found[1:] if not _crosses(plant, each))))
 
-    ledger.fallback("nominal", Fallback.DETOUR, "the best trajectory passes through an obstacle")
+    ledger.fallback("nominal", Fallback.DETOUR, "the best path so far passes through an obstacle")
     walled = Workspace(with_passages(plant), workspace.grid)
     ways = detours(walled, [resumed(walled, found[0]), along_line(plant, controls)], ledger)
     clear = [each for each in found[: OPTIONS.kept] if each.arrives and not _crosses(plant, each)]
@@ -141,7 +160,7 @@ def _coarsened(plant: Plant, time_constants: float) -> Plant | None:
 def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledger: Ledger) -> list[NominalTrajectory]:
     """Empty unless the best coarse optimum arrives on the problem's own grid too."""
     steps = coarse.problem.steps
-    starts = Starts(Workspace(coarse, grid_of(coarse.problem)), resampled(controls, steps, held=True), ledger)
+    starts = Multistart(Workspace(coarse, grid_of(coarse.problem)), resampled(controls, steps, held=True), ledger)
     if starts.workspace.grid.first[-1] > workspace.grid.first[-1]:  # the plant needs that many substeps anyway
         return []
     found = [

@@ -1,1 +1,2 @@
-"""Stage 3: the real, saturating plant, on fixed noise. `stage.refine` is the way in."""
+"""Stage 3: the real, saturating plant. `feasibility.make_feasible` meets the problem, `descent.reduce_cost` then lowers
+the cost, and `correction.aimed` readies the result for its check."""

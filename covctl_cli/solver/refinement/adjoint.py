@@ -33,7 +33,6 @@ class Paths(Record):
     estimate: Stacks  # and after it
     y: Stack  # (blocks, r, BLOCK)
     cost: Matrix  # (blocks, BLOCK)
-    pull: Matrix  # (blocks, BLOCK) the sum of the squares of each path's slopes in its controls
     # The slopes of the sum, for each unit of a path's weight:
     cost_slope: Matrix  # (blocks, BLOCK)
     y_slope: Stack  # (blocks, r, BLOCK)
@@ -164,7 +163,6 @@ def _through_gains(paths: Paths, work: Worker, block: int, k: int) -> None:
         slope, sums = packed(slopes)[i], splat(0.0)
         for q in range(PACKS):
             sums += slope[q]
-            packed(paths.pull)[block, q] += slope[q] * slope[q]
         work.gradient[k, i, n] += total(sums)
         for a in range(n):
             sums = splat(0.0)
@@ -202,7 +200,6 @@ def run_backward(paths: Paths, work: Worker, first_block: int, stop_block: int) 
             fill(real.costate[a], 0.0)
             if len(paths.prior):
                 fill(work.believed.costate[a], 0.0)
-        fill(paths.pull[block], 0.0)
         for q in range(PACKS):
             packed(real.cost_slope)[q] = packed(paths.weight)[block, q] * packed(paths.cost_slope)[block, q]
         for k in range(grid.steps, -1, -1):

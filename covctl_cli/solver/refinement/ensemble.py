@@ -28,8 +28,6 @@ ADJOINT_WORK = 2.5  # forward passes
 LOUD_SHARE, LOUD_SCALE = 1 / 8, 1.6
 # A path has run away if its cost or its squared miss is this many times that at a typical quantile.
 FAR_OUT, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
-# A path is chaotic if its squared slopes are this many times those at a high quantile.
-CHAOTIC, HIGH = 1e4, 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +53,12 @@ class Ensemble:
         smoothing: Array,
         ledger: Ledger,
         tail_weight: float = 0.0,
-        purpose: str = "refinement",
     ) -> None:
-        """`tail_weight` is the loud paths' share of the whole. Another `purpose` gets other noise."""
+        """`tail_weight` is the loud paths' share of the whole."""
         self.plant, self.grid, self.ledger = plant, grid, ledger
         model, problem, points = plant.model, plant.problem, grid.steps + 1
         root, estimate_root = start_roots(problem)
-        start, self._noise, readings, weight = _draw(plant, grid, root.shape[1], blocks, tail_weight, purpose)
+        start, self._noise, readings, weight = _draw(plant, grid, root.shape[1], blocks, tail_weight)
         blocks, rows, mean = len(weight), len(plant.rows.sampled), problem.initial_mean
         estimates = blank(blocks if policy.filter else 0, grid.steps, model.n, BLOCK)
         outputs = blank(blocks, len(plant.targets), BLOCK)
@@ -77,7 +74,6 @@ class Ensemble:
             centre=blank(points, rows),
             z=blank(blocks, points, model.n + model.m, BLOCK),
             cost=blank(blocks, BLOCK),
-            pull=blank(blocks, BLOCK),
             prior=estimates,
             estimate=estimates,
             y=outputs,
@@ -149,14 +145,6 @@ class Ensemble:
             flight = self.fly()
         return flight
 
-    def drop_chaotic(self) -> int:
-        """Drops the few paths that owned the last gradient, as one does that stalls and tumbles; and counts them."""
-        pull = np.nan_to_num(self.paths.pull, nan=np.finfo(float).max)
-        usual = np.quantile(pull, HIGH)
-        if (chaotic := (pull / CHAOTIC > usual) & (usual > 0)).any():
-            self._drop(chaotic)
-        return int(chaotic.sum())
-
     def _drop(self, lost: NDArray[np.bool_]) -> None:
         """With their mirror images."""
         paths, pairs = self.paths, lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
@@ -220,10 +208,10 @@ def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return np.abs(figures) > FAR_OUT * np.quantile(np.abs(figures[~lost]), TYPICAL)
 
 
-def _draw(plant: Plant, grid: Grid, normals: int, blocks: int, tail_weight: float, purpose: str) -> list[Array]:
+def _draw(plant: Plant, grid: Grid, normals: int, blocks: int, tail_weight: float) -> list[Array]:
     """Standard normals for the start, the increments and the readings, in the kernels' layout; and the weights."""
     half, shapes = BLOCK // 2, ((int(grid.first[-1]), plant.model.p), (grid.steps, len(plant.problem.sensors)))
-    random = np.random.default_rng(stream_of(plant.problem.settings.seed, purpose) % 2**63)
+    random = np.random.default_rng(stream_of(plant.problem.settings.seed, "refinement") % 2**63)
     sets = [(blocks, ((1 - tail_weight * LOUD_SCALE**2) / (1 - tail_weight)) ** 0.5, 1 - tail_weight)]
     sets += [(max(int(LOUD_SHARE * blocks), 1), LOUD_SCALE, tail_weight)] * bool(tail_weight)
     total = sum(count for count, _, _ in sets)

@@ -42,6 +42,3 @@ class Objective:
         """Its value, and its slope in each cost for each unit of that path's weight."""
         moment, slopes = _upper_moment(costs, weights, self.order) if self.multiple else (0.0, 0.0)
         return float(np.sum(weights * costs)) + self.multiple * moment, 1.0 + self.multiple * slopes
-
-    def on_fresh_paths(self, moments: SampledMoments) -> float:
-        return self.on_paths(moments.costs, 1 / len(moments.costs))[0] if self.multiple else moments.cost.value

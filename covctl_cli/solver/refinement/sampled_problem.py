@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.matrices import as_vector, matrix_power
+from covctl_cli.solver.matrices import as_vector, distortion_between
 from covctl_cli.solver.matrix_free.gram import is_better_matrix_free, product_work
 from covctl_cli.solver.montecarlo.estimates import covariance_error
 from covctl_cli.solver.montecarlo.evaluation import ROW_MISS, Evaluation
@@ -21,7 +21,6 @@ from covctl_cli.solver.refinement.sampled_rows import RowValues, SampledRows
 from covctl_cli.solver.steering.newton import FLOOR
 from covctl_cli.solver.steering.result import SubproblemSolution
 
-SLIGHT = 1e-3  # a whitened variance; what is this far inside the target need not be matched
 NEARLY_BINDING = 1.0  # deviations: a row this near has a multiplier. More misses fewer, and makes each step dearer.
 LEAST_STAKE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
 ROW_WEIGHT = 4 * ROW_MISS  # of a row's excess in its deviations, beside the target's errors
@@ -67,6 +66,7 @@ class SampledProblem:
         """`evaluation` is of the ensemble's policy."""
         self.ensemble, self.plant, self.targets, self.duals = ensemble, ensemble.plant, ensemble.plant.targets, duals
         self.cost_scale = solution.iterate.cost_scale + abs(solution.cost - solution.iterate.trajectory.cost)
+        self.tolerance = self.plant.problem.settings.tolerance
         ensemble.paths.centre[:] = evaluation.sampler.centre[:, : len(self.plant.rows.sampled)]
         flight = ensemble.first_flight()
         self.usable = bool(np.isfinite(flight.cost + flight.covariance.sum()))
@@ -79,12 +79,9 @@ class SampledProblem:
             self.linearise(self.origin)
 
     def _calibrate(self, flight: Flight, evaluation: Evaluation, narrowing: float) -> None:
-        slight, pattern, moments = SLIGHT * np.eye(len(flight.mean)), self.targets.pattern, evaluation.moments
-        own, real = flight.covariance * pattern + slight, moments.covariance * pattern + slight
-        real *= 1 + narrowing * self.targets.at_most
-        root, inverse_root = matrix_power(own, 0.5), matrix_power(own, -0.5)
-        distortion = inverse_root @ matrix_power(root @ real @ root, 0.5) @ inverse_root
-        self.distortion = np.where(pattern, distortion, np.eye(len(pattern)))
+        moments = evaluation.moments
+        real = moments.covariance * (1 + narrowing * self.targets.at_most)
+        self.distortion = distortion_between(flight.covariance, real, self.targets.pattern)
         self.bias = moments.mean * self.targets.held - self.distortion @ flight.mean
         self.units = self.targets.units(moments.covariance.diagonal())
 
@@ -145,58 +142,39 @@ class SampledProblem:
     def as_duals(self, y: Array) -> Duals:
         return Duals.from_vector(y, self.targets, self.working)
 
-    def multipliers(self, sample: Sample, penalty: float) -> tuple[Array, float]:
-        """The augmented Lagrangian's multipliers at `sample`, and its value."""
+    def _residual(self, sample: Sample) -> Array:
         excess = as_vector(sample.second_moment - np.eye(len(sample.mean)), self.targets.pairs)
-        residual = np.concatenate((sample.mean[self.targets.held > 0], excess, sample.rows.values[self.working]))
-        y = self.y
+        return np.concatenate((sample.mean[self.targets.held > 0], excess, sample.rows.values[self.working]))
+
+    def multipliers(self, sample: Sample, penalty: float) -> tuple[Array, float]:
+        """The augmented Lagrangian's multipliers at `sample`, and what it adds to the objective."""
+        y, residual = self.y, self._residual(sample)
         updated = self.metric.updated(y, penalty * residual)
         self.ensemble.ledger.budget.charge(self.metric.work)
-        return updated, sample.objective + float(residual @ updated) - self.metric.length(updated - y) / penalty
+        return updated, float(residual @ updated) - self.metric.length(updated - y) / penalty
 
     def adopt(self, y: Array) -> None:
         self.duals = self.as_duals(y)
 
-    def gradient(self, sample: Sample, y: Array) -> Array:
+    def gradient(self, sample: Sample, y: Array, cost_weight: float = 1.0) -> Array:
         """Of the Lagrangian. `sample` must be the last that was flown."""
-        return self.coordinates.gradient(self.policy_gradient(sample, self.as_duals(y)))
-
-    def policy_gradient(self, sample: Sample, duals: Duals) -> Array:
-        """The same in the policy's own entries."""
+        duals = self.as_duals(y)
         paths, passages = self.ensemble.paths, self.rows.passages
         ends = self.distortion @ sample.flight.ends + self.bias[:, None]
         paths.y_slope[:] = (self.distortion @ self.targets.whitening).T @ (duals.lam[:, None] + 2 * duals.gamma @ ends)
         nu = self.rows.on_cells(sample.rows, duals.nu)
-        paths.cost_slope[:] = sample.cost_slopes
+        paths.cost_slope[:] = cost_weight * sample.cost_slopes
         paths.row_slope[:] = self.rows.path_slopes(sample.flight, sample.rows, nu, paths.centre)
         slopes = self.coordinates.workspace.E.c_z[:, passages, : paths.z_slope.shape[1]]
         paths.z_slope[:] = (nu[:, passages, None] * slopes).sum(axis=1)
-        return self.ensemble.gradient()
+        return self.coordinates.gradient(self.ensemble.gradient())
 
-    def real_gain(self, sample: Sample, before: Evaluation, after: Evaluation) -> tuple[float, float]:
-        """How far the real Lagrangian fell from the origin to `sample`, and how much further it did on the fixed paths.
-
-        Both are shares of the cost. The rows are left out of the second, since their sampled quantiles are noisy.
-        """
-
-        def priced(cost: float, mean: Array, second_moment: Array) -> float:
-            return cost + float(self.duals.lam @ mean + np.vdot(self.duals.gamma, second_moment))
-
-        real, fixed = 0.0, 0.0
-        for sign, moments, own in ((1, before.moments, self.origin), (-1, after.moments, sample)):
-            mean = moments.mean * self.targets.held
-            real += sign * priced(
-                self.objective.on_fresh_paths(moments), mean, moments.covariance + np.outer(mean, mean)
-            )
-            fixed += sign * priced(own.objective, own.mean, own.second_moment)
-        rows = float(np.vdot(self.duals.nu, self.origin.rows.values - sample.rows.values))
-        return (real + rows) / self.cost_scale, (fixed - real) / self.cost_scale
-
-    def price_of_excess(self, after: Evaluation) -> float:
-        """What moving the rows to where fresh paths say that they belong would cost or save, as a share of the cost."""
-        nu = self.duals.nu
-        priced = np.hstack((nu[:, : len(self.plant.rows.sampled)], nu[:, len(self.plant.rows) :]))
-        return abs(float(np.vdot(priced, np.nan_to_num(after.quantiles)))) / self.cost_scale
+    def gain(self, sample: Sample) -> float:
+        """How far the Lagrangian falls from the origin to `sample`."""
+        y = self.y
+        return (
+            self.origin.objective - sample.objective + float(y @ (self._residual(self.origin) - self._residual(sample)))
+        )
 
     def violation(self, sample: Sample) -> float:
         """In the tolerance's units."""

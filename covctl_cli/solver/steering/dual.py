@@ -5,6 +5,9 @@ gradient is Cov e - I in γ, and c + margin in ν. A back-off q σ is replaced b
 smaller, is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to a centre by a weak proximal
 term, so that the dual has a maximum even where the linearised problem is infeasible.
 
+An elastic subproblem subtracts ½ ε |y|² from the dual, for y = (γ, ν). Its constraints may then be violated by v = ε y,
+at a cost of |v|² / 2ε, so it always has a solution.
+
 A barrier on Q_uu keeps γ from the edge of the dual's domain. It is the same as giving each control noise of its own.
 """
 
@@ -36,6 +39,7 @@ class DualState(Figures):
     """Violations are in target variances and in each row's units."""
 
     proximal_weight: float = 0.0  # the violation at which the proximal term lets a multiplier move by one
+    elasticity: float = 0.0  # ε
     barrier: float = 0.0  # on ½ Σ log det Q_uu
     value: float = 0.0  # less the trajectory's cost and the targets' part of its merit
     spread_cost: float = 0.0
@@ -105,7 +109,7 @@ def value_of(D: Dual) -> float:
     for k in range(D.first_gain, P.E.grid.steps if D.state.barrier else 0):
         for i in range(P.E.model.m):
             value -= D.state.barrier * math.log(P.gains.R[k, i, i])
-    distance = 0.0
+    distance, size = 0.0, inner_product(D.gamma, D.gamma, len(D.descent.offset))
     for a in range(len(D.descent.offset)):
         value -= D.gamma[a, a]
         for b in range(len(D.descent.offset)):
@@ -114,7 +118,8 @@ def value_of(D: Dual) -> float:
         for i in range(nu.shape[1]):
             moved = (nu[k, i] - D.centre_nu[k, i]) * units[i]
             value, distance = value + nu[k, i] * (P.E.c[k, i] + _fixed_margin(D, k, i)), distance + moved * moved
-    return value - 0.5 * D.state.proximal_weight * distance
+            size += nu[k, i] * units[i] * nu[k, i] * units[i]
+    return value - 0.5 * (D.state.proximal_weight * distance + D.state.elasticity * size)
 
 
 def _gradient_in_gamma(D: Dual) -> None:
@@ -126,7 +131,9 @@ def _gradient_in_gamma(D: Dual) -> None:
         D.units[a] = math.sqrt(variance) if D.block_of[a] < 0 and variance > NIL * NIL else 1.0
         for b in range(a + 1):
             if D.block_of[a] == D.block_of[b] >= 0:
-                excess = dot(moments.vector, descent.W[b], n) - (1.0 if a == b else 0.0)
+                excess = (
+                    dot(moments.vector, descent.W[b], n) - (1.0 if a == b else 0.0) - state.elasticity * D.gamma[a, b]
+                )
                 D.gradient[a, b] = D.gradient[b, a] = excess - state.proximal_weight * (D.gamma[a, b] - D.centre[a, b])
     assign(D.levels, D.gradient)
     diagonalise(D.levels, D.axes, r)
@@ -147,8 +154,8 @@ def _gradient_in_nu(D: Dual) -> None:
             sigma = D.sigma[k, i] = math.sqrt(variance + D.floor[i] * D.floor[i])
             if P.E.applies[k, i]:
                 excess = D.excess[k, i] = P.moments.c[k, i] + _fixed_margin(D, k, i) + 0.5 * q * variance / s
-                moved = nu[k, i] - D.centre_nu[k, i]
-                slope = D.gradient_nu[k, i] = excess - state.proximal_weight * units[i] * units[i] * moved
+                allowed = state.proximal_weight * (nu[k, i] - D.centre_nu[k, i]) + state.elasticity * nu[k, i]
+                slope = D.gradient_nu[k, i] = excess - units[i] * units[i] * allowed
                 state.violation = max(state.violation, slope / units[i])
                 state.complementarity_gap += nu[k, i] * abs(slope)
                 state.lag_cost += 0.5 * nu[k, i] * q * (sigma - s) * (sigma - s) / s

@@ -21,8 +21,12 @@ from covctl_cli.solver.matrices import matrix_power
 from covctl_cli.solver.montecarlo.estimates import covariance_error
 from covctl_cli.solver.montecarlo.evaluation import evaluate
 from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.montecarlo.sampler import stream_of
+from covctl_cli.solver.nominal.result import NominalTrajectory
+from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Progress, Update
 from covctl_cli.solver.steering.result import Iterate, SteeringStop, SubproblemSolution, policy_of, subproblem_of
+from covctl_cli.solver.steering.stage import first_iterate, open_loop
 from covctl_cli.solver.steering.steerer import Steerer
 
 
@@ -116,7 +120,8 @@ def _moments(solution: SubproblemSolution, paths: int, update: int, ledger: Ledg
         return _Moments(
             mean=plant.targets.miss(solution.iterate.trajectory.y), covariance=solution.covariance, sampling_error=0.0
         )
-    evaluation = evaluate(plant, solution.iterate.trajectory.grid, solution.policy, ledger, paths, f"gradient {update}")
+    stream = stream_of(plant.problem.settings.seed, f"gradient {update}")
+    evaluation = evaluate(plant, solution.iterate.trajectory.grid, solution.policy, ledger, paths, stream=stream)
     sampled = evaluation.moments
     moments = _Moments(mean=sampled.mean, covariance=sampled.covariance, sampling_error=sampled.sampling_error)
     return moments if np.isfinite(evaluation.miss) else None
@@ -138,9 +143,12 @@ class _Ascent:
         return replace(iterate, lam=lam, gamma=root @ (axes * np.exp(eta * growth)) @ axes.T @ root)
 
 
-def steer_by_gradient(start: Iterate, steerer: Steerer, incumbent: Incumbent) -> SubproblemSolution | None:
-    """The nearest solution; None if SDDP finds none."""
-    plant, ledger, settings, r = steerer.plant, steerer.ledger, steerer.plant.problem.settings, len(start.lam)
+def steer_by_gradient(
+    plant: Plant, nominal: NominalTrajectory, ledger: Ledger, incumbent: Incumbent
+) -> SubproblemSolution:
+    """Takes a nominal trajectory, and returns the solution that came nearest to the target."""
+    steerer, settings, r = Steerer(plant, ledger), plant.problem.settings, len(plant.targets)
+    start = first_iterate(steerer, nominal)
     iterate = replace(start, lam=np.zeros(r), gamma=GRADIENT.first_gamma * start.scales.unit_cost * np.eye(r))
     ascent, paths, near = _Ascent(), GRADIENT.far_paths * (settings.moments == "sampled"), False
     nearest, least_error, idle, stop = None, np.inf, 0, SteeringStop.MOST_ROUNDS
@@ -173,7 +181,9 @@ def steer_by_gradient(start: Iterate, steerer: Steerer, incumbent: Incumbent) ->
             paths = min(max(2 * paths, GRADIENT.near_paths), most)
         iterate = ascent.step(iterate, gramian, moments)
     ledger.stopped("steering", stop, f"an error of {least_error:.2g}, with its sampling error")
-    return nearest and replace(nearest, stop=stop)
+    if nearest is None:
+        nearest, stop = open_loop(plant, nominal), SteeringStop.NOT_FINITE
+    return replace(nearest, stop=stop)
 
 
 def _record(solution: SubproblemSolution, moments: _Moments | None, paths: int, ledger: Ledger) -> float:

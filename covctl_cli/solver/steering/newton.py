@@ -41,7 +41,7 @@ def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, traje
     targets = subproblem.targets
     rows, width = blank(*trajectory.c.shape), padded(len(targets))
     descent = workspace.descent(targets, trajectory.cost, scales)
-    floor, margins = FLOOR * scales.c, np.zeros(rows)
+    floor, margins = FLOOR * scales.c, np.zeros(rows) + subproblem.margins
     for limit in workspace.plant.rows.of(Kind.LIMIT):
         covered = max(np.ptp(trajectory.c[:-1, limit]), scales.c[limit])
         descent.units[limit], floor[limit] = LIMIT_UNIT * covered, LIMIT_FLOOR * covered
@@ -71,7 +71,7 @@ def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, traje
         gradient_nu=rows,
         step=blank(trajectory.c.size),
         row=blank(trajectory.c.size),
-        state=DualState(barrier=subproblem.barrier),
+        state=DualState(barrier=subproblem.barrier, elasticity=subproblem.elasticity),
     )
     dual.s[:] = descent.units
     return dual
@@ -158,7 +158,7 @@ class Newton:
         """The kernel `newton_step` in Python, about a program that only multiplies by the Hessian."""
         dual, gained = self.dual, False
         far, value, widest = gather(dual, step), dual.state.value, widest_spread(dual)
-        program = MatrixFreeProgram(self.gram(), dual.state.proximal_weight * step.units**2)
+        program = MatrixFreeProgram(self.gram(), (dual.state.proximal_weight + dual.state.elasticity) * step.units**2)
         tolerance = allowed_error(dual, tolerance, (program.diagonal / step.units**2).max() / ROUGHER**2)
         is_row = np.arange(len(step.y)) >= len(self.pairs)
         for bent in range(far, -1, -1):

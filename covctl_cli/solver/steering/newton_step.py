@@ -130,7 +130,7 @@ def newton_step(D: Dual, N: NewtonStep, P: ConeProgram, tolerance: float) -> int
     """With the dual's negated Hessian in P.H. Moves the multipliers and measures them; 0 if no step gains."""
     far, value, widest, stiffest = gather(D, N), D.state.value, widest_spread(D), 1e-300
     for i in range(P.size):
-        P.H[i, i] += D.state.proximal_weight * N.units[i] * N.units[i]
+        P.H[i, i] += (D.state.proximal_weight + D.state.elasticity) * N.units[i] * N.units[i]
         stiffest = max(stiffest, P.H[i, i] / (N.units[i] * N.units[i]))
     tolerance = allowed_error(D, tolerance, stiffest)
     for bent in range(far, -1, -1):

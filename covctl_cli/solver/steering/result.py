@@ -16,6 +16,7 @@ from covctl_cli.solver.solution import Filter, Multipliers, Policy
 from covctl_cli.solver.targets import Targets
 
 ON_TARGET = 1e-3  # in target deviations and variances, and in the rows' units
+MAX_INFEASIBILITY = 1.0  # in the same units: a linearised solution that is farther off is not refined
 BACK_OFF = 2.0  # deviations of a control that are kept inside its limits. Less is cheaper, and saturates more.
 
 
@@ -43,12 +44,10 @@ class SteeringOptions:
     stiffest: float = 1e13
     penalty_over_gamma: float = 100.0  # where noise depends on the path, a mean held less firmly is traded for spread
     # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
-    proximal_weight: float = 1e-5
-    proximal_weight_with_rows: float = 1e-3
+    proximal_weight: float = 1e-3
     least_proximal_weight: float = 1e-14
     # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
     cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
-    always_damp_after: int = 60
     cycle_damping: float = 20.0
     least_cycle_damping: float = 0.01
     flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
@@ -68,7 +67,6 @@ class SteeringOptions:
 
 THOROUGH = SteeringOptions()
 BRIEF = SteeringOptions(most_rounds=12, dual_steps=4)  # from a trajectory that does not arrive
-AS_GIVEN = SteeringOptions(most_rounds=1, dual_steps=0)  # the policy for the multipliers that it starts with
 
 
 class SteeringStop(StrEnum):
@@ -84,13 +82,15 @@ class SteeringStop(StrEnum):
 @dataclass(frozen=True, eq=False)
 class Subproblem:
     plant: Plant
-    targets: Targets  # the plant's, unless those are out of reach or elastic
+    targets: Targets  # the plant's, unless they have been shifted or scaled
     quantiles: Array  # (C,) q of each row
     kappa: int
     regularisation: float = 0.0  # the weight on the spread of the variables in which the dynamics bend
     convexification: float = 0.0  # and on that of all variables, against a concave cost
     first_gain: int = 0  # steps before it get no feedback
     barrier: float = 0.0  # on Q_uu
+    elasticity: float = 0.0  # the violation that is allowed for each unit of a multiplier
+    margins: Array | float = 0.0  # (N + 1, C) added to each constraint's back-off
 
     def with_back_off(self, back_off: float) -> "Subproblem":
         quantiles = self.quantiles.copy()
@@ -125,6 +125,7 @@ class Iterate:
     gamma: Array
     nu: Array
     deviation: Array | None = None  # (N + 1, C) σ of each row, once it is known
+    excess: Array | None = None  # (N + 1, C) each constraint's value with its back-off, once it is known
     control_covariance: Array | None = None  # (N, m, m), if a row bends in the controls
     Sigma: Array | None = None  # (N + 1, w, w) of z, once it is known, if there are sensors
 
@@ -145,8 +146,16 @@ class SubproblemSolution:
         return self.infeasibility < max(3 * ON_TARGET, self.subproblem.plant.problem.settings.tolerance / 3)
 
     @property
-    def mean_miss(self) -> float:
-        return self.subproblem.targets.distance(self.subproblem.plant.outputs_along(self.policy.x_ref)[0])
+    def may_be_met(self) -> bool:
+        """Whether the real plant may meet the problem near this solution, although the linearised one may not."""
+        if self.subproblem.plant.linear_and_free:
+            return self.on_target
+        return self.infeasibility < MAX_INFEASIBILITY
+
+    @property
+    def cost_size(self) -> float:
+        """What shares of the cost are shares of."""
+        return max(abs(self.cost), self.iterate.cost_scale)
 
     @property
     def covariance(self) -> Array:

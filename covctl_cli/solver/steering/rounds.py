@@ -32,7 +32,7 @@ from covctl_cli.solver.steering.result import (
 from covctl_cli.solver.steering.widths import widths_under_spread
 
 # To bring multipliers back into the dual's domain, each of these is tried in turn, the mildest first.
-NEGATIVE_PART_KEPT = (0.99, 0.975, 0.94, 0.84, 0.6, 0.0)  # of γ's negative eigenvalues
+NEGATIVE_PART_KEPT = 1 - np.geomspace(0.01, 1, 6)  # of γ's negative eigenvalues
 GAMMA_RAISES = 10.0 ** np.arange(6)  # unit costs, added to γ
 CONVEXIFICATIONS = 10.0 ** np.arange(-2, 10)  # unit costs, for a running cost that is itself concave
 
@@ -79,11 +79,10 @@ class Rounds:
             dual.s[:] = start.deviation
         self.convex = plant.linear_and_free and plant.model.quadratic  # the first linearisation is the whole problem
         self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
-        weight = options.proximal_weight_with_rows if plant.rows else options.proximal_weight
         self.estimator = Estimator(workspace, start.scales) if plant.problem.sensors else None
         self.has_channels = bool(workspace.E.errors.y.size)  # the filter's error depends on the path or on its spread
         self.convex &= not self.has_channels
-        self.figures.proximal_weight = weight / start.cost_scale
+        self.figures.proximal_weight = options.proximal_weight / start.cost_scale
         self.size = start.cost_scale  # of the cost, with the spread's
         self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
         self.lag_frozen = False
@@ -102,7 +101,7 @@ class Rounds:
             self.lag_frozen |= len(self.rounds) > (options.least_lag_rounds if nearly else options.most_lag_rounds)
             widths = None if self.lag_frozen else widths_under_spread(self.workspace, self.start.scales, options)
             lagging = widths is not None or len(self.rounds) <= self.prices.rounds_behind
-            if now.infeasibility < ON_TARGET and to_gain < options.settled and not lagging:
+            if now.infeasibility < ON_TARGET and to_gain < options.settled and not lagging and self._is_step_accurate():
                 return self._solution(SteeringStop.CONVERGED, now)
             stop = self._reason_to_stop()
             comparable = solved_exactly or now.predicted_reduction < options.comparable * (1 + now.infeasibility)
@@ -120,6 +119,15 @@ class Rounds:
             self.rounds.append(now)
             self._linearise(widths)
         return nearest and replace(nearest, stop=SteeringStop.NOT_FINITE)
+
+    def dual_value(self) -> float:
+        """The Lagrangian at the start's multipliers, minimised over the policy in one linearisation."""
+        self._begin()
+        self.ledger.budget.charge(2 * self.workspace.pass_work)
+        if not evaluate_dual(self.dual):
+            return math.nan
+        recentre(self.dual)
+        return self.figures.lower_bound
 
     def _begin(self) -> None:
         workspace, start, gains = self.workspace, self.start, self.workspace.gains
@@ -187,6 +195,18 @@ class Rounds:
             lag_cost=(self.figures.lag_cost + self.filter_lag) / self.size,
         )
 
+    def _is_step_accurate(self) -> bool:
+        """The result includes the last step, linearised. Along a flat valley, the step can be too long for that."""
+        if self.convex:
+            return True
+        workspace, descent, targets = self.workspace, self.dual.descent, self.subproblem.targets
+        workspace.roll_out(1.0)
+        real, linear = workspace.rollout(0), workspace.moments
+        error = real.cost - (self.figures.predicted_cost - self.figures.spread_cost)
+        error += float(descent.next_lam @ (targets.miss(real.y) - targets.miss(linear.y)))
+        error += np.vdot(descent.nu, real.c - linear.c)
+        return bool(error < self.options.nearly_settled * self.size)
+
     def _dual_steps_spent(self) -> bool:
         allowed = self.options.dual_steps
         return self.newton.steps >= allowed and self.newton.solving_work >= self.options.cheap_step * allowed
@@ -204,7 +224,9 @@ class Rounds:
             self._record()
             self.size = self.start.cost_scale + abs(figures.spread_cost)
             distance = max(figures.violation / ON_TARGET, figures.complementarity_gap / (options.settled * self.size))
-            near = distance < (0.9 if self.convex or not count else options.early_distance)
+            # A rough dual will do while the trajectory has far to go, since the next linearisation changes it anyway.
+            path_moves = not self.convex and self.descent.predicted_reduction > options.settled * self.size
+            near = distance < (options.early_distance if count and path_moves else 0.9)
             if near or count == options.dual_steps_in_round or self._dual_steps_spent():
                 break
             self.ledger.counts["dual_steps"] += 1
@@ -285,7 +307,7 @@ class Rounds:
             self.figures.proximal_weight /= TENFOLD ** (2 if now.violation > STUCK_VIOLATION * before.violation else 1)
         lately = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
         cycling = now.predicted_reduction > max(options.settled, options.cycling * lately)
-        if (cycling and len(self.rounds) > options.patience) or len(self.rounds) > options.always_damp_after:
+        if cycling and len(self.rounds) > options.patience:
             self.descent.damping = options.cycle_damping * max(self.descent.damping, options.least_cycle_damping)
 
     def _solution(self, stop: SteeringStop, now: Round) -> SubproblemSolution:
@@ -297,6 +319,7 @@ class Rounds:
         if near and not (gains.penalties.diagonal.any() or self.prices.any):
             cost += self.figures.residual_cost  # else γ also values the solver's own weights
         Sigma = workspace.covariances()
+        largest_multiplier = max(self.figures.gamma_norm, (dual.descent.nu * dual.descent.units).max(initial=0.0))
         iterate = replace(
             self.start,
             Sigma=Sigma if self.estimator else None,
@@ -307,6 +330,7 @@ class Rounds:
             gamma=self.gamma.copy(),
             nu=dual.descent.nu.copy(),
             deviation=dual.sigma.copy(),
+            excess=dual.excess.copy(),
             control_covariance=self.prices.control_covariance(),
         )
         return SubproblemSolution(
@@ -317,5 +341,5 @@ class Rounds:
             cost=cost,
             Sigma=Sigma,
             R=gains.R[:, : workspace.m, : workspace.m].copy(),
-            infeasibility=now.infeasibility,
+            infeasibility=now.infeasibility + self.subproblem.elasticity * largest_multiplier,
         )

@@ -24,10 +24,6 @@ class Steerer:
             self._workspace = workspace_with_errors(self.plant, grid)
         return self._workspace
 
-    def release(self) -> None:
-        """Frees the work arrays, which for a large plant are hundreds of megabytes."""
-        self._workspace = None
-
     def solve(
         self, subproblem: Subproblem, start: Iterate, options: SteeringOptions = THOROUGH
     ) -> SubproblemSolution | None:

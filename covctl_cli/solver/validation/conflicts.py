@@ -12,8 +12,9 @@ from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.stage import find_nominal
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.rows import Kind, norm_label
-from covctl_cli.solver.steering.stage import steer_from
-from covctl_cli.solver.steering.steerer import Steerer
+from covctl_cli.solver.steering.relaxations import SMALL_BACK_OFF
+from covctl_cli.solver.steering.result import SubproblemSolution
+from covctl_cli.solver.steering.stage import steer
 from covctl_cli.solver.validation.claims import demands
 from covctl_cli.solver.validation.misses import listed
 
@@ -66,20 +67,31 @@ def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
     return replace(relaxed, targets=plant.targets.lifted()) if TARGET in lifted else relaxed
 
 
-def find_conflict(plant: Plant, start: Reference | None, ledger: Ledger) -> Conflict | None:
+def _binding(failed: SubproblemSolution) -> list[str]:
+    """The user's constraints and limits that the failed policy breaks, or comes within a deviation of."""
+    iterate, rows = failed.iterate, failed.subproblem.plant.rows
+    if iterate.excess is None or iterate.deviation is None:
+        is_slack = np.zeros(len(rows), dtype=bool)
+    else:
+        is_slack = ((iterate.excess + iterate.deviation < 0) & (iterate.nu == 0) | (rows.applies == 0)).all(axis=0)
+    binding = {row.label for row, slack in zip(rows.each, is_slack, strict=True) if not slack}
+    liftable = (row for row in rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard)
+    return list(dict.fromkeys(row.label for row in liftable if row.label in binding))
+
+
+def find_conflict(failed: SubproblemSolution, start: Reference | None, ledger: Ledger) -> Conflict | None:
     """`start` solves the noiseless problem, if anything does. None if the budget ran out before it was clear."""
-    quiet, verdicts = ledger.aside(), []
+    plant, quiet, verdicts = failed.subproblem.plant, ledger.aside(), []
 
     def solvable(lifted: set[str]) -> bool:
         nominal = find_nominal(_relaxed(plant, lifted), quiet, start)
         solved = nominal.optima[0].arrives
         if solved and start is not None:
-            solved = steer_from(Steerer(nominal.plant, quiet), nominal.optima[0], with_compromise=False).on_target
+            solved = steer(nominal.plant, nominal.optima[0], quiet, SMALL_BACK_OFF).on_target
         verdicts.append(solved or not quiet.budget.spent)
         return solved
 
-    liftable = (row for row in plant.rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard)
-    labels = list(dict.fromkeys(row.label for row in liftable))
+    labels = _binding(failed)
     with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total, extra=True):
         absent = set() if len(plant.targets) else {TARGET}
         lifted = set(labels)

@@ -12,8 +12,7 @@ from covctl_cli.solver.domain import UNBOUNDED, first_fault
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.simulation import ESCAPED
 from covctl_cli.solver.nominal.result import NominalResult, NominalStop
-from covctl_cli.solver.solution import Status
-from covctl_cli.solver.steering.compromise import last_noise
+from covctl_cli.solver.solution import Check, Status
 from covctl_cli.solver.steering.result import SteeringStop, SubproblemSolution
 from covctl_cli.solver.targets import Targets
 from covctl_cli.solver.validation.claims import describe_pass
@@ -21,10 +20,11 @@ from covctl_cli.solver.validation.conflicts import describe_broken_ends, describ
 from covctl_cli.solver.validation.control import beyond_control, conserved_combination
 from covctl_cli.solver.validation.knowledge import describe_lost_track, describe_unknowable
 from covctl_cli.solver.validation.misses import describe_misses, describe_spread, widest
+from covctl_cli.solver.validation.noise_floor import last_noise
 from covctl_cli.solver.validation.stage import Validation
 
 GUARD_IT = "guard the expression, as in sqrt(max(x, 0))"
-FAR_OFF = 10.0  # tolerances; no sampling error explains more
+FAR_OFF = 0.5  # an error that is larger is a miss, however uncertain its size
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _cause(
         return None
     if advice := describe_broken_ends(plant.problem):
         return _unmet(advice)
-    conflict = find_conflict(plant, _law(nominal) if arrives else None, ledger)
+    conflict = find_conflict(solution, _law(nominal) if arrives else None, ledger)
     if conflict is None:
         return _unmet(
             "The search did not converge, and it is not known why. A guess of the states or the controls may help."
@@ -140,7 +140,7 @@ def _cause(
     shown = plant.model.linear and nominal.stop is NominalStop.STALLED
     if conflict.labels:
         return _unmet(describe_conflict(plant, conflict), shown=shown and not plant.problem.constraints)
-    lifted = ", even with every constraint and limit lifted" * bool(plant.rows)
+    lifted = ", and no constraint or limit is to blame" * bool(plant.rows)
     return _spread_out_of_reach(solution, lifted) if arrives else _mean_out_of_reach(lifted, shown and not plant.rows)
 
 
@@ -202,6 +202,10 @@ def _spread_out_of_reach(solution: SubproblemSolution, lifted: str) -> Finding:
     )
 
 
+def _sampling_error(check: Check) -> float:
+    return max(check.mean_error.sampling_error, check.covariance_error.sampling_error)
+
+
 def _advice(validation: Validation, misses: list[str]) -> str:
     """For a policy that met the target in the linearised model, or that the gradient method found."""
     check, moments, problem = validation.check, validation.evaluation.moments, validation.candidate.plant.problem
@@ -216,7 +220,7 @@ def _advice(validation: Validation, misses: list[str]) -> str:
             "A positive definite gamma can only narrow the spread, and this target is wider than the spread that is "
             "left. Use method newton, which allows an indefinite gamma, or set target.match to at_most."
         )
-    if not misses or check.tolerance < moments.error < min(2 * moments.sampling_error, FAR_OFF * check.tolerance):
+    if not misses or check.tolerance < moments.error < min(2 * _sampling_error(check), FAR_OFF):
         return (
             f"The sampling error, {moments.sampling_error:.2g} with {check.samples:,} paths, is too large to confirm a "
             f"tolerance of {check.tolerance:g}; rare paths may end far away. Raise solver.samples or the tolerance."

@@ -5,9 +5,9 @@ import numpy as np
 from covctl_cli.problem.definition import Problem
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from covctl_cli.solver.solution import Check
-from covctl_cli.solver.steering.compromise import last_noise
 from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.validation.misses import describe_spread, listed, main_places, widest
+from covctl_cli.solver.validation.noise_floor import last_noise
 
 NEARLY_ALL = 0.9  # of the target's variance. With more unknown, the gains would have to remove all the rest.
 

@@ -33,6 +33,7 @@ OUT_OF_REACH = 4.0  # times the most paths: a bound that needs more than this is
 # An uncertified verdict is final only once its interval is this narrow. Less is surer, and takes longer.
 SETTLED_ERROR, SETTLED_RATE = 0.25, 0.1  # of the tolerance; of the rate
 UNSETTLED_SHARE = 0.25  # or else once it has had this share of the most paths
+POOLING = 4  # times the most paths, that a check may have when outliers leave it open
 HURRIED_WORK = 5e7  # of the check after an interrupt
 
 
@@ -75,7 +76,7 @@ def single_look(sampler: Sampler, stream: int, standard: Standard, paths: int) -
 
 def look_until_clear(sampler: Sampler, stream: int, standard: Standard, fewest: Callable[[], int]) -> Look:
     """`fewest` gives the paths that a pass needs. It is asked only if the policy does not plainly fail."""
-    most = most_paths(sampler.plant, sampler.grid)
+    most = usual_most = most_paths(sampler.plant, sampler.grid)
     standards = (replace(standard, confidence=standard.confidence.at_turn(turn)) for turn in itertools.count(1))
     first = next(standards)
     accumulator = sampler.accumulate(stream, 0, over_time=True)
@@ -90,7 +91,13 @@ def look_until_clear(sampler: Sampler, stream: int, standard: Standard, fewest: 
     while not _plainly_fails(look.check):
         plain, tilted = _growths(look, most)
         if plain <= 1 and tilted <= 1:
-            break
+            if (
+                not _fails_by_outliers(look)
+                or sampler.problem.settings.samples
+                or accumulator.paths >= POOLING * usual_most
+            ):
+                break
+            plain, most = 2.0, POOLING * usual_most
         sampler.extend(accumulator, _grown(accumulator.paths, plain, most))
         if tails:
             tails.extend(_grown(tails.paths, tilted, tails.most_paths))
@@ -103,6 +110,15 @@ def _grown(paths: int, factor: float, most: int) -> int:
         return paths
     wanted = paths * min(max(SPARE * factor, LEAST_GROWTH), MOST_GROWTH)
     return min(int(np.ceil(wanted / CHUNK)) * CHUNK, most)  # whole chunks keep the batches equal
+
+
+def _fails_by_outliers(look: Look) -> bool:
+    """Whether a few far paths bar a pass, although no miss is shown. More paths tell how rare they are."""
+    check, moments = look.check, look.evaluation.moments
+    if check.holds or not all(risk.holds for risk in check.risks):
+        return False
+    unproven = all(error.value - error.sampling_error <= check.tolerance for error in moments.errors)
+    return unproven and check.tolerance < moments.sampling_error < POOLING * VAGUEST * check.tolerance
 
 
 def _plainly_fails(check: Check) -> bool:

@@ -38,8 +38,10 @@ class Validation:
     crossing: str  # the obstacle that the reference path passes through, and when; or empty
 
 
-def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurried: bool = False) -> Validation:
-    """On enough paths; or, if `hurried`, on those of a moment."""
+def validate(
+    candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, min_paths: int = 0, hurried: bool = False
+) -> Validation:
+    """On enough paths, and for a pass on no fewer than `min_paths`; or, if `hurried`, on those of a moment."""
     plant, grid, policy, seed = candidate.plant, candidate.grid, candidate.policy, candidate.plant.problem.settings.seed
     ledger.counts["checks"] += 1
     ledger.progress(Progress(stage="check", detail=CHECKING))
@@ -51,7 +53,8 @@ def validate(candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, hurr
             look = hurried_look(sampler, stream, standard)
         else:
             sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
-            look = look_until_clear(sampler, stream, standard, lambda: fewest_paths(sampler, stream_of(seed, "stress")))
+            stress = stream_of(seed, "stress")
+            look = look_until_clear(sampler, stream, standard, lambda: max(fewest_paths(sampler, stress), min_paths))
         check = look.check if hurried else with_table_ranges(look)
         evaluation, samples = look.evaluation, samples_of(look)
     charge(sampler, check.samples, evaluation.tails, ledger)

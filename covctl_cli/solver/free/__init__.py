@@ -1,0 +1,1 @@
+"""The values of the free parameters. `search.FreeSearch` is the way in."""

@@ -1,0 +1,37 @@
+"""Easier subproblems, for when the linearised problem has no solution, or none was found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from covctl_cli.solver.ledger import Fallback
+from covctl_cli.solver.matrices import square_root
+from covctl_cli.solver.steering.result import SteeringStop, Subproblem, SubproblemSolution
+
+SMALL_BACK_OFF = 0.5  # deviations inside the limits. The real plant may saturate, so they need no more room than this.
+ELASTIC_PRICE = 30.0  # costs: about the largest multiplier of an elastic subproblem
+BARRIERS = (1e-2, 1e-3, 1e-4, 1e-6, 0.0)  # shares of the cost, over all steps and controls
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    name: Fallback
+    detail: str
+    path: list[Subproblem]  # each is solved from the solution of the one before
+
+
+def relaxations(failed: SubproblemSolution) -> Iterator[Relaxation]:
+    """The last always has a solution, which violates the linearised problem about as little as any does."""
+    subproblem, plant, start = failed.subproblem, failed.subproblem.plant, failed.iterate
+    problem, n = plant.problem, plant.model.n
+    if plant.targets.may_widen and failed.stop is not SteeringStop.OUT_OF_REACH:
+        # Widening takes γ to the edge of Q_uu > 0. It must wait until the noise has filled a singular spread.
+        singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[:n, None]) < n
+        for first_gain in sorted({min(k, problem.steps - 1) for k in (1, 2, n + 1)}) if singular else [0]:
+            unit = start.cost_scale / (problem.steps * plant.model.m)
+            path = [replace(subproblem, first_gain=first_gain, barrier=share * unit) for share in BARRIERS]
+            yield Relaxation(Fallback.BARRIER, f"on Q_uu, with feedback from step {first_gain}", path)
+    exact = subproblem.with_back_off(SMALL_BACK_OFF)
+    elastic = replace(exact, elasticity=max(failed.infeasibility, 1.0) / (ELASTIC_PRICE * start.cost_scale))
+    yield Relaxation(Fallback.ELASTIC, f"after an infeasibility of {failed.infeasibility:.2g}", [elastic, exact])
