@@ -15,7 +15,7 @@ from pathlib import Path
 from scipy.stats import binom
 
 import covctl_cli
-from covctl_cli.solver.montecarlo.confidence import DOUBT
+from covctl_cli.solver.montecarlo.confidence import SIGNIFICANCE
 from covctl_cli.solver.solution import Check, Estimate
 
 FALSE_ALARM = 0.01  # the chance that bounds which are all sound fail this command
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         counts = sum((_try_seed(problem, seed, options.times) for seed in range(options.seeds)), Counter[str]())
         print(f"{file.stem:22}", *(f"{counts[column]:9}" for column in COLUMNS), flush=True)
         totals += counts
-    allowed = int(binom(totals["bounds"], DOUBT).isf(FALSE_ALARM))
+    allowed = int(binom(totals["bounds"], SIGNIFICANCE).isf(FALSE_ALARM))
     print(f"\n{totals['shown']} of {totals['bounds']} bounds are shown to be exceeded; chance explains {allowed}.")
     return int(totals["shown"] > allowed)
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from covctl_cli.problem.definition import Constraint, Problem
-from covctl_cli.solver.ddp.crossings import with_passages
+from covctl_cli.solver.ddp.crossings import with_intersample
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.incumbent import Candidate, Evidence, Incumbent
 from covctl_cli.solver.ledger import Fallback, Ledger
@@ -31,7 +31,7 @@ from covctl_cli.solver.refinement.refiner import Refiner, needs_refinement, with
 from covctl_cli.solver.refinement.trial import Trial, best_of
 from covctl_cli.solver.saturations import saturation_guards
 from covctl_cli.solver.steering.gradient import steer_by_gradient
-from covctl_cli.solver.steering.lookouts import lookouts
+from covctl_cli.solver.steering.informative_waypoints import informative_waypoints
 from covctl_cli.solver.steering.relaxations import Relaxation, relaxations
 from covctl_cli.solver.steering.result import SubproblemSolution, policy_of
 from covctl_cli.solver.steering.stage import UNSTEERABLE, steer, steer_by_continuation
@@ -148,7 +148,7 @@ class Search:
             relax = partial(self._relax, attempt, optimum, solution, relaxations(solution))
             self._add(attempt, relax, optimum.lagrangian, is_optional=len(attempt.solutions) > 1)
         if not solution.on_target and len(attempt.solutions) == 1:
-            self._add(attempt, partial(self._look_out, attempt), math.inf)
+            self._add(attempt, partial(self._seek_information, attempt), math.inf)
 
     def _relax(
         self, attempt: Attempt, optimum: NominalTrajectory, failed: SubproblemSolution, untried: Iterator[Relaxation]
@@ -177,10 +177,12 @@ class Search:
         elif solution.on_target:
             self._add(attempt, partial(self._check_as_steered, attempt, solution), solution.cost, is_optional=False)
 
-    def _look_out(self, attempt: Attempt) -> None:
+    def _seek_information(self, attempt: Attempt) -> None:
         if attempt.solution.on_target:
             return
-        for way in lookouts(attempt.nominal.plant, attempt.nominal.optima[0], attempt.solution.policy, self.ledger):
+        for way in informative_waypoints(
+            attempt.nominal.plant, attempt.nominal.optima[0], attempt.solution.policy, self.ledger
+        ):
             self._add(attempt, partial(self._steer, attempt, way), way.lagrangian)
 
     def _refine(self, attempt: Attempt, solution: SubproblemSolution, failures: int = 0) -> None:
@@ -270,6 +272,6 @@ class Search:
             self._best_bound = min(self._best_bound, -math.inf if math.isnan(bound) else bound)
         if validation.stop is not ValidationStop.CROSSES:
             self._min_paths = max(self._min_paths, validation.check.samples)
-        elif not len(candidate.plant.rows.passage_sources):
-            self._start_again(self.attempt_of(candidate), with_passages(candidate.plant))
+        elif not len(candidate.plant.inequalities.intersample_sources):
+            self._start_again(self.attempt_of(candidate), with_intersample(candidate.plant))
         return validation

@@ -20,7 +20,7 @@ from covctl_cli.solver.solution import Multipliers, Policy
 from covctl_cli.solver.steering.result import policy_of
 from covctl_cli.solver.validation.stage import Validation, validate
 
-MOST_REFINEMENTS = 6  # of the grid
+MAX_REFINEMENTS = 6  # of the grid
 NEAR = 1.0  # target deviations; a start whose noiseless trajectory ends farther off is not even sampled
 PLAUSIBLE = 2.0  # tolerances, beside its sampling error; a start that misses by more on a few paths is not checked
 
@@ -30,7 +30,7 @@ def as_candidate(plant: Plant, policy: Policy, threads: int, onboard: Onboard | 
     problem, r = plant.problem, len(plant.targets)
     law = Reference(x=policy.x_ref, u=policy.saturate(policy.u_ref), K=policy.K)
     grid = stable_grid(plant, fastest_rate(problem, plant.model))
-    for _ in range(MOST_REFINEMENTS):
+    for _ in range(MAX_REFINEMENTS):
         coarse, grid = grid, accurate_grid(Workspace(plant, grid), law)
         if grid is coarse:
             break

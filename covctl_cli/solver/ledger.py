@@ -14,7 +14,7 @@ Stage = Literal["nominal", "steering", "refinement", "validation"]
 
 # A unit of work takes a core one or two nanoseconds. It is counted and never timed, so that a seed fixes the result.
 # More lets a hard problem search for longer, and makes a hopeless one slower to fail.
-LEAST_BUDGET = 6e10
+MIN_BUDGET = 6e10
 PASSES_IN_BUDGET = 4000  # backward passes; this is what a large problem gets
 
 
@@ -28,7 +28,7 @@ class Fallback(StrEnum):
     CONVEXIFICATION = "convexification"
     ELASTIC = "elastic subproblem"
     BARRIER = "barrier"
-    LOOKOUT = "lookout"
+    INFORMATIVE_WAYPOINT = "informative waypoint"
     REGULARISATION = "covariance regularisation"
     CURVED_GAINS = "curved gains"
     DOMAIN_GUARD = "domain guard"
@@ -40,12 +40,12 @@ class Budget:
     """Stages charge it as they go, and stop when it is spent. Only the last check and the diagnosis run past it."""
 
     def __init__(self) -> None:
-        self.total = self._limit = LEAST_BUDGET
+        self.total = self._limit = MIN_BUDGET
         self.used = 0.0
 
     def fit(self, pass_work: float) -> None:
         """To a problem whose backward pass takes this much."""
-        self.total = self._limit = max(LEAST_BUDGET, PASSES_IN_BUDGET * pass_work)
+        self.total = self._limit = max(MIN_BUDGET, PASSES_IN_BUDGET * pass_work)
 
     def charge(self, work: float) -> None:
         self.used += work

@@ -11,10 +11,10 @@ from covctl_cli.model.probe import hard_limits
 from covctl_cli.problem import names_in
 from covctl_cli.problem.definition import Array, Constraint, Problem
 from covctl_cli.problem.formulas.expression import Operation
-from covctl_cli.solver.rows import Rows, rows_of
+from covctl_cli.solver.inequalities import Inequalities, inequalities_of
 from covctl_cli.solver.targets import Targets, targets_of
 
-MOST_GUARDS = 4
+MAX_GUARDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,13 @@ class Plant:
     model: Model  # compiled with the guards
     targets: Targets
     guards: tuple[Constraint, ...]
-    rows: Rows
+    inequalities: Inequalities
     idle: Array  # (N, m): 1 where a control does nothing, as a burn's between burns. It is zero there.
 
     @property
     def linear_and_free(self) -> bool:
         """Whether its linearisation is the plant itself."""
-        return self.model.linear and not self.rows
+        return self.model.linear and not self.inequalities
 
     @cached_property
     def start(self) -> Array:
@@ -43,7 +43,7 @@ class Plant:
     def hard_bounds(self) -> Array:
         """(2, m) the least and the most of each control for which the model is a number."""
         bounds = np.array([[-np.inf] * self.model.m, [np.inf] * self.model.m])
-        for row in self.rows.each:
+        for row in self.inequalities.each:
             if row.hard and row.limit:
                 bounds[int(row.limit.side > 0), row.limit.control] = row.limit.bound
         return bounds
@@ -64,7 +64,7 @@ class Plant:
 
     def new_guards(self, wanted: list[Constraint]) -> tuple[Constraint, ...]:
         """Those that it lacks, and has room for."""
-        return tuple(guard for guard in wanted if guard not in self.guards)[: MOST_GUARDS - len(self.guards)]
+        return tuple(guard for guard in wanted if guard not in self.guards)[: MAX_GUARDS - len(self.guards)]
 
     def outputs_along(self, x: Array) -> tuple[Array, Array]:
         """y and its slopes (r, n), for states (N + 1, n) at the grid times."""
@@ -84,5 +84,7 @@ def _idle(problem: Problem) -> Array:
 
 def plant_of(problem: Problem, model: Model, guards: tuple[Constraint, ...] = ()) -> Plant:
     idle = _idle(problem)
-    rows = rows_of(problem, model, guards, hard_limits(problem, model), idle)
-    return Plant(problem=problem, model=model, targets=targets_of(problem, model), guards=guards, rows=rows, idle=idle)
+    rows = inequalities_of(problem, model, guards, hard_limits(problem, model), idle)
+    return Plant(
+        problem=problem, model=model, targets=targets_of(problem, model), guards=guards, inequalities=rows, idle=idle
+    )

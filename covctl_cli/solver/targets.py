@@ -18,7 +18,7 @@ from covctl_cli.solver.matrices import upper_triangle
 
 # A mean that is given alone is measured in the deviation that is reached. Until that is known it is taken to be the
 # open loop's, kept between these shares of the move.
-LEAST_OF_MOVE, MOST_OF_MOVE = 1e-3, 0.02
+MIN_OF_MOVE, MAX_OF_MOVE = 1e-3, 0.02
 NIL = 1e-6  # of that first deviation: an output with less is certain, and keeps it as its unit
 
 
@@ -95,8 +95,8 @@ def _first_deviations(problem: Problem, model: Model, start: Array, slopes: Arra
     duration = problem.steps if problem.scheme == "discrete" else problem.horizon
     spread = problem.initial_covariance + duration * np.diag(np.bincount(model.noise[:, 0], noise**2, model.n))
     std, move = np.sqrt(np.abs(((slopes @ spread) * slopes).sum(axis=1))), np.abs(np.nan_to_num(mean - start))
-    moving = std.clip(LEAST_OF_MOVE * move, MOST_OF_MOVE * np.maximum(move, std))
-    return np.where(moving > 0, moving, LEAST_OF_MOVE * np.where(mean != 0, np.abs(mean), 1.0))
+    moving = std.clip(MIN_OF_MOVE * move, MAX_OF_MOVE * np.maximum(move, std))
+    return np.where(moving > 0, moving, MIN_OF_MOVE * np.where(mean != 0, np.abs(mean), 1.0))
 
 
 def targets_of(problem: Problem, model: Model) -> Targets:

@@ -17,7 +17,7 @@ from covctl_cli.solver.preparation import load_folders, model_for, new_ledger, n
 from covctl_cli.solver.requirements import require_policy_fits
 from covctl_cli.solver.solution import Check, Policy, Progress, ProgressCallback, SolverInputError
 from covctl_cli.solver.validation.check import Standard, with_table_ranges
-from covctl_cli.solver.validation.looks import look_until_clear, single_look, usual_paths
+from covctl_cli.solver.validation.interim import sample_until_clear, single_analysis, usual_paths
 
 
 def _onboard(plant: Plant, own: Problem, policy: Policy, ledger: Ledger) -> Onboard | None:
@@ -69,5 +69,5 @@ def verify(
         stream = stream_of(seed, "verify")
         standard = Standard(seed=seed, confidence=Confidence(), lenient=True)
         if samples is None:
-            return with_table_ranges(look_until_clear(sampler, stream, standard, lambda: usual_paths(sampler)))
-        return with_table_ranges(single_look(sampler, stream, standard, samples))
+            return with_table_ranges(sample_until_clear(sampler, stream, standard, lambda: usual_paths(sampler)))
+        return with_table_ranges(single_analysis(sampler, stream, standard, samples))

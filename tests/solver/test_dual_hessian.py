@@ -57,7 +57,7 @@ def measured_dual(problem, barrier=0.0, carried=1.0):
     dual, root = dual_for(workspace, subproblem, scales, trajectory), rng.standard_normal((order, order))
     dual.gamma[:order, :order] = scales.unit_cost * (root @ root.T / order + np.eye(order)) * plant.targets.pattern
     dual.descent.Q[:order, :order] = 100 * scales.unit_cost * np.eye(order)
-    some = plant.rows.applies * (rng.random(trajectory.c.shape) < 0.2)
+    some = plant.inequalities.applies * (rng.random(trajectory.c.shape) < 0.2)
     dual.descent.nu[:] = scales.unit_cost / scales.c * rng.uniform(0.05, 0.2, trajectory.c.shape) * some
     assert evaluate_dual(dual)
     return workspace, dual
@@ -65,7 +65,7 @@ def measured_dual(problem, barrier=0.0, carried=1.0):
 
 def by_differences(workspace, dual):
     """The negated derivative of (Cov e, each working row's excess) in (γ, ν), in an orthonormal basis of matrices."""
-    W, nu, count = workspace.target_slopes(), dual.descent.nu, int(dual.state.working_rows)
+    W, nu, count = workspace.target_jacobian(), dual.descent.nu, int(dual.state.working_set_size)
     gamma, rows = dual.gamma[: len(W), : len(W)], (dual.step[:count].copy(), dual.row[:count].copy())
     units = np.eye(len(W))
     basis = [np.outer(units[a], units[b]) + np.outer(units[b], units[a]) for a, b in dual.pairs]
@@ -98,13 +98,13 @@ def test_the_newton_steps_hessian_is_the_derivative_of_the_terminal_covariance(c
 @pytest.mark.parametrize("case", ADDITIVE)
 def test_the_closed_form_is_that_derivative_for_additive_noise(case):
     workspace, dual = measured_dual(ADDITIVE[case]())
-    assert_matches_differences(additive_hessian(workspace, workspace.target_slopes(), dual.pairs), workspace, dual)
+    assert_matches_differences(additive_hessian(workspace, workspace.target_jacobian(), dual.pairs), workspace, dual)
 
 
 @pytest.mark.parametrize("case", CONSTRAINED)
 def test_its_constraint_rows_are_the_derivatives_of_their_excesses(case):
     workspace, dual = measured_dual(CONSTRAINED[case]())
-    assert dual.state.working_rows > 5
+    assert dual.state.working_set_size > 5
     assert_matches_differences(Newton(workspace, dual).hessian(), workspace, dual)
 
 

@@ -139,7 +139,7 @@ def test_a_descent_that_is_cut_off_says_so_and_a_warm_start_goes_on_from_there(m
     problem = load_problem(WEAK_CART)
     whole = solve(problem)
     with monkeypatch.context() as patch:
-        patch.setattr(descent, "BUDGET_SHARE", 2e7 / ledger.LEAST_BUDGET)
+        patch.setattr(descent, "BUDGET_SHARE", 2e7 / ledger.MIN_BUDGET)
         short = solve(problem)
     assert short.solved and short.solution.cut_off and not whole.solution.cut_off
     assert "budget spent" in stops(short, "refinement")

@@ -35,7 +35,7 @@ def form_no_matrix(monkeypatch):
 @pytest.fixture
 def all_terms(monkeypatch):
     monkeypatch.setattr(kronecker, "TERM_ERROR", 1e-12)
-    monkeypatch.setattr(kronecker, "MOST_TERMS", 1000)
+    monkeypatch.setattr(kronecker, "MAX_TERMS", 1000)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -49,7 +49,7 @@ def test_the_operator_is_the_duals_hessian(case, all_terms):
 def test_a_few_terms_stand_for_all_the_steps_in_every_direction():
     step = newton.Newton(*measured_dual(load_problem(chain(4))))
     gram, root = step.gram(), np.linalg.inv(np.linalg.cholesky(step.hessian()))
-    assert len(gram.kronecker.A) <= kronecker.MOST_TERMS < step.workspace.steps / 8
+    assert len(gram.kronecker.A) <= kronecker.MAX_TERMS < step.workspace.steps / 8
     np.testing.assert_allclose(np.linalg.eigvalsh(root @ formed(gram) @ root.T), 1, atol=0.05)
 
 

@@ -30,7 +30,7 @@ def sampled_problem(document, overrides=None, tail_weight=0.0):
 
 def residual(problem, sample):
     excess = as_vector(sample.second_moment - np.eye(len(sample.mean)), problem.targets.pairs)
-    return np.concatenate([sample.mean[problem.targets.held > 0], excess, sample.rows.values[problem.working]])
+    return np.concatenate([sample.mean[problem.targets.held > 0], excess, sample.inequalities.values[problem.working]])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -40,11 +40,13 @@ def residual(problem, sample):
 @pytest.mark.parametrize("document", [ROUGH, ROUGH_MISSION], ids=["plain", "mission"])
 def test_the_sampled_gradient_is_the_derivative_of_the_lagrangian(document, overrides, seed):
     problem, rng = sampled_problem(document, overrides, tail_weight=0.01), np.random.default_rng(seed)
-    problem.working = problem.rows.applies
+    problem.working = problem.inequalities.applies
     point, direction = 0.03 * rng.standard_normal((2, *problem.coordinates.shape))
     y = rng.uniform(0, 0.1, len(residual(problem, problem.origin)))
     gradient = problem.gradient(problem.at(point), y)
-    assert 0 < problem.ensemble.saturation_slopes().diagonal(axis1=1, axis2=2).min() < 0.99, "some paths must saturate"
+    assert 0 < problem.ensemble.saturation_jacobians().diagonal(axis1=1, axis2=2).min() < 0.99, (
+        "some paths must saturate"
+    )
 
     def lagrangian(at):
         sample = problem.at(at)
@@ -74,10 +76,12 @@ def test_the_linearised_jacobian_is_exact_for_a_linear_plant(mission):
 
 def test_a_joint_risk_earns_no_more_for_being_far_inside_its_aim():
     problem = sampled_problem(FENCED_CART, {"top": 0.75, "constraints.0.over": "path"})
-    flight, passages = problem.origin.flight, np.zeros((len(problem.working), 0))
+    rollout, intersample = problem.origin.rollout, np.zeros((len(problem.working), 0))
 
     def joint_row(slower):
-        return problem.rows.at(replace(flight, row_means=flight.row_means - slower), passages).values[-1, -1]
+        return problem.inequalities.at(
+            replace(rollout, constraint_means=rollout.constraint_means - slower), intersample
+        ).values[-1, -1]
 
     at_aim, safe, safer = map(joint_row, (0.0, 0.5, 1.0))
     assert safe < at_aim - 0.3

@@ -164,9 +164,9 @@ def test_a_light_with_a_sharp_edge_is_reached_and_not_overshot(edge, has_a_slope
     assert stops(run, "steering")[-1] == "converged" and edge < height < edge + 1.5
     assert run.solution.predicted_cost == pytest.approx((192 * height**2 + 12 * 64) / 12**3, rel=0.15)
     if has_a_slope:
-        assert "lookout" not in fallbacks(run)
+        assert "informative waypoint" not in fallbacks(run)
     else:
-        assert "lookout" in fallbacks(run)
+        assert "informative waypoint" in fallbacks(run)
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_an_interruption_after_a_policy_has_met_the_target_returns_one_that_does
 
 def test_one_budget_bounds_the_whole_solve(monkeypatch):
     generous = solve(benchmark("wide"))
-    monkeypatch.setattr(ledger, "LEAST_BUDGET", 1e6)
+    monkeypatch.setattr(ledger, "MIN_BUDGET", 1e6)
     monkeypatch.setattr(ledger, "PASSES_IN_BUDGET", 1)
     run = solve(benchmark("wide"))
     assert "budget spent" in stops(run, "nominal") + stops(run, "steering") + stops(run, "refinement")

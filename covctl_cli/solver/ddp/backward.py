@@ -41,7 +41,7 @@ class Penalties(Record):
     stiffness: Matrix  # (N + 1, C) adds stiffness c_z c_zᵀ to Q_zz
     diagonal: Vector  # (w,) added to Q_zz at every control step
     control: Stack  # (N, m, m) added to Q_uu; or no rows
-    target_slope: Matrix  # (slots, w) at the times that have outputs, and the last
+    target_gradient: Matrix  # (slots, w) at the times that have outputs, and the last
     target_hessian: Stack  # (slots, w, w)
 
 
@@ -73,7 +73,7 @@ def allocate_value(E: Expansion, priced_steps: int = 0) -> Value:
             stiffness=rows,
             diagonal=blank(w),
             control=blank(priced_steps, E.model.m, E.model.m),
-            target_slope=blank(E.outputs.slots, w),
+            target_gradient=blank(E.outputs.slots, w),
             target_hessian=blank(E.outputs.slots, w, w),
         ),
         v=blank(points, w),
@@ -111,7 +111,7 @@ def _add_noise(E: Expansion, value: Value, j: int, G: Matrix, G_z: Stack, S: Mat
 def _add_targets_and_rows(E: Expansion, value: Value, k: int) -> None:
     j, penalties, slot = E.grid.first[k], value.penalties, E.outputs.slot_at[k]
     if slot >= 0:
-        add_vector(value.v[j], 1.0, penalties.target_slope[slot])
+        add_vector(value.v[j], 1.0, penalties.target_gradient[slot])
         add_matrix(value.V[j], 1.0, penalties.target_hessian[slot], E.model.n)
     for i in range(E.c.shape[1]):
         if penalties.slope[k, i]:

@@ -8,27 +8,27 @@ from numpy.typing import NDArray
 from covctl_cli.model.grid import Grid
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind
 
 
 def has_obstacles(plant: Plant) -> bool:
-    return any(row.passage and row.steps for row in plant.rows.each)
+    return any(row.intersample_steps and row.steps for row in plant.inequalities.each)
 
 
-def with_passages(plant: Plant) -> Plant:
-    return replace(plant, rows=plant.rows.with_passages())
+def with_intersample(plant: Plant) -> Plant:
+    return replace(plant, inequalities=plant.inequalities.with_intersample())
 
 
 class Obstacles:
     """Measures trajectories on one grid. An obstacle's number is its place among the passages."""
 
     def __init__(self, plant: Plant, grid: Grid) -> None:
-        self.workspace = Workspace(with_passages(plant), grid)
-        rows, entries = self.workspace.plant.rows, plant.model.constraints.first
-        self._columns = rows.of(Kind.PASSAGE)
+        self.workspace = Workspace(with_intersample(plant), grid)
+        rows, entries = self.workspace.plant.inequalities, plant.model.constraints.first
+        self._columns = rows.of(Kind.INTERSAMPLE)
         self.labels = [rows.each[column].label for column in self._columns]
-        self.states = [entries[entries[:, 0] == source, 1].tolist() for source in rows.passage_sources]
+        self.states = [entries[entries[:, 0] == source, 1].tolist() for source in rows.intersample_sources]
 
     def inside(self, z: Array, shift: Array | float = 0.0, state: int = 0) -> NDArray[np.bool_]:
         """(N + 1, obstacles): whether each step enters each, with one state shifted by this at the grid times."""

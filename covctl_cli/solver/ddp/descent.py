@@ -14,8 +14,8 @@ from covctl_cli.native.record import Figures, Matrix, Record, Vector
 from covctl_cli.native.simd import PACK, packed, splat
 from covctl_cli.solver.ddp.backward import SUCCESS, Value, backward_pass
 from covctl_cli.solver.ddp.expansion import Adjoints, Expansion, Stages, expand
+from covctl_cli.solver.ddp.intersample import EXPANDED, Intersample, measure_intersample
 from covctl_cli.solver.ddp.moments import Moments, shift_path
-from covctl_cli.solver.ddp.passages import EXPANDED, Passages, measure_passages
 from covctl_cli.solver.ddp.rollout import Rollouts, roll_out
 
 LENGTHS = (1.0, 0.6, 0.3, 0.1)  # tried side by side
@@ -24,7 +24,7 @@ SUFFICIENT_DECREASE = 1e-3  # of the predicted reduction (Armijo)
 GOOD_LENGTH = 0.3  # after a shorter step the damping rises, and the next model leaves out the dynamics' curvature
 PARTIAL_CURVATURE = 0.7  # tried between Newton's model and Gauss–Newton's, which converges only linearly
 # The damping, in units of the scales' metric. Larger factors find a convex model sooner, and overshoot it by more.
-LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e12
+MIN_DAMPING, MAX_DAMPING = 1e-4, 1e12
 DAMPING_AFTER_FULL_STEP, DAMPING_IF_CONCAVE, DAMPING_AFTER_FAILURE = 0.2, 10.0, 1e3
 
 
@@ -34,7 +34,7 @@ class Passes(Record):
     E: Expansion
     stages: Stages
     adjoints: Adjoints
-    passages: Passages
+    intersample: Intersample
     path: Value
     gains: Value
     moments: Moments
@@ -54,7 +54,7 @@ class DescentState(Figures):
 
 class Descent(Record):
     passes: Passes
-    most_curvature: float
+    max_curvature: float
     metric: Vector  # (n + m,) of the damping
     whitening: Matrix  # (r, r): e = whitening y - offset
     offset: Vector  # (r,)
@@ -113,7 +113,7 @@ def penalise_spread(D: Descent, value: Value, hessian: Matrix, scale: float, mea
 @kernel
 def penalise_targets(D: Descent) -> None:
     """Puts the targets' part of the merit into the path pass, about the trajectory last expanded."""
-    E, r, slope = D.passes.E, len(D.offset), D.passes.path.penalties.target_slope
+    E, r, slope = D.passes.E, len(D.offset), D.passes.path.penalties.target_gradient
     for i in range(r if E.model.outputs.outputs else 0):
         apply(D.W[i], E.y_x, D.whitening[i], E.model.n, r, False)
     measure_miss(D, E.y)
@@ -132,15 +132,15 @@ def weigh_outputs(D: Descent) -> None:
 
 
 def _damp(D: Descent, factor: float) -> None:
-    damping = max(D.state.damping, LEAST_DAMPING if factor > 1.0 else 0.0) * factor
-    D.state.damping = min(damping, MOST_DAMPING) if damping >= LEAST_DAMPING else 0.0
+    damping = max(D.state.damping, MIN_DAMPING if factor > 1.0 else 0.0) * factor
+    D.state.damping = min(damping, MAX_DAMPING) if damping >= MIN_DAMPING else 0.0
 
 
 @kernel
 def expand_all(P: Passes, noisy: int, curved: int) -> None:
     expand(P.E, P.stages, P.adjoints, noisy, curved)
-    if len(P.passages.sources):
-        measure_passages(P.E, P.passages, P.rollouts, EXPANDED)
+    if len(P.intersample.sources):
+        measure_intersample(P.E, P.intersample, P.rollouts, EXPANDED)
 
 
 def path_pass(D: Descent) -> bool:
@@ -156,11 +156,11 @@ def path_pass(D: Descent) -> bool:
 @kernel
 def convex_path_pass(D: Descent) -> int:
     """The pass with the truest model that is convex; 0 if there is none."""
-    D.state.curvature = D.most_curvature if D.state.length >= GOOD_LENGTH else 0.0
+    D.state.curvature = D.max_curvature if D.state.length >= GOOD_LENGTH else 0.0
     while not path_pass(D):
         if D.state.curvature:
             D.state.curvature = PARTIAL_CURVATURE if D.state.curvature == 1.0 else 0.0
-        elif D.state.damping < MOST_DAMPING:
+        elif D.state.damping < MAX_DAMPING:
             _damp(D, DAMPING_IF_CONCAVE)
         else:
             return 0
@@ -190,8 +190,8 @@ def line_search(D: Descent) -> int:
         roll_out(P.E, P.path, P.gains, rollouts)
         best, most = 0, -math.inf
         for lane in range(PACK):
-            if len(P.passages.sources):
-                measure_passages(P.E, P.passages, rollouts, lane)
+            if len(P.intersample.sources):
+                measure_intersample(P.E, P.intersample, rollouts, lane)
             cost = rollouts.lanes.cost[lane] + rollouts.noise[lane]
             for i in range(len(D.y)):
                 D.y[i] = rollouts.y[i, lane]
@@ -232,7 +232,7 @@ def descend(D: Descent, negligible: float) -> int:
     """One step on the noiseless problem, unless it would gain too little; 0 if no model is convex."""
     P = D.passes
     penalise(D)
-    expand_all(P, 0, D.most_curvature > 0.0 and D.state.length >= GOOD_LENGTH)  # or the model leaves it out
+    expand_all(P, 0, D.max_curvature > 0.0 and D.state.length >= GOOD_LENGTH)  # or the model leaves it out
     if P.E.model.outputs.outputs:  # their slopes have moved
         penalise(D)
     if not convex_path_pass(D):

@@ -11,7 +11,7 @@ from covctl_cli.solver.plant import Plant
 
 SMALL_SHARE = 0.01  # of a variable's range or size: its scale, if it does not act on the target
 MAX_OWN_SIZES = 10.0  # a state's scale is at most this many times its own size, however weakly it acts on the target
-DEAREST_CONTROL = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
+MAX_CONTROL_COST = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +149,7 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
         if a >= n and 0.0 < sizes.work[0, a] < math.inf:
             # A control that barely acts here, as a wheel's angle at rest, is sized by its cost instead.
             scale[a] = min(
-                scale[a], math.sqrt((DEAREST_CONTROL if scale[a] < math.inf else 1.0) * unit_cost / sizes.work[0, a])
+                scale[a], math.sqrt((MAX_CONTROL_COST if scale[a] < math.inf else 1.0) * unit_cost / sizes.work[0, a])
             )
         scale[a] = E.scale[a] = scale[a] if scale[a] < math.inf else 1.0
     for i in range(E.c.shape[1]):

@@ -11,7 +11,7 @@ from covctl_cli.solver.plant import Plant
 
 # Of its argument's largest size: the least width of a kink that the optimum may sit on. A control that should be off
 # is left on by about this much. Less makes the problem more like a linear program, which takes more steps.
-LEAST_WIDTH = 2e-3
+MIN_WIDTH = 2e-3
 
 
 class Kinks:
@@ -30,8 +30,8 @@ class Kinks:
         """(kinks,) how far such a change in every variable moves each argument, at most."""
         return np.sqrt(((self._slopes * change) ** 2).sum(axis=2) @ self._members).max(axis=0)
 
-    def least_widths(self) -> Array:
-        return LEAST_WIDTH * self.distance.max(axis=0) * self.priced
+    def min_widths(self) -> Array:
+        return MIN_WIDTH * self.distance.max(axis=0) * self.priced
 
     def widths_under(self, Sigma: Array) -> Array:
         """(N + 1, kinks) at which the smooth form is about the mean of the sharp one, under covariances of z."""

@@ -12,31 +12,31 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.errors import hold_errors
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind
 
 BIAS = 0.15  # of the tolerance, left to the integrator. Less takes more substeps, in every sampled path too.
-MOST_BYTES = 4e8  # in one workspace
-MOST_IN_ALL = 50_000  # past this, sampling takes minutes
+MAX_BYTES = 4e8  # in one workspace
+MAX_IN_ALL = 50_000  # past this, sampling takes minutes
 STABLE_STEP = 1.8  # the longest substep, in time constants of the fastest mode. The rule is stable up to 2.8.
-MOST_GROWTH = 8.0  # at a time, since an error estimate that large is not to be trusted
-MOST_EVEN_GROWTH = 3.0  # the same for all steps at once, where overshooting is dearer
+MAX_GROWTH = 8.0  # at a time, since an error estimate that large is not to be trusted
+MAX_EVEN_GROWTH = 3.0  # the same for all steps at once, where overshooting is dearer
 SAFETY = 1.1  # on a growth, so that one is enough
 HOPELESS = 16  # substeps; a trajectory that is still not finite is not so for want of more
-LEAST_DEVIATION = 0.1  # of a constraint's largest: errors where its spread is smaller are measured against this
-ROW_DRIFT = 0.3  # the weight of an error in a constraint's mean, which sampling corrects, beside the target's
+MIN_DEVIATION = 0.1  # of a constraint's largest: errors where its spread is smaller are measured against this
+CONSTRAINT_DRIFT = 0.3  # the weight of an error in a constraint's mean, which sampling corrects, beside the target's
 
 
-def most_substeps(plant: Plant) -> int:
+def max_substeps(plant: Plant) -> int:
     """Over the whole horizon."""
     problem, model = plant.problem, plant.model
     each = 8 * padded(model.n + model.m) ** 2 * (7 + model.multiplicative)
-    return max(problem.steps, int(min(MOST_BYTES / each, MOST_IN_ALL)) * (problem.scheme == "sde"))
+    return max(problem.steps, int(min(MAX_BYTES / each, MAX_IN_ALL)) * (problem.scheme == "sde"))
 
 
 def affordable(plant: Plant, substeps: Array | Indices) -> Indices:
     """Rounded up, and scaled down if they are more than the most."""
-    wanted, most = np.ceil(substeps).clip(1, MOST_IN_ALL), most_substeps(plant)
+    wanted, most = np.ceil(substeps).clip(1, MAX_IN_ALL), max_substeps(plant)
     return (wanted if wanted.sum() <= most else np.maximum(wanted * most // wanted.sum(), 1)).astype(np.int64)
 
 
@@ -72,7 +72,7 @@ class _Prediction:
 
 
 def _predict(workspace: Workspace, law: Reference, P: Array | None) -> _Prediction:
-    targets, chance = workspace.plant.targets, len(workspace.plant.rows.of(Kind.CHANCE, Kind.FACE))
+    targets, chance = workspace.plant.targets, len(workspace.plant.inequalities.of(Kind.CHANCE, Kind.FACE))
     trajectory = workspace.linearise_loop(law)
     if P is not None:
         hold_errors(workspace.E.errors, P)
@@ -94,7 +94,7 @@ def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) 
     With sensors, P is the covariance of the estimation error, which the workspace must have room for.
     """
     plant, grid = workspace.plant, workspace.grid
-    if grid.first[-1] + grid.steps > most_substeps(plant):
+    if grid.first[-1] + grid.steps > max_substeps(plant):
         return grid
     coarse = _predict(workspace, law, P)
     errors = None if P is None else workspace.E.errors
@@ -106,9 +106,9 @@ def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) 
     # The factor makes it Richardson's estimate.
     noise = 4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max(initial=0.0) / size
     if fine.c.size:
-        least = LEAST_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
+        least = MIN_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
         unit = np.maximum(fine.deviation, least)
-        drift = max(drift, ROW_DRIFT * (np.abs(coarse.c - fine.c) / unit).max())
+        drift = max(drift, CONSTRAINT_DRIFT * (np.abs(coarse.c - fine.c) / unit).max())
         noise = max(noise, (np.abs(coarse.deviation - fine.deviation) / unit).max())
     noise = max(noise, abs(coarse.cost - fine.cost) / (abs(fine.cost) + 1e-300))
     # The drift's error falls as h⁴, and the noise's as h².
@@ -116,5 +116,5 @@ def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) 
     growth = np.max([(drift / allowed) ** 0.25, (noise / allowed) ** 0.5])
     if growth <= 1:
         return grid
-    finer = affordable(plant, grid.substeps * np.fmin(SAFETY * growth, MOST_EVEN_GROWTH))
+    finer = affordable(plant, grid.substeps * np.fmin(SAFETY * growth, MAX_EVEN_GROWTH))
     return grid_of(plant.problem, finer) if finer.sum() > grid.first[-1] else grid

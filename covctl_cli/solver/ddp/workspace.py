@@ -12,8 +12,8 @@ from covctl_cli.solver.ddp.backward import SUCCESS, Value, allocate_value, backw
 from covctl_cli.solver.ddp.descent import Descent, DescentState, Passes, expand_all
 from covctl_cli.solver.ddp.errors import ErrorModel, allocate_errors
 from covctl_cli.solver.ddp.expansion import Adjoints, allocate_expansion, allocate_stages, fill_constants
+from covctl_cli.solver.ddp.intersample import allocate_intersample, measure_intersample
 from covctl_cli.solver.ddp.moments import Response, allocate_moments, allocate_response, propagate, respond
-from covctl_cli.solver.ddp.passages import allocate_passages, measure_passages
 from covctl_cli.solver.ddp.rollout import allocate_rollouts, halve_substeps, roll_out
 from covctl_cli.solver.ddp.scales import Scales, scales_of
 from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
@@ -26,7 +26,7 @@ NO_ERRORS = allocate_errors(0, 0)
 def pass_work(plant: Plant, substeps: int) -> float:
     """Of one expansion with its passes, over this many substeps in all, in the budget's units."""
     w = padded(plant.model.n + plant.model.m)
-    return substeps * (w**3 + 30 * w**2 + 500 * len(plant.rows.passage_sources))
+    return substeps * (w**3 + 30 * w**2 + 500 * len(plant.inequalities.intersample_sources))
 
 
 class Workspace:
@@ -36,7 +36,7 @@ class Workspace:
         self.n, self.m, self.steps = plant.model.n, plant.model.m, grid.steps
         errors = errors or NO_ERRORS
         self.E = E = allocate_expansion(
-            plant.model, grid, plant.targets.outputs, errors, plant.idle, plant.rows.applies
+            plant.model, grid, plant.targets.outputs, errors, plant.idle, plant.inequalities.applies
         )
         self.path = allocate_value(E)
         self.gains = allocate_value(E, priced_steps=grid.steps)
@@ -49,7 +49,7 @@ class Workspace:
             E=E,
             stages=allocate_stages(plant.model, grid),
             adjoints=self.adjoints,
-            passages=allocate_passages(E, plant.rows.passage_sources),
+            intersample=allocate_intersample(E, plant.inequalities.intersample_sources),
             path=self.path,
             gains=self.gains,
             moments=self.moments,
@@ -73,7 +73,7 @@ class Workspace:
         self.expand(trajectory, curved=False)
         return scales_of(self.plant, self.E)
 
-    def in_hand(self, cost: float) -> Trajectory:
+    def current(self, cost: float) -> Trajectory:
         E, costate = self.E, self.adjoints.v.copy()
         return Trajectory(
             grid=self.grid,
@@ -85,13 +85,13 @@ class Workspace:
             costate=costate,
         )
 
-    def descent(self, targets: Targets, cost: float, scales: Scales, most_curvature: float = 1.0) -> Descent:
+    def descent(self, targets: Targets, cost: float, scales: Scales, max_curvature: float = 1.0) -> Descent:
         """For the trajectory in hand, which costs `cost`, with every multiplier and penalty at zero."""
         r, rows = len(targets), blank(*self.E.applies.shape)
         self.E.scale[: self.n + self.m] = scales.z
         return Descent(
             passes=self.passes,
-            most_curvature=most_curvature,
+            max_curvature=max_curvature,
             metric=scales.metric(self.steps),
             whitening=targets.whitening,
             offset=targets.offset,
@@ -120,8 +120,8 @@ class Workspace:
 
     def rollout(self, lane: int) -> Trajectory:
         rollouts = self.rollouts
-        if len(self.plant.rows.passage_sources):
-            measure_passages(self.E, self.passes.passages, rollouts, lane)
+        if len(self.plant.inequalities.intersample_sources):
+            measure_intersample(self.E, self.passes.intersample, rollouts, lane)
         return Trajectory(
             grid=self.grid,
             z=rollouts.z[lane].copy(),
@@ -157,7 +157,7 @@ class Workspace:
         z = trajectory.nodes
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
-    def reference_in_hand(self, K: Array | float = 0.0) -> Reference:
+    def current_reference(self, K: Array | float = 0.0) -> Reference:
         z = self.E.z.take(self.grid.first, axis=0)
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
@@ -182,13 +182,13 @@ class Workspace:
         self.moments.shift[:] = 0.0
         return propagate(self.E, self.gains, self.moments, 0.0)
 
-    def target_slopes(self) -> Array:
+    def target_jacobian(self) -> Array:
         """(r, n) of each whitened output in the state at its time, on the trajectory last expanded."""
         return self.plant.targets.whitening @ self.E.y_x[:, : self.n]
 
     def target_covariance(self) -> Array:
         """(r, r) whitened, under the moments in hand; zero between targets."""
-        return self.plant.targets.covariance(self.target_slopes(), self.covariances())
+        return self.plant.targets.covariance(self.target_jacobian(), self.covariances())
 
     def covariances(self) -> Array:
         """(N + 1, w, w) of z at the grid times, under the moments in hand."""

@@ -21,7 +21,7 @@ from covctl_cli.solver.matrices import inverse_root, square_root
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Filter
 
-NUDGE, LEAST_NUDGE = 1e-4, 1e-8  # of a variable's scale, and of its value
+NUDGE, MIN_NUDGE = 1e-4, 1e-8  # of a variable's scale, and of its value
 STEP_WORK = 6e4  # of one step of the filter's recursion, in the budget's units
 
 
@@ -41,7 +41,7 @@ def workspace_with_errors(plant: Plant, grid: Grid) -> Workspace:
 
 
 @dataclass(frozen=True, eq=False)
-class _Slopes:
+class _Derivatives:
     """Of the arrays of `Steps` in each variable, along their second axis."""
 
     A: Array
@@ -106,21 +106,21 @@ class Estimator:
         probe.expand(probe.connect(Reference(x=z[:, :n], u=z[:-1, n:]), self.workspace.E.smoothing), curved=False)
         return steps_of(self.plant, probe.E)
 
-    def _slopes(self, z: Array, steps: Steps) -> _Slopes:
+    def _slopes(self, z: Array, steps: Steps) -> _Derivatives:
         count, starts = self.nz if self._probe else 0, self.workspace.grid.first[:-1]
         own = steps.A, steps.W, steps.lumped, steps.C, steps.std
         slopes = [np.zeros((len(starts), count, *each.shape[1:])) for each in own]
         for a in range(count):
-            nudge, moved = max(NUDGE * self.scales.z[a], LEAST_NUDGE * np.abs(z[:, a]).max()), z.copy()
+            nudge, moved = max(NUDGE * self.scales.z[a], MIN_NUDGE * np.abs(z[:, a]).max()), z.copy()
             moved[:, a] += nudge
             near = self._steps_at(moved)
             noise = np.add.reduceat((near.G - steps.G).mT @ steps.G, starts)
             changes = near.A - steps.A, noise, near.lumped - steps.lumped, near.C - steps.C, near.std - steps.std
             for slope, change in zip(slopes, changes, strict=True):
                 slope[:, a] = change / nudge
-        return _Slopes(*(np.nan_to_num(slope, posinf=0.0, neginf=0.0) for slope in slopes))
+        return _Derivatives(*(np.nan_to_num(slope, posinf=0.0, neginf=0.0) for slope in slopes))
 
-    def _fill(self, steps: Steps, slopes: _Slopes, Sigma: Array) -> None:
+    def _fill(self, steps: Steps, slopes: _Derivatives, Sigma: Array) -> None:
         errors, n, nz, (L, P) = self.workspace.E.errors, self.n, self.nz, (self._kalman.L[1:], self._kalman.P)
         kept = np.eye(n) - L @ steps.C
         errors.first[:n, :n], errors.Phi[:, :n, :n] = P[0], (Phi := kept @ steps.A)

@@ -12,7 +12,7 @@ import numpy as np
 
 from covctl_cli.problem import ProblemError, with_free_values
 from covctl_cli.problem.definition import Array, FreeParameter, Problem
-from covctl_cli.solver.ddp.crossings import with_passages
+from covctl_cli.solver.ddp.crossings import with_intersample
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.driver import Choice
 from covctl_cli.solver.free.envelope import nominal_lagrangian, steered_lagrangian
@@ -29,7 +29,7 @@ from covctl_cli.solver.steering.stage import steer
 BUDGET_SHARE, SHARE_FOR_ONE = 0.6, 0.02  # for the search, on top of the solve's own; and for one of its solves
 WIDE = 10.0  # positive bounds that are this many times apart are searched in the logarithm
 SCAN = 5  # first values of one parameter; several get this many and two more for each
-MOST_SCANS = 4  # each twice as fine, while no value meets the problem
+MAX_SCANS = 4  # each twice as fine, while no value meets the problem
 PRECISION = 5e-4  # in the box
 SOLVES_EACH = 25  # for each parameter, in one descent
 MAX_DESCENTS, MAX_PROJECTIONS = 3, 3
@@ -158,7 +158,7 @@ class FreeSearch:
 
         count = len(self.problem.free)
         spread = qmc.Halton(count, seed=0) if count > 1 else None
-        for scan in range(MOST_SCANS):
+        for scan in range(MAX_SCANS):
             even = np.linspace(0, 1, (SCAN - 1) * 2**scan + 1)[::-1, None]
             for point in even if spread is None else spread.random((SCAN + 2 * count) * 2**scan):
                 self._tried(point, None)
@@ -214,8 +214,8 @@ class FreeSearch:
             if problem is None or trial.nominal is None:
                 return math.nan
             plant = self.plant_for(problem)
-            if len(trial.nominal.plant.rows.passage_sources):
-                plant = with_passages(plant)
+            if len(trial.nominal.plant.inequalities.intersample_sources):
+                plant = with_intersample(plant)
             if trial.solution is None:
                 return nominal_lagrangian(plant, trial.nominal.optima[0])
             return steered_lagrangian(plant, trial.solution, quiet)

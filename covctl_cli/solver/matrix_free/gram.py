@@ -34,7 +34,7 @@ def is_better_matrix_free(dense_work: float, size: int, product: float) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class StepConstraints:
     """Rows at single steps, each a mean plus w times half a variance."""
 
     steps: Indices
@@ -45,7 +45,7 @@ class Cells:
 
 class Gram:
     def __init__(
-        self, targets: Targets, W: Array, held: Indices, cells: Cells, gains: Loop, path: Loop, Sigma: Array
+        self, targets: Targets, W: Array, held: Indices, cells: StepConstraints, gains: Loop, path: Loop, Sigma: Array
     ) -> None:
         """The means follow `path`, and the spreads `gains`, which act on `Sigma`. With `held` means they are one loop.
 

@@ -16,11 +16,11 @@ from covctl_cli.solver.matrix_free.gram import Gram
 
 Operator = Callable[[Array], Array]
 
-MOST_ITERATIONS = 40
-MOST_PRODUCTS, MOST_PRODUCTS_IN_ALL = 200, 1000  # for one direction, and for one program
+MAX_ITERATIONS = 40
+MAX_PRODUCTS, MAX_PRODUCTS_IN_ALL = 200, 1000  # for one direction, and for one program
 PREDICTOR_ERROR, CORRECTOR_ERROR = 0.1, 0.02  # of the right-hand side
 TO_BOUNDARY, TO_BOUNDARY_IF_FULL = 0.9, 0.99
-LEAST_CENTRING, SHORTEST_STEP = 1e-3, 1e-8
+MIN_CENTRING, SHORTEST_STEP = 1e-3, 1e-8
 
 
 def conjugate_gradients(times: Operator, rough_inverse: Operator, b: Array, start: Array | None, error: float) -> Array:
@@ -28,7 +28,7 @@ def conjugate_gradients(times: Operator, rough_inverse: Operator, b: Array, star
     direction = rough_inverse(residual)
     size = residual @ direction
     enough = error**2 * (size if start is None else b @ rough_inverse(b))
-    for _ in range(MOST_PRODUCTS):
+    for _ in range(MAX_PRODUCTS):
         if not (size > enough and (curvature := direction @ (image := times(direction))) > 0):
             break
         x, residual = x + size / curvature * direction, residual - size / curvature * image
@@ -63,15 +63,15 @@ class _Point:
     """y and its slack s, strictly inside the cone."""
 
     def __init__(self, gram: Gram, y: Array, s: Array) -> None:
-        self.gram, self.y, self.s, self.rows = gram, y, s, slice(gram.entries.stop, None)
+        self.gram, self.y, self.s, self.inequalities = gram, y, s, slice(gram.entries.stop, None)
         targets, Y, S = gram.targets, gram.gamma_of(y), gram.gamma_of(s)
         self.scalings = {
             number: _Scaling.at(targets.blocks[number], Y, S)
             for number in np.unique(targets.block_of[(targets.block_of >= 0) & (targets.at_most > 0)])
         }
         self.W = {number: each.G @ each.G.T for number, each in self.scalings.items()}
-        self.degree = len(y[self.rows]) + sum(len(each.levels) for each in self.scalings.values())
-        self.row_barrier = np.append(np.zeros(gram.entries.stop), s[self.rows] / y[self.rows])
+        self.degree = len(y[self.inequalities]) + sum(len(each.levels) for each in self.scalings.values())
+        self.row_barrier = np.append(np.zeros(gram.entries.stop), s[self.inequalities] / y[self.inequalities])
 
     def _with_blocks(self, vector: Array, blocks: dict[int, Array]) -> Array:
         matrix = np.zeros((len(self.gram.targets),) * 2)
@@ -87,7 +87,7 @@ class _Point:
 
     def aim(self, centre: float, dy: Array, ds: Array) -> Array:
         """What ds + barrier dy must be for y s to become `centre`, allowing for the product of these steps."""
-        wanted, blocks, rows = np.zeros(len(dy)), {}, self.rows
+        wanted, blocks, rows = np.zeros(len(dy)), {}, self.inequalities
         wanted[rows] = (centre - dy[rows] * ds[rows]) / self.y[rows] - self.s[rows]
         for number, each in self.scalings.items():
             product = np.matmul(*each.scaled(self.gram.gamma_of(dy), self.gram.gamma_of(ds)))
@@ -97,7 +97,10 @@ class _Point:
 
     def longest_step(self, dy: Array, ds: Array) -> float:
         """Up to 1."""
-        falls = [(-step[self.rows] / now[self.rows]).max(initial=1.0) for step, now in ((dy, self.y), (ds, self.s))]
+        falls = [
+            (-step[self.inequalities] / now[self.inequalities]).max(initial=1.0)
+            for step, now in ((dy, self.y), (ds, self.s))
+        ]
         for each in self.scalings.values():
             steps = np.array(each.scaled(self.gram.gamma_of(dy), self.gram.gamma_of(ds)))
             falls.append(-np.linalg.eigvalsh(steps / np.sqrt(np.outer(each.levels, each.levels))).min())
@@ -136,9 +139,9 @@ class MatrixFreeProgram:
         return y
 
     def _points(self, b: Array, tolerance: float) -> Iterator[_Point]:
-        most_products = self.products + MOST_PRODUCTS_IN_ALL
+        max_products = self.products + MAX_PRODUCTS_IN_ALL
         yield (point := self._start(b))
-        for _ in range(MOST_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             residual = self.times(point.y) - b - point.s
             rough_inverse = self.gram.rough_inverse(self.ridge + point.row_barrier, point.W)
             if not point.y @ point.s + residual @ rough_inverse(residual) > tolerance:
@@ -147,7 +150,7 @@ class MatrixFreeProgram:
             if not length > SHORTEST_STEP:
                 return
             yield (point := _Point(self.gram, point.y + length * dy, point.s + length * ds))
-            if self.products > most_products:
+            if self.products > max_products:
                 return
 
     def _step(self, point: _Point, residual: Array, rough_inverse: Operator) -> tuple[Array, Array, float]:
@@ -163,7 +166,7 @@ class MatrixFreeProgram:
         if not np.isfinite(dy).all():
             return dy, ds, 0.0
         length, gap = point.longest_step(dy, ds), point.y @ point.s
-        centring = np.clip(((point.y + length * dy) @ (point.s + length * ds) / gap) ** 3, LEAST_CENTRING, 1.0)
+        centring = np.clip(((point.y + length * dy) @ (point.s + length * ds) / gap) ** 3, MIN_CENTRING, 1.0)
         dy, ds = direction(point.aim(float(centring * gap) / point.degree, dy, ds), dy, CORRECTOR_ERROR)
         length = point.longest_step(dy, ds) if np.isfinite(dy).all() else 0.0
         return dy, ds, length * (TO_BOUNDARY + (TO_BOUNDARY_IF_FULL - TO_BOUNDARY) * length)

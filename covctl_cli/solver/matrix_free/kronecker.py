@@ -8,7 +8,7 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.matrices import matrix_power
 
-MOST_TERMS = 24
+MAX_TERMS = 24
 TERM_ERROR = 0.01  # the relative error that fewer terms may leave. It is also the best rate of Newton's method.
 
 
@@ -24,7 +24,7 @@ def _knots(reaches: Array, spreads: Array) -> list[int]:
 
     knots = {0, len(flat) - 1}
     error = errors(0, len(flat) - 1)
-    while len(knots) < MOST_TERMS and error @ weights > TERM_ERROR:
+    while len(knots) < MAX_TERMS and error @ weights > TERM_ERROR:
         new = int(np.argmax(error * weights))
         before, after = max(k for k in knots if k < new), min(k for k in knots if k > new)
         error[before : new + 1], error[new : after + 1] = errors(before, new), errors(new, after)

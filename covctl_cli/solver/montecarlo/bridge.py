@@ -13,8 +13,8 @@ from covctl_cli.native.record import Figures, Indices, Matrix, Record, Vector, b
 from covctl_cli.native.simd import PACK, as_bits, packed, padded, sqrt
 from covctl_cli.solver.montecarlo.normals import mix, mixed_word, normal_pair
 
-MOST_GROWTH = 0.02  # in a path's relative variance, in one step. Less is more accurate, and takes more pieces.
-MOST_PIECES = 51_000  # of one substep. More brings back paths from farther out, and spends longer on lost ones.
+MAX_GROWTH = 0.02  # in a path's relative variance, in one step. Less is more accurate, and takes more pieces.
+MAX_PIECES = 51_000  # of one substep. More brings back paths from farther out, and spends longer on lost ones.
 LAST_PIECES = 1000  # over which the rest of a substep is spread, once the pieces are running out
 
 
@@ -32,18 +32,18 @@ class Bridges(Record):
     remaining: Vector  # time
     wiener: Matrix  # the increment still to come
     bits: Matrix
-    most_pieces: int
+    max_pieces: int
     halt: Halt
 
 
-def allocate_bridges(model: Model, count: int, most_pieces: int, halt: Halt) -> Bridges:
+def allocate_bridges(model: Model, count: int, max_pieces: int, halt: Halt) -> Bridges:
     return Bridges(
         lanes=lanes_of(model, count),
         origin=blank(count),
         remaining=blank(count),
         wiener=blank(model.p, count),
         bits=blank(2, count),
-        most_pieces=most_pieces,
+        max_pieces=max_pieces,
         halt=halt,
     )
 
@@ -59,7 +59,7 @@ def gather(model: Model, lanes: Lanes, fine: Bridges) -> int:
     evaluate(model, NOISE_RATE, lanes.z, lanes.out, len(lanes.h) // PACK)
     count = 0
     for lane in range(len(lanes.h)):
-        if MOST_GROWTH < lanes.out[0, lane] * lanes.h[lane] < math.inf:
+        if MAX_GROWTH < lanes.out[0, lane] * lanes.h[lane] < math.inf:
             _copy_lane(fine.lanes, count, lanes, lane)
             fine.origin[count], fine.remaining[count] = lane, lanes.h[lane]
             for motion in range(model.p):
@@ -89,8 +89,8 @@ def subdivide(model: Model, grid: Grid, lanes: Lanes, fine: Bridges, count: int,
         packs = padded(count) // PACK
         evaluate(model, NOISE_RATE, fine.lanes.z, fine.lanes.out, packs)
         for lane in range(count):
-            needed = fine.remaining[lane] * fine.lanes.out[0, lane] / MOST_GROWTH
-            most = math.inf if pieces < fine.most_pieces - LAST_PIECES else float(fine.most_pieces - pieces)
+            needed = fine.remaining[lane] * fine.lanes.out[0, lane] / MAX_GROWTH
+            most = math.inf if pieces < fine.max_pieces - LAST_PIECES else float(fine.max_pieces - pieces)
             fine.lanes.h[lane] = fine.remaining[lane] / (min(needed, most) if 1.0 < needed < math.inf else 1.0)
         _draw_piece(model, fine, count, mix(key, pieces))
         advance(model, grid, fine.lanes, packs, True)

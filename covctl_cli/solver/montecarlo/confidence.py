@@ -9,26 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.rows import quantile
+from covctl_cli.solver.inequalities import quantile
 
-DOUBT = 0.003  # that a figure lies outside its interval, half on each side
+SIGNIFICANCE = 0.003  # that a figure lies outside its interval, half on each side
 
 
 @dataclass(frozen=True)
 class Confidence:
-    doubt: float = DOUBT
+    significance: float = SIGNIFICANCE
 
     def at_turn(self, number: int) -> "Confidence":
         """For one of any number of turns, counted from 1."""
-        return Confidence(doubt=self.doubt / (number * (number + 1)))
+        return Confidence(significance=self.significance / (number * (number + 1)))
 
     def shared_by(self, count: int) -> "Confidence":
-        return Confidence(doubt=self.doubt / max(count, 1))
+        return Confidence(significance=self.significance / max(count, 1))
 
     @property
     def normal(self) -> float:
         """Standard errors on each side."""
-        return quantile(self.doubt / 2)
+        return quantile(self.significance / 2)
 
     def student(self, batches: int) -> float:
         """The same, for a standard error that is estimated from these batches (Wallace's approximation)."""

@@ -38,7 +38,7 @@ class Controller(Record):
     lower: Vector
     upper: Vector
     norm_of: Indices  # (m,) the limit on a norm that each control is in, or -1
-    most_norm: Vector
+    max_norm: Vector
     L: Stack  # (N, n, sensors); no rows if the state is known
     read: Matrix  # (N + 1, sensors): 1 where the plant gives a reading
     model: Model  # its own
@@ -61,7 +61,7 @@ def controller_of(plant: Plant, policy: Policy, onboard: Onboard) -> Controller:
         norm_of[list(limit.controls)] = number
     arrays = {name: getattr(policy, name) for name in ("x_ref", "u_ref", "K", "lower", "upper")}
     arrays["L"] = policy.filter.L if policy.filter else np.zeros((0, 0, 0))
-    arrays["most_norm"] = [limit.most for limit in policy.norm_limits]
+    arrays["max_norm"] = [limit.most for limit in policy.norm_limits]
     return Controller(
         **{name: np.array(array, dtype=float, order="C") for name, array in arrays.items()},
         norm_of=norm_of,
@@ -79,7 +79,7 @@ def allocate_state(controller: Controller) -> ControllerState:
         innovation=readings,
         deviation=blank(model.n, BLOCK),
         asked=blank(model.m, BLOCK),
-        norms=blank(len(controller.most_norm), BLOCK),
+        norms=blank(len(controller.max_norm), BLOCK),
     )
 
 
@@ -139,7 +139,7 @@ def _saturate(controller: Controller, state: ControllerState, u: Matrix) -> None
             norm = packed(state.norms)[limit, q] = sqrt(squares)
             for i in range(len(state.asked)):
                 if controller.norm_of[i] == limit:
-                    packed(u)[i, q] *= controller.most_norm[limit] / maximum(norm, splat(controller.most_norm[limit]))
+                    packed(u)[i, q] *= controller.max_norm[limit] / maximum(norm, splat(controller.max_norm[limit]))
 
 
 @kernel

@@ -12,8 +12,8 @@ from covctl_cli.model.compiled import outputs_at
 from covctl_cli.model.parts import CONSTRAINTS, FIRST
 from covctl_cli.native.record import Indices
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
-from covctl_cli.solver.rows import quantile
 
 PROBES = 12  # mirrored pairs of points for a curved row. More find more of its sides, and take longer.
 PROBE_REACH = 0.6  # their deviation, as a share of the distance at which the row is broken
@@ -42,7 +42,7 @@ class SideFinder:
         self._probes = np.vstack((np.zeros(n), scatter, -scatter))
 
     def sides(self, row: int, steps: Indices) -> Sides:
-        distance, roots = quantile(self._plant.rows.counted[row].risk), self._roots[steps]
+        distance, roots = quantile(self._plant.inequalities.counted[row].risk), self._roots[steps]
         curved = row in self._plant.model.constraints.second[:, 0]
         probes = PROBE_REACH * distance * (self._probes if curved else self._probes[:1])
         _, slopes = self._row_at(row, steps, probes @ roots.mT)

@@ -8,32 +8,32 @@ import numpy as np
 
 from covctl_cli.model.grid import Grid
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of
-from covctl_cli.solver.montecarlo.margins import TRUSTED, plain_quantiles, row_moments, tail_stretch
-from covctl_cli.solver.montecarlo.paths import CHUNK, FEWEST_PATHS, most_paths, path_work
-from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, near_cells, small_risks
+from covctl_cli.solver.montecarlo.margins import TRUSTED, constraint_moments, plain_quantiles, tail_stretch
+from covctl_cli.solver.montecarlo.paths import CHUNK, MIN_PATHS, max_paths, path_work
+from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, nearly_binding, small_risks
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, stream_of
 from covctl_cli.solver.montecarlo.simulation import BROKEN
 from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import quantile
 from covctl_cli.solver.solution import Multipliers, Policy, Progress, Update
 
 CLOSE = 0.25  # of the tolerance: a miss that needs no correction. Less leaves the last check more room.
 EXPLAINED = 0.7  # of its sampling error: nor does a miss this small
-ROW_MISS = 0.2  # what a row that is broken by one deviation counts as, beside the target's errors
-ROW_NOISE = 2.5  # standard errors of a sampled quantile, which a row may be broken by
-ROW_CLOSE = 0.01  # or this relative excess of its rate
+CONSTRAINT_MISS = 0.2  # what a row that is broken by one deviation counts as, beside the target's errors
+CONSTRAINT_NOISE = 2.5  # standard errors of a sampled quantile, which a row may be broken by
+CONSTRAINT_CLOSE = 0.01  # or this relative excess of its rate
 PLAINLY_FEWER = 0.25  # of the violations that a binding row would have
 NEARLY_BINDING = 0.25  # deviations; a row with more room needs no more paths
 SHARP = 0.6  # of the tolerance: the sampling error that the last correction needs
 SHARP_HITS = 1500.0  # violations that it needs of a binding row. These give its rate to 2.6%.
 SHARPENING_SHARE = 1 / 3  # of the most paths. More leaves a smaller error for the check to find, and takes longer.
 ROUGH_SHARE = 1 / 8  # of the most paths, for a first look at a costly plant
-ROUGH_TILTED = 0.5  # tilted paths for each plain one, at a first look
+FIRST_IMPORTANCE_SHARE = 0.5  # tilted paths for each plain one, at a first look
 WILD = 1.0  # an error in the moments past which the rows' tails are not worth measuring
-LEAST_GROWTH, MOST_GROWTH = 1.5, 8.0  # of the paths at a time, since a sampling error is itself uncertain
+MIN_GROWTH, MAX_GROWTH = 1.5, 8.0  # of the paths at a time, since a sampling error is itself uncertain
 SPARE = 1.2  # times the paths that seem to be needed, so that one growth is enough
 
 
@@ -46,25 +46,29 @@ class Evaluation:
     excess: Array  # (counted rows,) the worst of those, in the row's deviations
     tails: Tails | None  # the tilted paths, if a small risk is near enough to binding to need them
     wanted_hits: Array  # (N + 1, counted rows) times the violations seen, that would make a quantile sharp
-    rows_hold: bool  # as far as these paths can tell
+    constraints_hold: bool  # as far as these paths can tell
 
     @property
     def miss(self) -> float:
         """The worst error, in the tolerance's units; infinite if a path diverged."""
         if self.accumulator.diverged or not np.isfinite(self.moments.error):
             return np.inf
-        return max(self.moments.error, ROW_MISS * self.excess.max(initial=0.0))
+        return max(self.moments.error, CONSTRAINT_MISS * self.excess.max(initial=0.0))
 
     @property
     def meets(self) -> bool:
         """No miss is left that sampling error would not explain."""
         close = CLOSE * self.sampler.problem.settings.tolerance
         near = all(error.value <= max(close, EXPLAINED * error.sampling_error) for error in self.moments.errors)
-        return near and self.rows_hold and self.miss < np.inf
+        return near and self.constraints_hold and self.miss < np.inf
 
 
 def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = None) -> Evaluation:
-    rows, rates, spread = sampler.plant.rows.counted, aimed_rates(sampler), row_moments(sampler, accumulator)
+    rows, rates, spread = (
+        sampler.plant.inequalities.counted,
+        aimed_rates(sampler),
+        constraint_moments(sampler, accumulator),
+    )
     quantiles = plain_quantiles(spread, accumulator, rates)
     hits = np.zeros(quantiles.shape) + rates * accumulator.paths
     if tails is not None:
@@ -79,9 +83,9 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
     q = np.array([max(quantile(row.risk), 1.0) for row in rows])
     over = np.where(applies, quantiles / spread.unit, -np.inf)
     over = np.where(judged, over, np.minimum(over, 0.0))
-    noise = np.where(hits > TRUSTED, ROW_NOISE / (q * np.sqrt(hits)), q * q / accumulator.paths**0.5)
+    noise = np.where(hits > TRUSTED, CONSTRAINT_NOISE / (q * np.sqrt(hits)), q * q / accumulator.paths**0.5)
     # A step with room to spare needs only be sharp enough to show that.
-    needed = np.minimum(SHARP_HITS, (2 * ROW_NOISE / (q * np.minimum(over, 0.0))) ** 2)
+    needed = np.minimum(SHARP_HITS, (2 * CONSTRAINT_NOISE / (q * np.minimum(over, 0.0))) ** 2)
     return Evaluation(
         sampler=sampler,
         accumulator=accumulator,
@@ -90,7 +94,7 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
         excess=over.max(axis=0),
         tails=tails,
         wanted_hits=np.where(judged & (over > -NEARLY_BINDING), needed / hits, 0.0),
-        rows_hold=bool((over <= np.maximum(noise, ROW_CLOSE / q) * tail_stretch(spread, q)).all()),
+        constraints_hold=bool((over <= np.maximum(noise, CONSTRAINT_CLOSE / q) * tail_stretch(spread, q)).all()),
     )
 
 
@@ -99,9 +103,9 @@ def with_tails(evaluation: Evaluation, paths: int) -> Evaluation:
     sampler, accumulator = evaluation.sampler, evaluation.accumulator
     if accumulator.diverged or not evaluation.moments.error < WILD or not small_risks(sampler.plant).any():
         return evaluation
-    spread = row_moments(sampler, accumulator)
+    spread = constraint_moments(sampler, accumulator)
     stream = stream_of(accumulator.stream, "tails" if evaluation.tails is None else "sharper tails")
-    tails = tails_of(sampler, spread, near_cells(sampler, accumulator, spread), evaluation.quantiles, stream)
+    tails = tails_of(sampler, spread, nearly_binding(sampler, accumulator, spread), evaluation.quantiles, stream)
     if tails is None:
         return evaluation
     tails.extend(paths)
@@ -138,25 +142,25 @@ def evaluate(
     """By default on few paths. Evaluations on one stream share their noise, so their costs compare well."""
     if stream is None:
         stream = stream_of(plant.problem.settings.seed, "correction")
-    most = most_paths(plant, grid)
-    rough = min(max(CHUNK, min(FEWEST_PATHS, int(ROUGH_SHARE * most))), most)
+    most = max_paths(plant, grid)
+    rough = min(max(CHUNK, min(MIN_PATHS, int(ROUGH_SHARE * most))), most)
     with ledger.timing("sample"):
         watcher = watcher_for(ledger, "sample", "simulating the real plant")
         sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher)
         accumulator = sampler.accumulate(stream, min(paths or rough, most))
-        evaluation = with_tails(assess(sampler, accumulator), max(tilted, math.ceil(ROUGH_TILTED * rough)))
+        evaluation = with_tails(assess(sampler, accumulator), max(tilted, math.ceil(FIRST_IMPORTANCE_SHARE * rough)))
     charge(sampler, accumulator.paths, evaluation.tails, ledger)
     return evaluation
 
 
 def _grown(paths: int, factor: float, most: int) -> int:
-    return int(min(paths * min(max(SPARE * factor, LEAST_GROWTH), MOST_GROWTH), most))
+    return int(min(paths * min(max(SPARE * factor, MIN_GROWTH), MAX_GROWTH), most))
 
 
 def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
     """On more paths, for as long as their noise could hide a miss that matters. It takes over the accumulator."""
     sampler, accumulator, rough = evaluation.sampler, evaluation.accumulator, evaluation.tails
-    most, before = int(SHARPENING_SHARE * most_paths(sampler.plant, sampler.grid)), accumulator.paths
+    most, before = int(SHARPENING_SHARE * max_paths(sampler.plant, sampler.grid)), accumulator.paths
     counted = ~small_risks(sampler.plant)
     with ledger.timing("sample"):
         while accumulator.paths < most and np.isfinite(evaluation.miss):
@@ -173,7 +177,7 @@ def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
 def _with_sharp_tails(evaluation: Evaluation) -> Evaluation:
     """The rough tails only aim the new ones."""
     rough = evaluation.tails
-    while (tails := evaluation.tails) and tails.paths < (most := int(SHARPENING_SHARE * tails.most_paths)):
+    while (tails := evaluation.tails) and tails.paths < (most := int(SHARPENING_SHARE * tails.max_paths)):
         if (factor := float(evaluation.wanted_hits[tails.cells].max())) <= 1:
             break
         if tails is not rough:

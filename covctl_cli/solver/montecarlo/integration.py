@@ -4,7 +4,7 @@ import numpy as np
 
 from covctl_cli.model.grid import Grid, grid_of
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.substeps import BIAS, most_substeps
+from covctl_cli.solver.ddp.substeps import BIAS, max_substeps
 from covctl_cli.solver.montecarlo.controller import Onboard
 from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of, sampling_error
 from covctl_cli.solver.montecarlo.paths import CHUNK, path_work
@@ -12,7 +12,7 @@ from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import RUNAWAY, Policy
 
-MOST_DOUBLINGS = 5
+MAX_DOUBLINGS = 5
 VAIN_DOUBLINGS = 2  # that save no diverging path, after which the plant itself is taken to diverge
 PATHS = 2 * CHUNK  # few will do, since both sides of a comparison share their noise
 FIRST_PATHS = CHUNK // 4  # of a costly plant; the others follow only if these leave it open
@@ -23,8 +23,8 @@ SEEN_SHARE = 0.7  # of the bias that one doubling shows
 def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int, onboard: Onboard | None = None) -> Grid:
     """`grid`, or a finer one if doubling its substeps moves the sampled moments."""
     coarse = grid
-    for doublings in range(0 if plant.model.linear and not plant.problem.sensors else MOST_DOUBLINGS):
-        if 2 * coarse.first[-1] > most_substeps(plant):
+    for doublings in range(0 if plant.model.linear and not plant.problem.sensors else MAX_DOUBLINGS):
+        if 2 * coarse.first[-1] > max_substeps(plant):
             break
         fine = grid_of(plant.problem, 2 * coarse.substeps)
         comparison = _Comparison(

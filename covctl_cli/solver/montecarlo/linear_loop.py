@@ -66,7 +66,7 @@ class LinearLoop:
         n = self.plant.model.n
         return self.workspace.moments.Sigma[self.grid.first, :n, :n]
 
-    def row_deviations(self) -> Array:
+    def constraint_deviations(self) -> Array:
         """(N + 1, C)"""
         self.workspace.propagate()
         return np.sqrt(self.workspace.moments.variance)

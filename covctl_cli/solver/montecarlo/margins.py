@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.montecarlo.simulation import BROKEN, FIRST_POWER, SECOND_POWER, THIRD_POWER
-from covctl_cli.solver.rows import quantile
 
 TRUSTED = 25  # violations; with fewer, the moments say more than the count
 TELLING = 4  # violations; more than this overrule moments that promise fewer
-MOST_COUNTED = 0.9  # a higher rate says little about how far off the quantile is
+MAX_COUNTED = 0.9  # a higher rate says little about how far off the quantile is
 SKEW_RANGE = -0.15, 1.0  # of the normal quantile: how far skew may move it. The expansion is wild beyond that.
 MAX_STRETCH = 3.0  # about that of a squared normal. A few outliers can make the skew far larger.
-LEAST_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step where it has hardly any spread
+MIN_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step where it has hardly any spread
 
 
 @dataclass(frozen=True, eq=False)
-class RowMoments:
+class ConstraintMoments:
     """(N + 1, counted rows)"""
 
     mean: Array
@@ -33,23 +33,23 @@ class RowMoments:
         return self.mean + (q + bend) * self.std
 
 
-def tail_stretch(moments: RowMoments, q: Array) -> Array:
+def tail_stretch(moments: ConstraintMoments, q: Array) -> Array:
     """How much farther than a normal one a skewed constraint must move, to lower its rate by as much."""
     return 1 + np.clip(q * moments.skew / 3, 0.0, MAX_STRETCH - 1)
 
 
-def row_moments(sampler: Sampler, accumulator: Accumulator) -> RowMoments:
+def constraint_moments(sampler: Sampler, accumulator: Accumulator) -> ConstraintMoments:
     offset, second, third = (
         accumulator.excess[:, :, power] / accumulator.paths for power in (FIRST_POWER, SECOND_POWER, THIRD_POWER)
     )
     std = np.sqrt(np.maximum(second - offset**2, 0.0))
     skew = np.nan_to_num((third - 3 * offset * std**2 - offset**3) / std**3, posinf=0.0, neginf=0.0)
-    largest = (std * sampler.plant.rows.mask_of(sampler.plant.rows.counted)).max(axis=0)
-    unit = np.maximum(std, LEAST_DEVIATION * largest + np.finfo(float).tiny)
-    return RowMoments(mean=sampler.centre + offset, std=std, skew=skew, unit=unit)
+    largest = (std * sampler.plant.inequalities.mask_of(sampler.plant.inequalities.counted)).max(axis=0)
+    unit = np.maximum(std, MIN_DEVIATION * largest + np.finfo(float).tiny)
+    return ConstraintMoments(mean=sampler.centre + offset, std=std, skew=skew, unit=unit)
 
 
-def plain_quantiles(moments: RowMoments, accumulator: Accumulator, rates: Array) -> Array:
+def plain_quantiles(moments: ConstraintMoments, accumulator: Accumulator, rates: Array) -> Array:
     """Each row's value at its rate: from the violations where there are enough, and else from the moments."""
     counts, paths, std = accumulator.excess[:, :, BROKEN], accumulator.paths, moments.std
     q = np.array([quantile(rate) for rate in rates])
@@ -58,7 +58,7 @@ def plain_quantiles(moments: RowMoments, accumulator: Accumulator, rates: Array)
         scarce = (counts < TRUSTED) & (rates * paths > TRUSTED)
         values = np.where(scarce, np.minimum(values, (q - quantile(TRUSTED / paths)) * std), values)
     stretch = tail_stretch(moments, q)
-    for k, i in np.argwhere((counts > TELLING) & (counts < MOST_COUNTED * paths)):
+    for k, i in np.argwhere((counts > TELLING) & (counts < MAX_COUNTED * paths)):
         count = counts[k, i]
         if count >= TRUSTED:
             excess = (q[i] - quantile(count / paths)) * std[k, i]

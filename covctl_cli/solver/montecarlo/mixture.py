@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 
 from covctl_cli.native.record import Indices
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import Inequalities, quantile
 from covctl_cli.solver.montecarlo.directions import SideFinder
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
-from covctl_cli.solver.rows import Rows, quantile
 
 PLAIN_SHARE = 0.15  # more guards better against a wrong linearisation, and leaves fewer paths near the violations
 COVER = 1.5  # the squared distance within which a shift serves a violation. Less takes more shifts, and fewer paths.
-MOST_SHIFTS = 256  # each makes every path a little dearer
-MOST_SIDES = 2048
-MOST_ENTRIES = 8e6  # in the response to all the sides at once, which bounds the memory
+MAX_SHIFTS = 256  # each makes every path a little dearer
+MAX_SIDES = 2048
+MAX_ENTRIES = 8e6  # in the response to all the sides at once, which bounds the memory
 FADING = 0.7  # a shift's share falls as its violation's rate to this power. Less forgives a poor first estimate.
-LEAST_SHARE = 0.05  # of the largest
+MIN_SHARE = 0.05  # of the largest
 FARTHEST_FACE = 1.2  # deviations behind a joint row's nearest face, within which the others get shifts too
 LOTS = 2**14  # that a component is drawn from; shares are whole numbers of them
 
@@ -35,7 +35,9 @@ class Mixture:
     moved: NDArray[np.bool_]  # those of them that the linearised loop knows how to move
 
 
-def _faces_for_joints(rows: Rows, wanted: NDArray[np.bool_], room: Array) -> tuple[NDArray[np.bool_], Array, Array]:
+def _faces_for_joints(
+    rows: Inequalities, wanted: NDArray[np.bool_], room: Array
+) -> tuple[NDArray[np.bool_], Array, Array]:
     """A joint row is broken by way of its nearest faces, which lie beyond the distance that their risk suggests.
 
     Returns `wanted` and `room` with those in its place, and that extra distance.
@@ -55,7 +57,7 @@ def _faces_for_joints(rows: Rows, wanted: NDArray[np.bool_], room: Array) -> tup
 def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mixture | None:
     """For the `wanted` cells, each thought to have `room` deviations to spare. None if no known noise moves them."""
     model, finder, asked = loop.plant.model, SideFinder(loop), wanted
-    wanted, room, beyond = _faces_for_joints(loop.plant.rows, wanted, room)
+    wanted, room, beyond = _faces_for_joints(loop.plant.inequalities, wanted, room)
     found = {int(i): finder.sides(int(i), np.flatnonzero(wanted[:, i])) for i in np.flatnonzero(wanted.any(axis=0))}
     if not found:
         return None
@@ -65,7 +67,7 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
     behind = np.concatenate([sides.behind for sides in found.values()])
     if not len(rows):
         return None
-    distances = np.array([quantile(row.risk) for row in loop.plant.rows.counted])[rows]
+    distances = np.array([quantile(row.risk) for row in loop.plant.inequalities.counted])[rows]
     # A row that is far from binding still needs its nearest steps measured.
     nearest = np.where(wanted, room, np.inf).min(axis=0).clip(0.0)
     rarity = (
@@ -73,7 +75,7 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
     )
 
     distances += beyond[steps, rows]
-    most = int(min(MOST_SIDES, max(MOST_ENTRIES / (len(loop.grid.h) * (model.n + model.m + model.p)), 16)))
+    most = int(min(MAX_SIDES, max(MAX_ENTRIES / (len(loop.grid.h) * (model.n + model.m + model.p)), 16)))
     kept = rarity.argsort(kind="stable")[:most]
     points = loop.loadings(slopes[kept], steps[kept]).flat
     points *= (distances[kept] / np.linalg.norm(points, axis=1))[:, None]
@@ -83,13 +85,13 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
     kept, points = kept[finite], points[finite]
 
     chosen = _covering(points)
-    shares = np.maximum(np.exp(-FADING * (rarity[kept[chosen]] - rarity[kept[0]])), LEAST_SHARE)
+    shares = np.maximum(np.exp(-FADING * (rarity[kept[chosen]] - rarity[kept[0]])), MIN_SHARE)
     counts = np.ceil(LOTS * np.append(PLAIN_SHARE, (1 - PLAIN_SHARE) * shares / shares.sum())).astype(np.int64)
     shifts = np.vstack((np.zeros(points.shape[1]), points[chosen]))
     offsets = np.log(counts / counts.sum()) - (shifts**2).sum(axis=1) / 2
     moved = np.zeros_like(wanted)
     moved[steps[kept], rows[kept]] = True
-    for column, joint in enumerate(loop.plant.rows.joints, start=len(loop.plant.rows.sampled)):
+    for column, joint in enumerate(loop.plant.inequalities.joints, start=len(loop.plant.inequalities.sampled)):
         faces = moved[:, joint.faces].any(axis=1)
         moved[:, column] = faces.any() if joint.over_path else faces
     return Mixture(
@@ -100,7 +102,7 @@ def mixture_for(loop: LinearLoop, wanted: NDArray[np.bool_], room: Array) -> Mix
 def _covering(points: Array) -> list[int]:
     """Each point in turn, unless one that is already chosen serves it."""
     squares, served, chosen = (points**2).sum(axis=1), np.zeros(len(points), dtype=bool), list[int]()
-    while not served.all() and len(chosen) < MOST_SHIFTS:
+    while not served.all() and len(chosen) < MAX_SHIFTS:
         chosen.append(first := int(served.argmin()))
         served |= squares + squares[first] - 2 * (points @ points[first]) < COVER
     return chosen

@@ -7,14 +7,14 @@ import numpy as np
 from covctl_cli.model.grid import Grid
 from covctl_cli.model.parts import CONSTRAINTS, DIFFUSION, DYNAMICS, SENSORS
 from covctl_cli.solver.montecarlo.controller import BLOCK
-from covctl_cli.solver.montecarlo.tilt import Tilt
+from covctl_cli.solver.montecarlo.importance import Proposal
 from covctl_cli.solver.plant import Plant
 
 BATCHES = 32  # their scatter gives the sampling error
 CHUNK = BATCHES * BLOCK  # one block of each batch, which is what a thread takes at a time
-MOST_PATHS = 2**22
-FEWEST_PATHS = 4 * CHUNK
-MOST_WORK = 2.5e9  # in one simulation; more certifies heavier tails, and takes longer
+MAX_PATHS = 2**22
+MIN_PATHS = 4 * CHUNK
+MAX_WORK = 2.5e9  # in one simulation; more certifies heavier tails, and takes longer
 PATHS_PER_OUTPUT = 1024  # whatever they cost: the error of a covariance goes as the root of its size over the paths
 
 # In the budget's units, as timed.
@@ -23,7 +23,7 @@ VARIABLE_WORK = 0.7  # the integrator and the random numbers, for each state, co
 OTHER_VARIABLES = 4  # what the time, the cost and the calls count as
 SUBDIVISION_WORK = 2.0  # a factor, where noise feeds on itself
 SHIFT_WORK = 0.04  # an entry of a mixture's shifts
-RUNG_WORK = 0.06  # a weighted count
+THRESHOLD_WORK = 0.06  # a weighted count
 
 
 def path_work(plant: Plant, grid: Grid) -> int:
@@ -40,25 +40,25 @@ def path_work(plant: Plant, grid: Grid) -> int:
     return int(grid.first[-1] * substep + grid.steps * step)
 
 
-def tilted_work(plant: Plant, grid: Grid, tilt: Tilt) -> int:
+def importance_work(plant: Plant, grid: Grid, tilt: Proposal) -> int:
     """Of one path under importance sampling."""
     flown = path_work(plant, grid) * (grid.first[tilt.last_step] + 1) / (grid.first[-1] + 1)
-    return math.ceil(flown + SHIFT_WORK * np.count_nonzero(tilt.shifts) + RUNG_WORK * tilt.levels.size)
+    return math.ceil(flown + SHIFT_WORK * np.count_nonzero(tilt.shifts) + THRESHOLD_WORK * tilt.levels.size)
 
 
 def _in_chunks(paths: float) -> int:
-    return int(min(max(paths, FEWEST_PATHS), MOST_PATHS)) // CHUNK * CHUNK
+    return int(min(max(paths, MIN_PATHS), MAX_PATHS)) // CHUNK * CHUNK
 
 
 def affordable_paths(plant: Plant, grid: Grid, work: float) -> int:
     return _in_chunks(work / path_work(plant, grid))
 
 
-def most_paths(plant: Plant, grid: Grid) -> int:
+def max_paths(plant: Plant, grid: Grid) -> int:
     least = _in_chunks(PATHS_PER_OUTPUT * len(plant.targets))
-    return plant.problem.settings.samples or max(affordable_paths(plant, grid, MOST_WORK), least)
+    return plant.problem.settings.samples or max(affordable_paths(plant, grid, MAX_WORK), least)
 
 
-def most_tilted_paths(plant: Plant, each: int) -> int:
+def max_importance_paths(plant: Plant, each: int) -> int:
     """That take `each` work."""
-    return plant.problem.settings.samples or _in_chunks(MOST_WORK / each)
+    return plant.problem.settings.samples or _in_chunks(MAX_WORK / each)

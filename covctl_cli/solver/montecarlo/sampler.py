@@ -16,13 +16,13 @@ from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.domain import Fault, first_fault
-from covctl_cli.solver.montecarlo.bridge import MOST_PIECES, Halt, allocate_bridges
+from covctl_cli.solver.montecarlo.bridge import MAX_PIECES, Halt, allocate_bridges
 from covctl_cli.solver.montecarlo.controller import BLOCK, Onboard, allocate_state, controller_of
+from covctl_cli.solver.montecarlo.importance import Proposal, allocate_importance_block, no_proposal
 from covctl_cli.solver.montecarlo.linear_loop import LinearLoop
 from covctl_cli.solver.montecarlo.normals import GENERATOR_WORDS
 from covctl_cli.solver.montecarlo.paths import BATCHES, CHUNK, path_work
 from covctl_cli.solver.montecarlo.simulation import ESCAPED, EXCESS_SUMS, ClosedLoop, Outcome, Scratch, simulate
-from covctl_cli.solver.montecarlo.tilt import Tilt, allocate_tilted_block, no_tilt
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Policy
 
@@ -104,9 +104,9 @@ class _Summary:
 
 def _face_weights(linear: LinearLoop, centre: Array) -> Array:
     """Any positive weights count the same violations. These make a shift of the worst face one in deviations."""
-    std = np.nan_to_num(linear.row_deviations()[:, : centre.shape[1]], posinf=0.0)
+    std = np.nan_to_num(linear.constraint_deviations()[:, : centre.shape[1]], posinf=0.0)
     least = THINNEST_FACE * np.maximum(std, np.abs(centre)).max(axis=0)
-    return linear.plant.rows.applies[:, : centre.shape[1]] / np.maximum(std, np.where(least > 0, least, 1.0))
+    return linear.plant.inequalities.applies[:, : centre.shape[1]] / np.maximum(std, np.where(least > 0, least, 1.0))
 
 
 class Sampler:
@@ -119,17 +119,17 @@ class Sampler:
         *,
         draws: int = 1,
         noise_scale: float = 1.0,
-        most_pieces: int = MOST_PIECES,
+        max_pieces: int = MAX_PIECES,
         watcher: Watcher | None = None,
         onboard: Onboard | None = None,
     ) -> None:
         """Without `onboard`, a filter knows the plant's own model."""
         self.plant, self.problem, self.model, self.targets = plant, plant.problem, plant.model, plant.targets
         self.grid, self.policy, self.threads = grid, policy, threads
-        self._most_pieces, self._watcher, self._no_tilt = most_pieces, watcher, no_tilt()
+        self._max_pieces, self._watcher, self._no_proposal = max_pieces, watcher, no_proposal()
         linear = LinearLoop(plant, grid, policy)
-        targets, rows, mean = plant.targets, plant.rows, plant.start
-        loadings = linear.loadings(linear.workspace.target_slopes(), targets.outputs.step)
+        targets, rows, mean = plant.targets, plant.inequalities, plant.start
+        loadings = linear.loadings(linear.workspace.target_jacobian(), targets.outputs.step)
         self.variate_covariance = loadings.covariance()
         if not self.variate_covariance.trace() < USELESS_VARIATE:
             loadings.start[:] = loadings.noise[:] = loadings.readings[:] = self.variate_covariance[:] = 0.0
@@ -167,20 +167,20 @@ class Sampler:
         *,
         over_time: bool = False,
         trace: bool = False,
-        tilt: Tilt | None = None,
+        tilt: Proposal | None = None,
     ) -> Outcome:
-        model, points, tilt = self.model, self.problem.steps + 1, tilt or self._no_tilt
+        model, points, tilt = self.model, self.problem.steps + 1, tilt or self._no_proposal
         filtered = self.policy.filter is not None
         work = Scratch(
             lanes=lanes_of(model, BLOCK),
-            fine=allocate_bridges(model, BLOCK, self._most_pieces, halt),
+            fine=allocate_bridges(model, BLOCK, self._max_pieces, halt),
             generators=blank(GENERATOR_WORDS, BLOCK // 4),
             state=allocate_state(self.loop.controller),
             normals=blank(self.loop.root.shape[1], BLOCK),
             deviation=blank(model.n, BLOCK),
-            rows=blank(self.centre.shape[1], BLOCK),
+            inequalities=blank(self.centre.shape[1], BLOCK),
             tilt=tilt,
-            tilted=allocate_tilted_block(tilt),
+            tilted=allocate_importance_block(tilt),
         )
         outcome = Outcome(
             x=blank(len(blocks), model.n, BLOCK),
@@ -278,7 +278,7 @@ class Sampler:
             accumulator.paths += len(blocks) * BLOCK
         return accumulator
 
-    def tilted(self, tilt: Tilt, stream: int, done: int, paths: int) -> Iterator[tuple[int, Array]]:
+    def tilted(self, tilt: Proposal, stream: int, done: int, paths: int) -> Iterator[tuple[int, Array]]:
         """Each chunk's number of paths and weighted counts, from `done` paths up to `paths`."""
 
         def run(blocks: range, halt: Halt) -> Array:

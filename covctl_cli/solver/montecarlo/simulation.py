@@ -28,8 +28,14 @@ from covctl_cli.solver.montecarlo.controller import (
     fill,
     predict,
 )
+from covctl_cli.solver.montecarlo.importance import (
+    ImportanceBlock,
+    Proposal,
+    count_weighted,
+    draw_components,
+    shift_noise,
+)
 from covctl_cli.solver.montecarlo.normals import add_normals, mix, seed_generators
-from covctl_cli.solver.montecarlo.tilt import Tilt, TiltedBlock, count_weighted, draw_components, shift_noise
 
 ESCAPED = 1e100  # a state beyond this has diverged
 
@@ -81,9 +87,9 @@ class Scratch(Record):
     state: ControllerState
     normals: Matrix  # (those of the start, BLOCK)
     deviation: Matrix  # (n, BLOCK)
-    rows: Matrix  # (counted rows, BLOCK)
-    tilt: Tilt  # with no components, the noise is the plant's own
-    tilted: TiltedBlock
+    inequalities: Matrix  # (counted rows, BLOCK)
+    tilt: Proposal  # with no components, the noise is the plant's own
+    tilted: ImportanceBlock
 
 
 def _draw(loop: ClosedLoop, work: Scratch, normals: Matrix, first: int) -> None:
@@ -101,8 +107,8 @@ def _start(loop: ClosedLoop, work: Scratch, variate: Matrix) -> None:
     for a in range(loop.model.n if len(loop.controller.L) else 0):
         fill(work.state.belief.z[a], loop.estimate_mean[a])
         add_combination(work.state.belief.z[a], loop.estimate_root[a], normals)
-    for i in range(len(work.rows) - len(loop.joints), len(work.rows)):
-        fill(work.rows[i], -math.inf)
+    for i in range(len(work.inequalities) - len(loop.joints), len(work.inequalities)):
+        fill(work.inequalities[i], -math.inf)
     for a in range(loop.model.n):
         fill(work.lanes.z[a], loop.mean[a])
         add_combination(work.lanes.z[a], loop.root[a], normals)
@@ -114,18 +120,18 @@ def _start(loop: ClosedLoop, work: Scratch, variate: Matrix) -> None:
 
 def _evaluate_rows(loop: ClosedLoop, work: Scratch, k: int) -> None:
     evaluate(loop.model, CONSTRAINTS, work.lanes.z, work.lanes.out, PACKS)
-    rows, sampled = packed(work.rows), loop.face_weights.shape[1]
-    copy_matrix(work.rows, work.lanes.out, sampled)
+    rows, sampled = packed(work.inequalities), loop.face_weights.shape[1]
+    copy_matrix(work.inequalities, work.lanes.out, sampled)
     for joint in range(len(loop.joints)):
         if not loop.joints[joint, 2]:
-            fill(work.rows[sampled + joint], -math.inf)
+            fill(work.inequalities[sampled + joint], -math.inf)
         for face in range(loop.joints[joint, 0], loop.joints[joint, 1]):
             for q in range(PACKS if loop.face_weights[k, face] else 0):
                 rows[sampled + joint, q] = maximum(rows[sampled + joint, q], loop.face_weights[k, face] * rows[face, q])
 
 
 def _accumulate_constraints(loop: ClosedLoop, work: Scratch, outcome: Outcome, k: int) -> None:
-    c = packed(work.rows)
+    c = packed(work.inequalities)
     for i in range(loop.centre.shape[1]):
         broken = both = first = second = third = splat(0.0)
         for q in range(PACKS // 2):
@@ -146,9 +152,9 @@ def _accumulate_constraints(loop: ClosedLoop, work: Scratch, outcome: Outcome, k
 def _keep_constraints(loop: ClosedLoop, work: Scratch, k: int) -> None:
     """For the end of the path, when its weight is known."""
     for i in range(loop.centre.shape[1]):
-        cell = work.tilt.cell_of[k, i]
+        cell = work.tilt.index_of[k, i]
         if cell >= 0:
-            copy_vector(work.tilted.values[cell], work.rows[i])
+            copy_vector(work.tilted.values[cell], work.inequalities[i])
 
 
 def _accumulate_spread(work: Scratch, firsts: Vector, products: Matrix) -> None:
@@ -230,7 +236,7 @@ def simulate(loop: ClosedLoop, work: Scratch, outcome: Outcome, stream: int, fir
             begin_substep(model, grid, lanes, grid.first[k])
             if k < grid.steps:
                 _control(loop, work, outcome, outcome.variate[block], k)
-            if len(work.rows):
+            if len(work.inequalities):
                 _evaluate_rows(loop, work, k)
             if len(work.tilt.offsets):
                 _keep_constraints(loop, work, k)

@@ -21,7 +21,9 @@ from covctl_cli.solver.plant import Plant
 
 SHIFTS = 0.25 * 1.3 ** np.arange(60)  # that are tried in turn, in a state's scale
 RAMP = 0.2  # of the horizon, over which a shift fades in and out
-DEARER = 0.25  # than the best way: branches beyond this are dropped, as the margins will hardly reverse the order
+MAX_EXCESS_COST = (
+    0.25  # than the best way: branches beyond this are dropped, as the margins will hardly reverse the order
+)
 
 
 @dataclass(frozen=True, order=True)
@@ -51,19 +53,19 @@ def _ways_round(obstacles: Obstacles, found: NominalTrajectory, obstacle: int) -
 def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -> list[NominalTrajectory]:
     """`workspace` has passages. The first guess that arrives with no obstacle in the way is the root."""
     plant = workspace.plant
-    labels = {row.label for row in plant.rows.each if row.passage}
+    labels = {row.label for row in plant.inequalities.each if row.intersample_steps}
 
     def search_with(enforced: frozenset[str], guess: InitialGuess) -> NominalTrajectory:
-        relaxed: Plant = replace(plant, rows=plant.rows.without(labels - enforced))
+        relaxed: Plant = replace(plant, inequalities=plant.inequalities.without(labels - enforced))
         return thorough_search(Workspace(relaxed, workspace.grid), guess, ledger)
 
     roots = (search_with(frozenset(), replace(guess, name=f"{guess.name} with no obstacles")) for guess in guesses)
     branches = [_Branch(root.lagrangian, frozenset(), root) for root in itertools.islice(filter(_arrives, roots), 1)]
     clear: list[NominalTrajectory] = []
     searches = 0
-    while branches and len(clear) < OPTIONS.kept and searches < OPTIONS.most_detours and not ledger.budget.spent:
+    while branches and len(clear) < OPTIONS.kept and searches < OPTIONS.max_detours and not ledger.budget.spent:
         branch = heapq.heappop(branches)
-        if clear and branch.bound > clear[0].lagrangian + DEARER * abs(clear[0].lagrangian):
+        if clear and branch.bound > clear[0].lagrangian + MAX_EXCESS_COST * abs(clear[0].lagrangian):
             break
         obstacles = Obstacles(plant, branch.found.trajectory.grid)
         lifted = [label not in branch.enforced for label in obstacles.labels]

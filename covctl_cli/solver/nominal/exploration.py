@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covctl_cli.solver.ddp.descent import MOST_DAMPING, Descent, descend, penalise
+from covctl_cli.solver.ddp.descent import MAX_DAMPING, Descent, descend, penalise
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Trajectory, resampled
 from covctl_cli.solver.ddp.workspace import Workspace
@@ -19,7 +19,7 @@ from covctl_cli.solver.nominal.widths import first_widths, sharp_cost, smoothing
 
 @dataclass(frozen=True)
 class ExplorationOptions:
-    most_steps: int = 200  # more finishes slow searches, and makes hopeless ones dearer
+    max_steps: int = 200  # more finishes slow searches, and makes hopeless ones dearer
     growth: float = 6.0  # of the penalty. Faster takes fewer steps, but can lock a poor trajectory in.
     stiffest: float = 1e16  # penalty, in unit costs; past it, rounding hides the cost
     rough: float = 1e-2  # of the merit, left to gain when the multipliers are updated
@@ -46,7 +46,7 @@ def explore(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> Nomina
     stop, steps = _iterate(workspace, descent, scales, ledger) if trajectory.finite else (NominalStop.NOT_FINITE, 0)
 
     state, nu = descent.state, workspace.adjoints.nu.copy()
-    trajectory, finite = workspace.in_hand(state.cost), stop is not NominalStop.NOT_FINITE
+    trajectory, finite = workspace.current(state.cost), stop is not NominalStop.NOT_FINITE
     K = workspace.feedback(workspace.path)
     cost = sharp_cost(workspace, trajectory, K)
     newton = state.curvature == 1 and not state.damping and state.length == 1
@@ -75,7 +75,7 @@ def _begin(workspace: Workspace, guess: InitialGuess, trajectory: Trajectory, sc
     descent = workspace.descent(workspace.plant.targets, trajectory.cost, scales)
     descent.lam[:] = guess.lam
     np.fill_diagonal(descent.Q, penalty)
-    if workspace.plant.rows:
+    if workspace.plant.inequalities:
         descent.weight[:] = penalty / (workspace.steps * scales.c**2)
         _move_ceilings(workspace, descent)
     penalise(descent)
@@ -84,7 +84,7 @@ def _begin(workspace: Workspace, guess: InitialGuess, trajectory: Trajectory, sc
 
 def _move_ceilings(workspace: Workspace, descent: Descent) -> None:
     """A row's multiplier lives in its ceiling. Only a hard row has a margin here; the others wait for steering."""
-    rows = workspace.plant.rows
+    rows = workspace.plant.inequalities
     margins = EXPLORATION.edge_margin * descent.units * [row.hard for row in rows.each]
     descent.ceiling[:] = -margins * rows.applies - workspace.adjoints.nu / descent.weight
 
@@ -92,7 +92,7 @@ def _move_ceilings(workspace: Workspace, descent: Descent) -> None:
 def _update_multipliers(workspace: Workspace, descent: Descent, growth: float) -> None:
     descent.lam[:] = descent.next_lam
     descent.Q[:] *= growth
-    if workspace.plant.rows:
+    if workspace.plant.inequalities:
         descent.weight[:] *= growth
         _move_ceilings(workspace, descent)
 
@@ -101,10 +101,10 @@ def _iterate(workspace: Workspace, descent: Descent, scales: Scales, ledger: Led
     """Why it ended, and after how many steps."""
     options, state, unit_cost = EXPLORATION, descent.state, scales.unit_cost
     penalty, stalled, before = float(descent.Q[0, 0]), 0, state.infeasibility
-    for step in range(1, options.most_steps + 1):
+    for step in range(1, options.max_steps + 1):
         ledger.budget.charge(workspace.pass_work)
         size = unit_cost + abs(state.cost) + penalty * state.infeasibility * state.infeasibility
-        if not descend(descent, options.negligible * size) or state.damping >= MOST_DAMPING:
+        if not descend(descent, options.negligible * size) or state.damping >= MAX_DAMPING:
             return NominalStop.NO_DESCENT, step
         now, to_gain = state.infeasibility, state.predicted_reduction / size
         if (
@@ -127,4 +127,4 @@ def _iterate(workspace: Workspace, descent: Descent, scales: Scales, ledger: Led
             before = now
             if stalled >= options.stalled_growths or penalty >= options.stiffest * unit_cost:
                 return NominalStop.STALLED, step
-    return NominalStop.MOST_STEPS, options.most_steps
+    return NominalStop.ITERATION_LIMIT, options.max_steps

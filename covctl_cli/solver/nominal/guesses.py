@@ -69,7 +69,7 @@ def first_controls(plant: Plant, ledger: Ledger) -> Array:
     """(N, m): the user's guess or zero, inside the limits and the model's domain."""
     problem = plant.problem
     lower, upper, singular = problem.lower.copy(), problem.upper.copy(), False
-    for limit in (row.limit for row in plant.rows.each if row.hard and row.limit):
+    for limit in (row.limit for row in plant.inequalities.each if row.hard and row.limit):
         room = problem.upper[limit.control] - problem.lower[limit.control]
         singular |= not room < np.inf
         ends = lower if limit.side < 0 else upper
@@ -133,7 +133,7 @@ def _regulate(workspace: Workspace, about: Trajectory) -> bool:
     weights = np.append(np.where(E.y_x[:, :n].any(axis=0), GENTLE, UNTARGETED * GENTLE), np.ones(workspace.m))
     weights /= scales.z**2
     E.l_z[:] = E.l_zz[:] = workspace.gains.V[:] = 0.0
-    penalties.slope[:] = penalties.stiffness[:] = penalties.target_slope[:] = penalties.target_hessian[:] = 0.0
+    penalties.slope[:] = penalties.stiffness[:] = penalties.target_gradient[:] = penalties.target_hessian[:] = 0.0
     penalties.diagonal[: len(weights)] = weights
     return workspace.backward(workspace.path, 0.0)
 
@@ -145,7 +145,7 @@ def pushed_aside(
     for attempt, amplitude in enumerate(amplitudes) if _regulate(workspace, start) else ():
         workspace.path.k[:, : workspace.m] = _wave(workspace, attempt) * amplitude
         workspace.roll_out(PUSH_LENGTHS)
-        strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.target_slopes().T)
+        strayed = np.abs((workspace.rollouts.z - start.z)[:, :, : workspace.n] @ workspace.target_jacobian().T)
         within = np.flatnonzero(strayed.max(axis=(1, 2), initial=0.0) < reach)
         trajectory = workspace.rollout(within[0] if len(within) else len(PUSH_LENGTHS) - 1)
         if trajectory.finite:

@@ -4,7 +4,7 @@ import numpy as np
 
 from covctl_cli.model.grid import Grid, grid_of
 from covctl_cli.solver.ddp.scales import Scales
-from covctl_cli.solver.ddp.substeps import MOST_GROWTH, STABLE_STEP, FastModes, affordable, most_substeps
+from covctl_cli.solver.ddp.substeps import MAX_GROWTH, STABLE_STEP, FastModes, affordable, max_substeps
 from covctl_cli.solver.ddp.workspace import Workspace
 
 ALLOWED_ERROR = 1.0  # in the states' scales, summed over the steps; steering refines further if it must
@@ -17,9 +17,9 @@ def finer_grid(workspace: Workspace, scales: Scales, allowed: float = ALLOWED_ER
     if plant.problem.scheme != "sde":
         return None
     errors = (workspace.integration_errors() / scales.z[: workspace.n]).max(axis=1)
-    if errors.sum() <= allowed or workspace.grid.first[-1] + workspace.steps > most_substeps(plant):
+    if errors.sum() <= allowed or workspace.grid.first[-1] + workspace.steps > max_substeps(plant):
         return None
-    growth = np.fmin((errors * workspace.steps / (AIMED_ERROR * allowed)) ** 0.25, MOST_GROWTH)
-    stable = FastModes.along(plant, workspace.reference_in_hand()).rates * np.diff(plant.problem.times) / STABLE_STEP
-    wanted = np.maximum(substeps * growth.clip(0.5), np.minimum(stable, MOST_GROWTH * substeps))
+    growth = np.fmin((errors * workspace.steps / (AIMED_ERROR * allowed)) ** 0.25, MAX_GROWTH)
+    stable = FastModes.along(plant, workspace.current_reference()).rates * np.diff(plant.problem.times) / STABLE_STEP
+    wanted = np.maximum(substeps * growth.clip(0.5), np.minimum(stable, MAX_GROWTH * substeps))
     return grid_of(plant.problem, affordable(plant, wanted))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class InteriorPointOptions:
     """Lengths are in the variables' sizes, and costs in the cost's size; see `sizes.py`."""
 
-    most_steps: int = 500
+    max_steps: int = 500
     step_overhead: float = 3e5  # work, in Python
     first_barrier: float = 0.1  # over all rows. More smooths the way, and takes longer to remove.
     warm_barrier: float = 0.01  # the same near an optimum, as a share of its cost
@@ -27,16 +27,16 @@ class InteriorPointOptions:
     long_step: float = 0.5
     longest_step: float = 1.0  # of any variable; the linearisation says nothing beyond it
     far_reach: float = 10.0  # a whole step that is longer, though the target is slack, is damped
-    restraint: float = 1.0  # by this much, which holds the cost's pull to about one size
-    least_damping: float = 1e-7
-    most_newton_damping: float = 30.0  # more inflates the multipliers and so the curvature, which is left out instead
-    most_damping: float = 1e12
+    far_damping: float = 1.0  # by this much, which holds the cost's pull to about one size
+    min_damping: float = 1e-7
+    max_newton_damping: float = 30.0  # more inflates the multipliers and so the curvature, which is left out instead
+    max_damping: float = 1e12
     damping_rise: float = 6.0  # while the model is concave
     damping_fall: float = 4.0
     backtracks: int = 4  # rounds, each of four halvings
     short_step: float = 0.01
-    most_short_steps: int = 8  # in a row, after which the multipliers start afresh
-    most_resets: int = 4
+    max_short_steps: int = 8  # in a row, after which the multipliers start afresh
+    max_resets: int = 4
     patience: int = 60  # steps in which an infeasible trajectory gets no nearer
     progress: float = 0.9
     steps_between_tests: int = 5  # of the integration

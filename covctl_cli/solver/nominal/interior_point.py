@@ -23,7 +23,7 @@ from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.interior_options import INTERIOR
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
-from covctl_cli.solver.nominal.trials import allocate_trials, measure_in_hand, measure_rollout
+from covctl_cli.solver.nominal.trials import allocate_trials, measure_current, measure_rollout
 from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
 
 HALVINGS = 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK)  # of a step; each row is tried side by side
@@ -64,7 +64,7 @@ class InteriorPoint:
     def __init__(self, workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> None:
         self.plant, self.guess, self.ledger = workspace.plant, guess, ledger
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
-        self.active, self.steps, self.damping = self.plant.rows.applies > 0, 0, 0.0
+        self.active, self.steps, self.damping = self.plant.inequalities.applies > 0, 0, 0.0
         self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
         self.filter: Filter | None = None
         self.checkpoint: _Checkpoint | None = None
@@ -82,7 +82,7 @@ class InteriorPoint:
         workspace = self.workspace
         return _Checkpoint(
             grid=workspace.grid,
-            reference=workspace.reference_in_hand(),
+            reference=workspace.current_reference(),
             costate=workspace.adjoints.v.copy(),
             widths=self.widths,
             barrier=self.barrier,
@@ -106,7 +106,7 @@ class InteriorPoint:
         trajectory = workspace.connect(reference)
         workspace.expand(trajectory)
         self.scales, self.widths = scales_of(self.plant, workspace.E), np.zeros(0)
-        self.slack = self.nu = np.ones(self.plant.rows.count)
+        self.slack = self.nu = np.ones(self.plant.inequalities.count)
         self.cost = trajectory.cost
         if not (trajectory.finite and np.isfinite(workspace.E.gap).all()):
             return False
@@ -117,11 +117,13 @@ class InteriorPoint:
         self._connect(workspace.grid, reference, guess.costate)
         workspace.expand(noisy=False)
         self.sizes = sizes_of(workspace, self.scales)
-        margins = EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.rows.each]
+        margins = EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.inequalities.each]
         self.margins = (margins * self.active)[self.active]
-        self.row_sizes = (self.sizes.c * self.active)[self.active]
+        self.constraint_sizes = (self.sizes.c * self.active)[self.active]
         elastic_penalty = guess.penalty if guess.elastic else None
-        self.trials = allocate_trials(self.plant, self.margins, self.row_sizes, INTERIOR.to_boundary, elastic_penalty)
+        self.trials = allocate_trials(
+            self.plant, self.margins, self.constraint_sizes, INTERIOR.to_boundary, elastic_penalty
+        )
         total = INTERIOR.first_barrier * self.sizes.cost
         if guess.near_optimum or guess.trajectory:
             total = min(total, INTERIOR.warm_barrier * self._cost_scale())
@@ -146,24 +148,24 @@ class InteriorPoint:
     def _reconnect(self, grid: Grid) -> None:
         """The same nodes, on another grid or under other widths."""
         old = self.workspace
-        self._connect(grid, old.reference_in_hand(), old.adjoints.v[old.grid.first][grid.step_of])
+        self._connect(grid, old.current_reference(), old.adjoints.v[old.grid.first][grid.step_of])
 
     def _centre_slacks(self) -> None:
         c = self._rows(self.workspace.E.c)
         # A row that holds keeps holding, so that a thin wall is not stepped into.
-        least = INTERIOR.inside * self.row_sizes
+        least = INTERIOR.inside * self.constraint_sizes
         self.slack = np.where(c < 0, np.maximum(-c, INTERIOR.inside * least), np.maximum(c, least))
         self.nu, self.filter = self.barrier / np.maximum(self.slack, least), None
 
     def _rows(self, c: Array) -> Array:
         return c[self.active] + self.margins
 
-    def _point_in_hand(self, slack_step: Array) -> Point:
+    def _current_point(self, slack_step: Array) -> Point:
         """Also readies `trials` for the points along this step."""
         trials = self.trials
         trials.state_sizes[:], trials.miss_sizes[:] = self.sizes.z[: self.workspace.n], self.sizes.miss
         trials.slack[:], trials.slack_step[:], trials.figures.barrier = self.slack, slack_step, self.barrier
-        measure_in_hand(self.workspace.E, trials, self.cost)
+        measure_current(self.workspace.E, trials, self.cost)
         return self._point_last_measured()
 
     def _point_last_measured(self) -> Point:
@@ -179,7 +181,7 @@ class InteriorPoint:
 
     def _iterate(self) -> NominalStop:
         short_steps, resets, least, improved = 0, 0, np.inf, 0
-        while self.steps < INTERIOR.most_steps and not self.ledger.budget.spent:
+        while self.steps < INTERIOR.max_steps and not self.ledger.budget.spent:
             self.steps += 1
             self.ledger.budget.charge(2 * self.workspace.pass_work + INTERIOR.step_overhead)
             decrement = self._newton_step()
@@ -204,18 +206,18 @@ class InteriorPoint:
                 return NominalStop.STALLED
             self._adapt_stiffness(length)
             short_steps = short_steps + 1 if length < INTERIOR.short_step else 0
-            if not length or short_steps >= INTERIOR.most_short_steps:
-                if (resets := resets + 1) > INTERIOR.most_resets:
+            if not length or short_steps >= INTERIOR.max_short_steps:
+                if (resets := resets + 1) > INTERIOR.max_resets:
                     return NominalStop.NO_DESCENT
                 short_steps = 0
                 self._reset(resets)
-        return NominalStop.BUDGET if self.ledger.budget.spent else NominalStop.MOST_STEPS
+        return NominalStop.BUDGET if self.ledger.budget.spent else NominalStop.ITERATION_LIMIT
 
     def _adapt_stiffness(self, length: float) -> None:
         if length < INTERIOR.good_step:
             if self.terminal_stiffness == INTERIOR.softest and self.reach > INTERIOR.far_reach:
                 # Then it is the cost that pulls the step so far, and the gaps would never close.
-                self.damping = max(self.damping, INTERIOR.damping_fall * INTERIOR.restraint)
+                self.damping = max(self.damping, INTERIOR.damping_fall * INTERIOR.far_damping)
             self.terminal_stiffness = max(self.terminal_stiffness / INTERIOR.softening, INTERIOR.softest)
             most = self.terminal_stiffness * self.sizes.cost / self.sizes.miss
             self.lam = self.lam.clip(-most, most)
@@ -237,7 +239,7 @@ class InteriorPoint:
     def _reset(self, resets: int) -> None:
         """Multipliers that have strained against a linearisation with no solution bend every later model."""
         self.workspace.adjoints.v[:], self.lam = 0.0, 0 * self.lam
-        self.damping = INTERIOR.least_damping * INTERIOR.damping_rise ** (4 + resets)
+        self.damping = INTERIOR.min_damping * INTERIOR.damping_rise ** (4 + resets)
         self.barrier = max(self.barrier, INTERIOR.warm_barrier * self._cost_scale() / max(len(self.slack), 1))
         self.sizes = sizes_of(self.workspace, self.scales)
         self._centre_slacks()
@@ -255,22 +257,22 @@ class InteriorPoint:
         self.stiffness = self.terminal_stiffness * sizes.cost / sizes.miss**2
         if self.guess.elastic:
             self.lam, self.stiffness = 0 * self.lam, np.full(len(targets), self.guess.penalty)
-        W, self.pull = workspace.target_slopes(), self.lam + self.stiffness * targets.miss(E.y)
-        penalties.target_slope[:, :n] = (self.at_slot * self.pull) @ W
+        W, self.pull = workspace.target_jacobian(), self.lam + self.stiffness * targets.miss(E.y)
+        penalties.target_gradient[:, :n] = (self.at_slot * self.pull) @ W
         penalties.target_hessian[:, :n, :n] = (W.T * (self.at_slot * self.stiffness)[:, None]) @ W
         terminal = penalties.target_hessian[-1, :n, :n].copy()
         metric = sizes.cost / (workspace.steps * sizes.z**2)
-        self.damping = self.damping / INTERIOR.damping_fall if self.damping > INTERIOR.least_damping else 0.0
+        self.damping = self.damping / INTERIOR.damping_fall if self.damping > INTERIOR.min_damping else 0.0
         curvature = 1.0
-        while self.damping < INTERIOR.most_damping:
-            if self.damping > INTERIOR.most_newton_damping and curvature:
+        while self.damping < INTERIOR.max_damping:
+            if self.damping > INTERIOR.max_newton_damping and curvature:
                 curvature, self.damping = 0.0, 1.0
             penalties.diagonal[: len(metric)] = self.damping * metric
             penalties.target_hessian[-1, :n, :n] = terminal + np.diag(self.damping * metric[:n])
             if workspace.backward(workspace.path, curvature):
                 shift_path(E, workspace.path, workspace.moments)
                 return workspace.path.totals.predicted_reduction
-            self.damping = max(INTERIOR.damping_rise * self.damping, INTERIOR.least_damping)
+            self.damping = max(INTERIOR.damping_rise * self.damping, INTERIOR.min_damping)
         return np.inf
 
     def _line_search(self) -> float:
@@ -278,7 +280,7 @@ class InteriorPoint:
         workspace, E = self.workspace, self.workspace.E
         shift = workspace.moments.shift[:, : len(self.sizes.z)]
         slack_step = -self._rows(workspace.moments.c) - self.slack
-        now = self.point = self._point_in_hand(slack_step)
+        now = self.point = self._current_point(slack_step)
         elastic = self.pull @ self.plant.targets.whitening @ (workspace.moments.y - E.y) if self.guess.elastic else 0.0
         by_barrier = self.barrier * (slack_step / self.slack).sum()
         slope = (np.vdot(E.l_z[:, : shift.shape[1]], shift) + elastic - by_barrier) / self.sizes.cost
@@ -341,7 +343,7 @@ class InteriorPoint:
         """The gaps are closed by following the last feedback."""
         workspace, plant = self.workspace, self.plant
         K, costate = workspace.feedback(workspace.path), workspace.adjoints.v.copy()
-        trajectory = workspace.follow(workspace.reference_in_hand(K), smoothing_for(plant, self.widths))
+        trajectory = workspace.follow(workspace.current_reference(K), smoothing_for(plant, self.widths))
         trajectory.costate[:] = costate
         nu, finite = np.zeros(self.active.shape), trajectory.finite and stop is not NominalStop.NOT_FINITE
         cost = sharp_cost(workspace, trajectory, K)
@@ -350,7 +352,7 @@ class InteriorPoint:
         violation = (trajectory.c / scales.c).max(initial=0.0)
         infeasibility = max(float(np.linalg.norm(miss)), violation) if finite else np.inf
         if finite:  # the barrier gives every row a trace of a multiplier
-            nu[self.active] = self.nu * (self.slack < INTERIOR.inside * self.row_sizes)
+            nu[self.active] = self.nu * (self.slack < INTERIOR.inside * self.constraint_sizes)
         converged = stop is NominalStop.ARRIVED
         if infeasibility <= OPTIONS.near and (converged or finer_grid(workspace, scales) is None):
             stop = NominalStop.ARRIVED  # if not at an optimum, then at least at the target

@@ -24,8 +24,10 @@ class NominalOptions:
     kept: int = 3  # optima that are handed on, in case the spread makes the best one dear
     kept_in_reserve: int = 12  # of those that are finished anyway, in case no feedback can hold the first few
     coarse_steps: int = 40  # a coarse grid has this many, and serves if the real one has three times more
-    most_detours: int = 40  # searches round obstacles
-    dear_miss: float = 2.0  # costs for each deviation. If the target mean's multiplier is more, a miss is allowed.
+    max_detours: int = 40  # searches round obstacles
+    max_mean_multiplier: float = (
+        2.0  # costs for each deviation. If the target mean's multiplier is more, a miss is allowed.
+    )
     elastic_miss: float = 0.3  # the miss that then costs as much as the trajectory
     budget_share: float = 0.35
 
@@ -50,7 +52,7 @@ class NominalStop(StrEnum):
     ARRIVED = "arrived"
     STALLED = "stalled"  # a far heavier penalty brought it no nearer
     NO_DESCENT = "no descent"
-    MOST_STEPS = "most steps"
+    ITERATION_LIMIT = "iteration limit"
     BUDGET = "budget spent"
     NOT_FINITE = "not finite"
     STIFF = "too stiff"

@@ -51,10 +51,10 @@ def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:
     z[n:] = np.where(np.isfinite(plant.ranges), plant.ranges, z[n:])
     c = np.sqrt((np.nan_to_num(E.c_z[:, :, :nz] * z) ** 2).sum(axis=2).max(axis=0))
     # A definition may be flat just here, as the reach of a straight arm is.
-    least_miss = (E.outputs.source >= n) * np.maximum(np.abs(plant.targets.miss(E.y)), 1.0)
+    min_miss = (E.outputs.source >= n) * np.maximum(np.abs(plant.targets.miss(E.y)), 1.0)
     return Sizes(
         z=z,
         c=np.where(c > 0, c, scales.c),
-        miss=np.linalg.norm(workspace.target_slopes() * z[:n], axis=1).clip(least_miss),
+        miss=np.linalg.norm(workspace.target_jacobian() * z[:n], axis=1).clip(min_miss),
         cost=cost_size(workspace, z) or scales.unit_cost,
     )

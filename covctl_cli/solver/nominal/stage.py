@@ -10,8 +10,8 @@ from covctl_cli.model.grid import grid_of
 from covctl_cli.model.outputs import outputs_of
 from covctl_cli.model.probe import fastest_rate
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.crossings import Obstacles, has_obstacles, with_passages
-from covctl_cli.solver.ddp.substeps import STABLE_STEP, FastModes, most_substeps, stable_grid
+from covctl_cli.solver.ddp.crossings import Obstacles, has_obstacles, with_intersample
+from covctl_cli.solver.ddp.substeps import STABLE_STEP, FastModes, max_substeps, stable_grid
 from covctl_cli.solver.ddp.trajectory import Reference, resampled
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Fallback, Ledger
@@ -48,7 +48,7 @@ def find_nearby(plant: Plant, ledger: Ledger, warm_start: Reference) -> NominalR
     found = _carried_on(workspace, guess, ledger)
     if found.arrives:
         if has_obstacles(plant) and _crosses(plant, found):
-            workspace = Workspace(with_passages(plant), workspace.grid)
+            workspace = Workspace(with_intersample(plant), workspace.grid)
             found = thorough_search(workspace, guess, ledger)
         return NominalResult(plant=workspace.plant, optima=(found,))
     penalty = abs(workspace.connect(guess.reference).cost) + found.scales.unit_cost
@@ -60,7 +60,7 @@ def find_nearby(plant: Plant, ledger: Ledger, warm_start: Reference) -> NominalR
 def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> NominalResult:
     problem, controls, rate = plant.problem, first_controls(plant, ledger), fastest_rate(plant.problem, plant.model)
     workspace = Workspace(plant, stable_grid(plant, rate))
-    fast = problem.scheme == "sde" and rate * problem.horizon > most_substeps(plant)
+    fast = problem.scheme == "sde" and rate * problem.horizon > max_substeps(plant)
     if fast and (stiff := _too_stiff(workspace, controls, ledger)):
         return stiff
 
@@ -70,11 +70,11 @@ def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> Nominal
     found = found or Multistart(workspace, controls, ledger).optima()
     if not has_obstacles(plant):
         return NominalResult(plant=plant, optima=tuple(found))
-    if found[0].arrives and not len(plant.rows.passage_sources) and not _crosses(plant, found[0]):
+    if found[0].arrives and not len(plant.inequalities.intersample_sources) and not _crosses(plant, found[0]):
         return NominalResult(plant=plant, optima=(found[0], *(each for each in found[1:] if not _crosses(plant, each))))
 
     ledger.fallback("nominal", Fallback.DETOUR, "the best path so far passes through an obstacle")
-    walled = Workspace(with_passages(plant), workspace.grid)
+    walled = Workspace(with_intersample(plant), workspace.grid)
     ways = detours(walled, [resumed(walled, found[0]), along_line(plant, controls)], ledger)
     clear = [each for each in found[: OPTIONS.kept] if each.arrives and not _crosses(plant, each)]
     ways += [thorough_search(walled, resumed(walled, each), ledger) for each in clear or found[: not ways]]
@@ -86,7 +86,7 @@ def _with_elastic_target(result: NominalResult, ledger: Ledger) -> NominalResult
     plant, best = result.plant, result.optima[0]
     size = abs(best.trajectory.cost) + best.scales.unit_cost
     far = plant.start_distance > 1
-    dear = best.arrives and far and np.linalg.norm(best.lam) > OPTIONS.dear_miss * size
+    dear = best.arrives and far and np.linalg.norm(best.lam) > OPTIONS.max_mean_multiplier * size
     if not dear or plant.model.linear or plant.problem.settings.moments == "analytic":
         return result
     workspace = Workspace(plant, best.trajectory.grid)
@@ -106,7 +106,7 @@ def _too_stiff(workspace: Workspace, controls: Array, ledger: Ledger) -> Nominal
         reference = along_line(workspace.plant, controls).reference
     modes = FastModes.along(workspace.plant, reference)
     needed = modes.rates @ np.diff(workspace.problem.times)
-    if trajectory.finite and needed <= STABLE_STEP * most_substeps(workspace.plant):
+    if trajectory.finite and needed <= STABLE_STEP * max_substeps(workspace.plant):
         return None
     with ledger.budget.at_most(0.0):
         found = replace(explore(workspace, guess, ledger), stop=NominalStop.STIFF)
@@ -148,13 +148,15 @@ def _coarsened(plant: Plant, time_constants: float) -> Plant | None:
         return range(min(max(first, lowest), highest), max(min(last, highest), lowest) + 1)
 
     rows = replace(
-        plant.rows, steps=steps, each=tuple(replace(row, steps=window(row.steps)) for row in plant.rows.each)
+        plant.inequalities,
+        steps=steps,
+        each=tuple(replace(row, steps=window(row.steps)) for row in plant.inequalities.each),
     )
     states = None if problem.state_guess is None else resampled(problem.state_guess, steps + 1)
     target = problem.target and replace(problem.target, step=steps)
     coarse = replace(problem, steps=steps, scheme="sde", state_guess=states, target=target)
     targets = replace(plant.targets, each=coarse.targets, outputs=outputs_of(coarse))
-    return replace(plant, problem=coarse, rows=rows, targets=targets, idle=plant.idle[:steps])
+    return replace(plant, problem=coarse, inequalities=rows, targets=targets, idle=plant.idle[:steps])
 
 
 def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledger: Ledger) -> list[NominalTrajectory]:

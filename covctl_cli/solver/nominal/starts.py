@@ -15,13 +15,13 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.trajectory import Trajectory
 from covctl_cli.solver.ddp.workspace import Workspace
-from covctl_cli.solver.ledger import LEAST_BUDGET, Ledger
+from covctl_cli.solver.inequalities import Kind
+from covctl_cli.solver.ledger import MIN_BUDGET, Ledger
 from covctl_cli.solver.nominal.guesses import about_line, along_line, nearest_of_many, open_loop, pushed_aside
 from covctl_cli.solver.nominal.integration import ALLOWED_ERROR, finer_grid
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.searches import quick_search, resumed, thorough_search
 from covctl_cli.solver.poles import pole_guards
-from covctl_cli.solver.rows import Kind
 
 CHANCE_OF_NEW_OPTIMUM = 0.05  # at which the searches stop
 MIN_SEARCHES, MAX_SEARCHES = 4, 40
@@ -147,7 +147,7 @@ class Multistart:
     def _allowance(self, batch: _Batch) -> float:
         """A search that runs away takes ever more substeps, and would use up the work of all the others."""
         if not batch.is_random and self._best is None:
-            return WORK_TO_ARRIVE / 2 * self.ledger.budget.total / LEAST_BUDGET
+            return WORK_TO_ARRIVE / 2 * self.ledger.budget.total / MIN_BUDGET
         return SHORT_SEARCH if math.isinf(self._quickest) else max(SHORT_SEARCH, 2 * self._quickest)
 
     def _count(self, found: NominalTrajectory) -> None:
@@ -164,7 +164,7 @@ class Multistart:
     def _has_spent_enough(self) -> bool:
         budget, optima = self.ledger.budget, sum(each.arrives for each in distinct(self.found + self._rough))
         allowed = WORK_PER_OPTIMUM * min(optima, MAX_OPTIMA_PAID_FOR) if optima else WORK_TO_ARRIVE
-        return budget.spent or budget.used - self._counted_from > allowed * budget.total / LEAST_BUDGET
+        return budget.spent or budget.used - self._counted_from > allowed * budget.total / MIN_BUDGET
 
     def _finish_best(self, workspace: Workspace) -> None:
         for rough in distinct(self._rough):
@@ -245,11 +245,11 @@ class Multistart:
 
     def _continuation(self) -> _Batch:
         """The optimum without the user's constraints, which are what keeps many a search from getting under way."""
-        rows = self.plant.rows
+        rows = self.plant.inequalities
         labels = {rows.each[i].label for i in rows.of(Kind.CHANCE, Kind.FACE)}
         if not labels:
             return _Batch(self.coarse, [])
-        relaxed = Workspace(replace(self.plant, rows=rows.without(labels)), self.workspace.grid)
+        relaxed = Workspace(replace(self.plant, inequalities=rows.without(labels)), self.workspace.grid)
         name = "the optimum with no constraints"
         starts = [(quick_search, replace(self.open_loop, trajectory=None, scales=None))] if self.rollout.finite else []
         for search, guess in (*starts, (thorough_search, along_line(self.plant, self.controls))):

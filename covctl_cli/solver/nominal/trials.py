@@ -7,9 +7,9 @@ from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Figures, Indices, Matrix, Record, Vector, blank
 from covctl_cli.solver.ddp.descent import Passes
 from covctl_cli.solver.ddp.expansion import Expansion
-from covctl_cli.solver.ddp.passages import measure_passages
+from covctl_cli.solver.ddp.intersample import measure_intersample
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind
 
 
 class TrialFigures(Figures):
@@ -29,7 +29,7 @@ class Trials(Record):
     walls: Indices  # the passages of obstacles with corners
     to_boundary: float
     margins: Vector
-    row_sizes: Vector
+    constraint_sizes: Vector
     state_sizes: Vector
     miss_sizes: Vector
     slack: Vector  # of the trajectory in hand
@@ -40,9 +40,9 @@ class Trials(Record):
 
 
 def allocate_trials(
-    plant: Plant, margins: Vector, row_sizes: Vector, to_boundary: float, elastic_penalty: float | None
+    plant: Plant, margins: Vector, constraint_sizes: Vector, to_boundary: float, elastic_penalty: float | None
 ) -> Trials:
-    targets, passages = plant.targets, plant.rows.of(Kind.PASSAGE)
+    targets, intersample = plant.targets, plant.inequalities.of(Kind.INTERSAMPLE)
     rows, outputs = blank(len(margins)), blank(len(targets))
     return Trials(
         whitening=targets.whitening,
@@ -50,10 +50,10 @@ def allocate_trials(
         held=targets.held,
         elastic=elastic_penalty is not None,
         penalty=elastic_penalty or 0.0,
-        walls=passages if len(plant.model.priced_kinks) else passages[:0],
+        walls=intersample if len(plant.model.priced_kinks) else intersample[:0],
         to_boundary=to_boundary,
         margins=margins,
-        row_sizes=row_sizes,
+        constraint_sizes=constraint_sizes,
         state_sizes=blank(plant.model.n),
         miss_sizes=outputs,
         slack=rows,
@@ -81,7 +81,7 @@ def _measure(E: Expansion, T: Trials, cost: float, y: Vector, gap: Matrix, c: Ma
     for k in range(len(c)):
         for i in range(c.shape[1]):
             if E.applies[k, i]:
-                rows += abs(c[k, i] + T.margins[row] + slack[row]) / T.row_sizes[row]
+                rows += abs(c[k, i] + T.margins[row] + slack[row]) / T.constraint_sizes[row]
                 logarithms += math.log(slack[row])
                 row += 1
     T.figures.infeasibility = defects + rows / E.grid.steps
@@ -109,7 +109,7 @@ def _move_slacks(E: Expansion, T: Trials, c: Matrix, length: float, nonlinear: i
 
 
 @kernel
-def measure_in_hand(E: Expansion, T: Trials, cost: float) -> None:
+def measure_current(E: Expansion, T: Trials, cost: float) -> None:
     _measure(E, T, cost, E.y, E.gap, E.c, T.slack)
 
 
@@ -117,8 +117,8 @@ def measure_in_hand(E: Expansion, T: Trials, cost: float) -> None:
 def measure_rollout(P: Passes, T: Trials, lane: int, nonlinear: int) -> int:
     """0 if it steps into a thin wall, inside which no slope points to the end."""
     E, rollouts = P.E, P.rollouts
-    if len(P.passages.sources):
-        measure_passages(E, P.passages, rollouts, lane)
+    if len(P.intersample.sources):
+        measure_intersample(E, P.intersample, rollouts, lane)
     if _enters_a_wall(E, T, rollouts.c[lane]):
         return 0
     _move_slacks(E, T, rollouts.c[lane], rollouts.alpha[lane], nonlinear)

@@ -24,7 +24,7 @@ def _continued(plant: Plant) -> NDArray[np.bool_]:
 
 
 def _narrowest(plant: Plant, kinks: Kinks, scales: Scales) -> Array:
-    return np.maximum(kinks.least_widths(), np.where(_continued(plant), LEAST, INCIDENTAL) * kinks.change_by(scales.z))
+    return np.maximum(kinks.min_widths(), np.where(_continued(plant), LEAST, INCIDENTAL) * kinks.change_by(scales.z))
 
 
 def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: bool) -> Array:

@@ -34,10 +34,10 @@ class Paths(Record):
     y: Stack  # (blocks, r, BLOCK)
     cost: Matrix  # (blocks, BLOCK)
     # The slopes of the sum, for each unit of a path's weight:
-    cost_slope: Matrix  # (blocks, BLOCK)
-    y_slope: Stack  # (blocks, r, BLOCK)
-    z_slope: Matrix  # (N + 1, n + m) in each z, the same on all paths
-    row_slope: Stack  # (N + 1, sampled rows, 3) in a row, as a + b d + c d²
+    cost_gradient: Matrix  # (blocks, BLOCK)
+    y_gradient: Stack  # (blocks, r, BLOCK)
+    z_gradient: Matrix  # (N + 1, n + m) in each z, the same on all paths
+    constraint_gradient: Stack  # (N + 1, sampled rows, 3) in a row, as a + b d + c d²
 
 
 class Worker(Record):
@@ -46,7 +46,7 @@ class Worker(Record):
     real: Reverse
     believed: Reverse  # its lanes are the state's belief
     state: ControllerState
-    row_sums: Stack  # (N + 1, sampled rows, 3) of d, d² and d³
+    constraint_sums: Stack  # (N + 1, sampled rows, 3) of d, d² and d³
     gradient: Stack  # (N, m, n + 1) in K[k], and then in u_ref[k]
 
 
@@ -57,9 +57,9 @@ def _sum_rows(paths: Paths, work: Worker, block: int, k: int) -> None:
         for q in range(PACKS):
             d, weight = packed(work.real.lanes.out)[i, q] - paths.centre[k, i], packed(paths.weight)[block, q]
             first, second, third = first + weight * d, second + weight * d * d, third + weight * d * d * d
-        work.row_sums[k, i, 0] += total(first)
-        work.row_sums[k, i, 1] += total(second)
-        work.row_sums[k, i, 2] += total(third)
+        work.constraint_sums[k, i, 0] += total(first)
+        work.constraint_sums[k, i, 1] += total(second)
+        work.constraint_sums[k, i, 2] += total(third)
 
 
 def _control(paths: Paths, work: Worker, block: int, k: int) -> None:
@@ -105,7 +105,7 @@ def _add_output_slopes(paths: Paths, work: Reverse, block: int, k: int) -> None:
         source = outputs.source[i]
         row = work.costate[source] if source < model.n else work.in_output[source - model.n]
         for q in range(PACKS if outputs.step[i] == k else 0):
-            packed(row)[q] += weight[block, q] * packed(paths.y_slope)[block, i, q]
+            packed(row)[q] += weight[block, q] * packed(paths.y_gradient)[block, i, q]
     if model.outputs.outputs:
         evaluate(model, OUTPUTS + FIRST, work.lanes.z, work.first[0], PACKS)
         pull_back(model.outputs, work.first[0], work.in_output, work.costate)
@@ -116,17 +116,17 @@ def _add_slopes_at(paths: Paths, work: Reverse, block: int, k: int) -> None:
     family, weight, binds = paths.model.constraints, packed(paths.weight), False
     if paths.outputs.slot_at[k] >= 0:
         _add_output_slopes(paths, work, block, k)
-    for a in range(paths.z_slope.shape[1]):
-        if paths.z_slope[k, a]:
-            add_vector(work.costate[a], paths.z_slope[k, a], paths.weight[block])
+    for a in range(paths.z_gradient.shape[1]):
+        if paths.z_gradient[k, a]:
+            add_vector(work.costate[a], paths.z_gradient[k, a], paths.weight[block])
     for i in range(paths.centre.shape[1]):
-        binds |= paths.row_slope[k, i, 0] != 0.0 or paths.row_slope[k, i, 1] != 0.0
+        binds |= paths.constraint_gradient[k, i, 0] != 0.0 or paths.constraint_gradient[k, i, 1] != 0.0
     if binds:
         evaluate(paths.model, CONSTRAINTS + FIRST, work.lanes.z, work.first[0], PACKS)
         for i in range(family.outputs):
             fill(work.in_output[i], 0.0)
             for q in range(PACKS if i < paths.centre.shape[1] else 0):
-                d, slope = packed(work.first)[0, i, q] - paths.centre[k, i], paths.row_slope[k, i]
+                d, slope = packed(work.first)[0, i, q] - paths.centre[k, i], paths.constraint_gradient[k, i]
                 packed(work.in_output)[i, q] = weight[block, q] * (slope[0] + d * (slope[1] + d * slope[2]))
         pull_back(family, work.first[0], work.in_output, work.costate)
 
@@ -135,7 +135,7 @@ def _through_saturation(controller: Controller, state: ControllerState, u: Matri
     """A clipped control has no slope, and controls that are scaled back have none along themselves."""
     slope, m = packed(slopes), len(state.asked)
     for limit in range(len(state.norms)):
-        most = controller.most_norm[limit]
+        most = controller.max_norm[limit]
         for q in range(PACKS):
             along, norm = splat(0.0), packed(state.norms)[limit, q]
             for i in range(m):
@@ -201,13 +201,13 @@ def run_backward(paths: Paths, work: Worker, first_block: int, stop_block: int) 
             if len(paths.prior):
                 fill(work.believed.costate[a], 0.0)
         for q in range(PACKS):
-            packed(real.cost_slope)[q] = packed(paths.weight)[block, q] * packed(paths.cost_slope)[block, q]
+            packed(real.cost_gradient)[q] = packed(paths.weight)[block, q] * packed(paths.cost_gradient)[block, q]
         for k in range(grid.steps, -1, -1):
             copy_matrix(real.lanes.z, paths.z[block, k], model.n + model.m)
             begin_substep(model, grid, real.lanes, grid.first[k])
             if k == grid.steps:
                 evaluate(model, model.terminal.part + FIRST, real.lanes.z, real.first[0], PACKS)
-                copy_vector(real.in_output[0], real.cost_slope)
+                copy_vector(real.in_output[0], real.cost_gradient)
                 pull_back(model.terminal, real.first[0], real.in_output, real.costate)
             else:
                 _control(paths, work, block, k)

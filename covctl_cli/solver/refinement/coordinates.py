@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.matrices import as_matrix, as_vector, symmetric_kronecker
-from covctl_cli.solver.matrix_free.gram import Cells, Gram
+from covctl_cli.solver.matrix_free.gram import Gram, StepConstraints
 from covctl_cli.solver.matrix_free.loop import Loop, step_maps
 from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.steering.result import SubproblemSolution
@@ -22,7 +22,7 @@ THIN = 1e-4  # added to the states' correlations. Less lets a gain act on a dire
 # not been read yet, and a descent would put vast gains there, which the linearised loop then takes for a firm hold.
 OF_THE_ERROR = 1e-2
 CERTAIN = 1e-7  # of a state's scale: a smaller deviation is rounding
-LEAST_UNCLIPPED = 0.05  # the share of the paths that a saturated control is taken to act on
+MIN_UNCLIPPED = 0.05  # the share of the paths that a saturated control is taken to act on
 
 
 class Coordinates:
@@ -32,7 +32,7 @@ class Coordinates:
         plant, controller, n = ensemble.plant, ensemble.controller, ensemble.plant.model.n
         self.ensemble, self.mean_z = ensemble, ensemble.mean_z()
         centre, Sigma = ensemble.feedback_moments()
-        passed = ensemble.saturation_slopes()
+        passed = ensemble.saturation_jacobians()
         self.origin = centred(ensemble, np.vstack((centre, self.mean_z[-1, :n])))
         controller.x_ref[:] = self.origin.x
         self.R = solution.R.copy()
@@ -46,7 +46,7 @@ class Coordinates:
             correlations += OF_THE_ERROR * errors[:, None] * np.eye(n)
         self.W = np.linalg.inv(np.linalg.cholesky(correlations)) * inverse_std[:, None]
         self.whitened_Sigma = self.W @ Sigma
-        lacking = (LEAST_UNCLIPPED - passed.diagonal(axis1=1, axis2=2)).clip(0.0)
+        lacking = (MIN_UNCLIPPED - passed.diagonal(axis1=1, axis2=2)).clip(0.0)
         self.passed = passed + lacking[:, None] * np.eye(plant.model.m)
 
         self.workspace = workspace = ensemble.workspace
@@ -148,7 +148,7 @@ class MatrixFreeJacobian:
         targets, self._root = workspace.plant.targets, coordinates.whitened_Sigma
         loop = Loop(step_maps(workspace.E), workspace.feedback(workspace.gains), coordinates.R @ coordinates.passed.mT)
         slopes = workspace.E.c_z[steps, rows, : workspace.n + workspace.m]
-        outputs = Cells(steps=steps, slopes=slopes, weights=spread_weights, mix=mix)
+        outputs = StepConstraints(steps=steps, slopes=slopes, weights=spread_weights, mix=mix)
         self.gram = Gram(targets, W, np.flatnonzero(targets.held), outputs, loop, loop, self._root.mT @ self._root)
 
     def times(self, point: Array) -> Array:

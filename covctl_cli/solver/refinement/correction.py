@@ -26,7 +26,9 @@ def newton(problem: SampledProblem, sample: Sample) -> Sample:
     """From `sample`, which must be the last that was simulated. So is the result, which may be `sample` itself."""
     length, latest, updated = 1.0, sample, None
     for _ in range(MAX_NEWTON_STEPS):
-        if problem.has_new_rows(sample) or problem.jacobian.mix is not None:  # the shares of a joint risk have moved
+        if (
+            problem.has_new_constraints(sample) or problem.jacobian.mix is not None
+        ):  # the shares of a joint risk have moved
             problem.linearise(sample)
             updated = None
         before, y = problem.duals, problem.y
@@ -121,4 +123,6 @@ def _caution(trial: Trial, failed_checks: int, tolerance: float) -> Caution:
     moments, growth = trial.evaluation.moments, BACK_OFF_GROWTH ** (failed_checks - 1)
     # A spread that is aimed at its very limit fails half of all checks whose noise exceeds the tolerance.
     too_wide = moments.covariance_error.value > tolerance
-    return Caution(rows=growth * BACK_OFF, spread=min(moments.sampling_error, growth * tolerance) if too_wide else 0.0)
+    return Caution(
+        inequalities=growth * BACK_OFF, spread=min(moments.sampling_error, growth * tolerance) if too_wide else 0.0
+    )

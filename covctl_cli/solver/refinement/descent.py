@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.ledger import Fallback
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.refinement.correction import corrected, newton, projected
@@ -19,7 +20,6 @@ from covctl_cli.solver.refinement.lagrangian import Minimiser, predicted_reducti
 from covctl_cli.solver.refinement.refiner import Refiner
 from covctl_cli.solver.refinement.sampled_problem import Sample, SampledProblem
 from covctl_cli.solver.refinement.trial import Trial
-from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Policy
 from covctl_cli.solver.steering.result import policy_of
 from covctl_cli.solver.steering.steerer import Steerer
@@ -109,8 +109,10 @@ def _hidden_cost(trial: Trial, problem: SampledProblem) -> float:
     """Of steering's back-off from the limits, and of the paths that are too rare to be in the ensemble."""
     iterate, subproblem, cost = trial.solution.iterate, trial.solution.subproblem, trial.evaluation.moments.cost
     assert iterate.deviation is not None
-    back_off = (iterate.nu * iterate.deviation * subproblem.quantiles)[:, subproblem.plant.rows.of(Kind.LIMIT)].sum()
-    return float(back_off) + max(cost.value - cost.sampling_error - problem.origin.flight.cost, 0.0)
+    back_off = (iterate.nu * iterate.deviation * subproblem.quantiles)[
+        :, subproblem.plant.inequalities.of(Kind.LIMIT)
+    ].sum()
+    return float(back_off) + max(cost.value - cost.sampling_error - problem.origin.rollout.cost, 0.0)
 
 
 def _with_curvature(refiner: Refiner, trial: Trial) -> Trial | None:
@@ -205,7 +207,7 @@ def _backtrack(refiner: Refiner, trial: Trial, problem: SampledProblem, sample: 
 
 def _gain(before: Trial, after: Trial) -> float:
     """The fall of the exact-penalty merit. It prices the violations that sampling error excuses."""
-    duals, rows = after.duals, after.candidate.plant.rows
+    duals, rows = after.duals, after.candidate.plant.inequalities
     nu = np.hstack((duals.nu[:, : len(rows.sampled)], duals.nu[:, len(rows) :]))
 
     def merit(trial: Trial) -> float:

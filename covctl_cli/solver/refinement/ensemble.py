@@ -9,6 +9,7 @@ from covctl_cli.model.grid import Grid, lanes_of
 from covctl_cli.native.record import blank
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.controller import BLOCK, Controller, Onboard, allocate_state, controller_of
 from covctl_cli.solver.montecarlo.linear_loop import start_roots
@@ -19,28 +20,27 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.refinement.adjoint import Paths, Worker, run_backward, run_forward
 from covctl_cli.solver.refinement.noise import whitened_noise
 from covctl_cli.solver.refinement.reverse import allocate_reverse
-from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Policy
 
 WORKERS = 4  # shares of the blocks; fixed, so that the sums do not depend on the threads
 ADJOINT_WORK = 2.5  # forward passes
 # A few paths have louder noise and little weight. They stand for the tails, which a policy would else neglect.
-LOUD_SHARE, LOUD_SCALE = 1 / 8, 1.6
+INFLATED_SHARE, INFLATION = 1 / 8, 1.6
 # A path has run away if its cost or its squared miss is this many times that at a typical quantile.
 FAR_OUT, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
 
 
 @dataclass(frozen=True, eq=False)
-class Flight:
+class Rollout:
     """Weighted moments of the paths under one policy."""
 
     cost: float
     ends: Array  # (blocks, r, BLOCK) whitened; about their own mean where that is free
     mean: Array
     covariance: Array
-    row_means: Array  # (N + 1, sampled rows)
-    row_variances: Array
-    row_third_moments: Array  # central
+    constraint_means: Array  # (N + 1, sampled rows)
+    constraint_variances: Array
+    constraint_third_moments: Array  # central
 
 
 class Ensemble:
@@ -59,7 +59,7 @@ class Ensemble:
         model, problem, points = plant.model, plant.problem, grid.steps + 1
         root, estimate_root = start_roots(problem)
         start, self._noise, readings, weight = _draw(plant, grid, root.shape[1], blocks, tail_weight)
-        blocks, rows, mean = len(weight), len(plant.rows.sampled), problem.initial_mean
+        blocks, rows, mean = len(weight), len(plant.inequalities.sampled), problem.initial_mean
         estimates = blank(blocks if policy.filter else 0, grid.steps, model.n, BLOCK)
         outputs = blank(blocks, len(plant.targets), BLOCK)
         self.paths = Paths(
@@ -77,10 +77,10 @@ class Ensemble:
             prior=estimates,
             estimate=estimates,
             y=outputs,
-            cost_slope=np.ones(weight.shape),
-            y_slope=outputs,
-            z_slope=blank(points, model.n + model.m),
-            row_slope=blank(points, rows, 3),
+            cost_gradient=np.ones(weight.shape),
+            y_gradient=outputs,
+            z_gradient=blank(points, model.n + model.m),
+            constraint_gradient=blank(points, rows, 3),
         )
         if policy.filter:
             self.paths.prior[:, 0] = mean[:, None] + estimate_root @ start
@@ -99,7 +99,7 @@ class Ensemble:
             real=allocate_reverse(model, self.grid, lanes_of(model, BLOCK), self._noise),
             believed=allocate_reverse(model, self.grid, state.belief, None),
             state=state,
-            row_sums=blank(*self.paths.row_slope.shape),
+            constraint_sums=blank(*self.paths.constraint_gradient.shape),
             gradient=blank(self.grid.steps, model.m, model.n + 1),
         )
 
@@ -108,42 +108,44 @@ class Ensemble:
 
         def run_share(share: int) -> None:
             worker, first, stop = self._workers[share], share * blocks // WORKERS, (share + 1) * blocks // WORKERS
-            (worker.gradient if backward else worker.row_sums)[:] = 0.0
+            (worker.gradient if backward else worker.constraint_sums)[:] = 0.0
             (run_backward if backward else run_forward)(self.paths, worker, first, stop)
 
         with self.ledger.timing("sample"):
             list(in_order(run_share, range(WORKERS), self.ledger.threads))
         self.ledger.budget.charge(self.work * (ADJOINT_WORK if backward else 1))
 
-    def fly(self) -> Flight:
+    def simulate(self) -> Rollout:
         """Under the controller as it stands. If a path is lost, some figure is not finite."""
         self._run(backward=False)
         paths, targets = self.paths, self.plant.targets
         ends = targets.whitening @ paths.y - targets.offset[:, None]
         mean = np.einsum("brl,bl->r", ends, paths.weight)
         spread, mean = ends - mean[:, None], mean * targets.held
-        offsets, squares, cubes = np.sum([worker.row_sums for worker in self._workers], axis=0).transpose(2, 0, 1)
-        return Flight(
+        offsets, squares, cubes = np.sum([worker.constraint_sums for worker in self._workers], axis=0).transpose(
+            2, 0, 1
+        )
+        return Rollout(
             cost=float(np.vdot(paths.weight, paths.cost)),
             ends=spread + mean[:, None],
             mean=mean,
             covariance=((spread * paths.weight[:, None]) @ spread.mT).sum(axis=0),
-            row_means=paths.centre + offsets,
-            row_variances=np.maximum(squares - offsets**2, 0.0),
-            row_third_moments=cubes - 3 * offsets * squares + 2 * offsets**3,
+            constraint_means=paths.centre + offsets,
+            constraint_variances=np.maximum(squares - offsets**2, 0.0),
+            constraint_third_moments=cubes - 3 * offsets * squares + 2 * offsets**3,
         )
 
-    def first_flight(self) -> Flight:
+    def first_rollout(self) -> Rollout:
         """Drops any pair of paths that the policy loses already. Their gradients would drown all the others'."""
-        flight, paths = self.fly(), self.paths
+        rollout, paths = self.simulate(), self.paths
         lost = ~((np.abs(paths.z[:, -1]).max(axis=1) < ESCAPED) & (np.abs(paths.cost) < ESCAPED))
         lost |= ~np.isfinite(paths.y).all(axis=1)
         if not lost.all():
             lost |= _far_out(self._squared_misses(lost), lost) | _far_out(paths.cost, lost)
         if lost.any():
             self._drop(lost)
-            flight = self.fly()
-        return flight
+            rollout = self.simulate()
+        return rollout
 
     def _drop(self, lost: NDArray[np.bool_]) -> None:
         """With their mirror images."""
@@ -184,11 +186,11 @@ class Ensemble:
             covariances += (spread * weight) @ spread.mT
         return mean[:, :, 0], covariances
 
-    def saturation_slopes(self) -> Array:
+    def saturation_jacobians(self) -> Array:
         """(N, m, m) the mean slope of the controls in those that are asked for."""
         controller, weight, m = self.controller, self.paths.weight, self.plant.model.m
         slopes = np.tile(np.eye(m), (self.grid.steps, 1, 1))
-        if not self.plant.rows.of(Kind.LIMIT).size:
+        if not self.plant.inequalities.of(Kind.LIMIT).size:
             return slopes
         lower, upper = controller.lower[:, None], controller.upper[:, None]
         asked = controller.u_ref[:, :, None] + controller.K @ (self._acted_on() - controller.x_ref[:-1, :, None])
@@ -212,8 +214,8 @@ def _draw(plant: Plant, grid: Grid, normals: int, blocks: int, tail_weight: floa
     """Standard normals for the start, the increments and the readings, in the kernels' layout; and the weights."""
     half, shapes = BLOCK // 2, ((int(grid.first[-1]), plant.model.p), (grid.steps, len(plant.problem.sensors)))
     random = np.random.default_rng(stream_of(plant.problem.settings.seed, "refinement") % 2**63)
-    sets = [(blocks, ((1 - tail_weight * LOUD_SCALE**2) / (1 - tail_weight)) ** 0.5, 1 - tail_weight)]
-    sets += [(max(int(LOUD_SHARE * blocks), 1), LOUD_SCALE, tail_weight)] * bool(tail_weight)
+    sets = [(blocks, ((1 - tail_weight * INFLATION**2) / (1 - tail_weight)) ** 0.5, 1 - tail_weight)]
+    sets += [(max(int(INFLATED_SHARE * blocks), 1), INFLATION, tail_weight)] * bool(tail_weight)
     total = sum(count for count, _, _ in sets)
     start, weight = np.empty((total, normals, half)), np.empty((total, BLOCK))
     series, first = [np.empty((total, *shape, half)) for shape in shapes], 0

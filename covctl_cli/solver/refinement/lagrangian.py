@@ -120,7 +120,7 @@ class Minimiser:
             self._inverse_hessian.learn(sample.point - self.sample.point, new_gradient - gradient)
             self.sample, gradient = sample, new_gradient
             is_done = not self.cost_weight and problem.violation(sample) <= SMALL_VIOLATION * problem.tolerance
-            if is_done or self.at_boundary or problem.has_new_rows(sample):
+            if is_done or self.at_boundary or problem.has_new_constraints(sample):
                 break
         problem.adopt(y)
         return first_value - value

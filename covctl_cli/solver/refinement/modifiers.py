@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.matrices import distortion_between
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
-from covctl_cli.solver.rows import quantile
 from covctl_cli.solver.steering.result import Iterate, Subproblem, SubproblemSolution
 
 
@@ -33,7 +33,7 @@ def modified(solution: SubproblemSolution, evaluation: Evaluation, overshoot: fl
 
 def _back_offs(solution: SubproblemSolution, evaluation: Evaluation, overshoot: float) -> tuple[Array, Array]:
     """The margins (N + 1, C) and the quantiles (C,). No constraint is loosened: a later descent takes up any slack."""
-    subproblem, iterate, rows = solution.subproblem, solution.iterate, solution.subproblem.plant.rows
+    subproblem, iterate, rows = solution.subproblem, solution.iterate, solution.subproblem.plant.inequalities
     margins, quantiles, sampled = np.zeros(rows.applies.shape), subproblem.quantiles.copy(), slice(len(rows.sampled))
     if iterate.deviation is None or iterate.excess is None:
         return margins, quantiles

@@ -13,8 +13,8 @@ from covctl_cli.solver.steering.cone_program import Y, allocate_cone_program, so
 from covctl_cli.solver.targets import Targets
 
 # Ridges on the metric. More makes a constraint softer where the linearised loop has little hold, and slower to meet.
-MOMENT_RIDGE, ROW_RIDGE = 1e-6, 1e-3  # of its diagonal
-DEAREST_MISS = 100.0  # costs: the most that a miss of one deviation adds to a multiplier in one update
+MOMENT_RIDGE, CONSTRAINT_RIDGE = 1e-6, 1e-3  # of its diagonal
+MAX_VIOLATION_PRICE = 100.0  # costs: the most that a miss of one deviation adds to a multiplier in one update
 PRECISION = 1e-11  # of the cost, in the cone program; a line search must not see its noise
 MATRIX_FREE_PRECISION = 1e-8  # each further digit costs as much as the first
 
@@ -35,20 +35,22 @@ class Duals:
         return cls(lam=lam, gamma=as_matrix(entries, targets.pairs, len(targets)), nu=nu)
 
 
-def _ridge(diagonal: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> Array:
-    squares = np.concatenate((units[targets.held > 0] ** 2, np.ones(len(targets.pairs)), row_units**2))
-    shares = np.append(np.full(len(diagonal) - len(row_units), MOMENT_RIDGE), np.full(len(row_units), ROW_RIDGE))
-    return shares * diagonal + squares / (DEAREST_MISS * cost_scale)
+def _ridge(diagonal: Array, targets: Targets, units: Array, constraint_units: Array, cost_scale: float) -> Array:
+    squares = np.concatenate((units[targets.held > 0] ** 2, np.ones(len(targets.pairs)), constraint_units**2))
+    shares = np.append(
+        np.full(len(diagonal) - len(constraint_units), MOMENT_RIDGE), np.full(len(constraint_units), CONSTRAINT_RIDGE)
+    )
+    return shares * diagonal + squares / (MAX_VIOLATION_PRICE * cost_scale)
 
 
 class Metric:
     """M ≈ J Jᵀ. Under it a residual is measured by what closing it would cost, whatever its units."""
 
-    def __init__(self, gram: Array, targets: Targets, units: Array, row_units: Array, cost_scale: float) -> None:
+    def __init__(self, gram: Array, targets: Targets, units: Array, constraint_units: Array, cost_scale: float) -> None:
         """`units` are those of the targets' means."""
         self.order = order = int(targets.held.sum())
         self.cost_scale = cost_scale
-        self.M = gram + np.diag(_ridge(gram.diagonal(), targets, units, row_units, cost_scale))
+        self.M = gram + np.diag(_ridge(gram.diagonal(), targets, units, constraint_units, cost_scale))
         # λ is free, so it is eliminated, and a cone program finds the rest.
         self._mean_inverse = np.linalg.inv(self.M[:order, :order])
         self._coupling = self.M[order:, :order] @ self._mean_inverse
@@ -73,8 +75,8 @@ class Metric:
 class MatrixFreeMetric:
     """The same, where M is too large to form."""
 
-    def __init__(self, gram: Gram, units: Array, row_units: Array, cost_scale: float) -> None:
-        ridge = _ridge(gram.diagonal, gram.targets, units, row_units, cost_scale)
+    def __init__(self, gram: Gram, units: Array, constraint_units: Array, cost_scale: float) -> None:
+        ridge = _ridge(gram.diagonal, gram.targets, units, constraint_units, cost_scale)
         ridge[gram.entries] = ridge[gram.entries].min(initial=np.inf)  # so that it is the same in every basis
         self._program, self.cost_scale, self.work = MatrixFreeProgram(gram, ridge), cost_scale, 0.0
 

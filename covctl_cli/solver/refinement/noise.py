@@ -25,8 +25,8 @@ def whitened_noise(random: np.random.Generator, pairs: int, n: int, *shapes: tup
     start, series = random.standard_normal((pairs, n)), [random.standard_normal((pairs, *shape)) for shape in shapes]
     if n > WHITENED_SHARE * pairs:
         return Noise(start=start, series=series)
-    most_runs = int(WHITENED_SHARE * pairs - n) // max(sum(sources for _, sources in shapes), 1)
-    firsts = [np.arange(runs := min(times, most_runs)) * times // max(runs, 1) for times, _ in shapes]
+    max_runs = int(WHITENED_SHARE * pairs - n) // max(sum(sources for _, sources in shapes), 1)
+    firsts = [np.arange(runs := min(times, max_runs)) * times // max(runs, 1) for times, _ in shapes]
     lengths = [np.diff(each, append=times) for each, (times, _) in zip(firsts, shapes, strict=True)]
     sums = [
         each if len(first) == each.shape[1] else np.add.reduceat(each, first, axis=1) / length[:, None] ** 0.5

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.problem.definition import Array
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.montecarlo.estimates import SampledMoments
-from covctl_cli.solver.rows import quantile
 
-MOST_ORDER = 4.0  # of the moment. A higher one looks farther into the tail, and at fewer paths.
+MAX_ORDER = 4.0  # of the moment. A higher one looks farther into the tail, and at fewer paths.
 
 
 def _upper_moment(costs: Array, weights: Array | float, order: float) -> tuple[float, Array]:
@@ -34,7 +34,7 @@ class Objective:
     def fitted_to(cls, moments: SampledMoments) -> "Objective":
         if moments.quantile is None or not len(costs := moments.costs):
             return cls()
-        order = min(max(1 + quantile(1 - moments.quantile) ** 2, 2.0), MOST_ORDER)  # its weight then peaks there
+        order = min(max(1 + quantile(1 - moments.quantile) ** 2, 2.0), MAX_ORDER)  # its weight then peaks there
         moment = _upper_moment(costs, 1 / len(costs), order)[0]
         return cls(multiple=(moments.objective - costs.mean()) / moment if moment > 0 else 0.0, order=order)
 

@@ -29,7 +29,7 @@ from covctl_cli.solver.steering.result import SubproblemSolution, policy_of
 # An ensemble for corrections has this many blocks of paths, or as many as one rollout of this much work allows.
 CORRECTION_BLOCKS, CORRECTION_WORK = 16, 2e7
 MIN_BLOCKS = 4
-TILTED_SHARE = 0.25  # of the importance-sampled paths that refuted a policy, for each later one
+IMPORTANCE_SHARE = 0.25  # of the importance-sampled paths that refuted a policy, for each later one
 PATHS_PER_OUTPUT = 10  # with fewer, their covariance is too far from the real one to calibrate
 KINK_WIDTH = 0.25  # of the planner's narrowest; a kink that no path straddles would else stop a line search
 MIN_KINK_WIDTH = 1e-7  # of what one scale moves its argument by; it keeps a norm's gradient finite at zero
@@ -44,7 +44,11 @@ def needs_refinement(plant: Plant) -> bool:
 
 def first_duals(solution: SubproblemSolution) -> Duals:
     """Those of a joint constraint's faces become its own."""
-    iterate, rows, multipliers = solution.iterate, solution.subproblem.plant.rows, solution.candidate.multipliers
+    iterate, rows, multipliers = (
+        solution.iterate,
+        solution.subproblem.plant.inequalities,
+        solution.candidate.multipliers,
+    )
     nu = np.hstack((iterate.nu, np.zeros((len(iterate.nu), len(rows.joints)))))
     for column, joint in enumerate(rows.joints if iterate.deviation is not None else (), start=len(rows)):
         assert iterate.deviation is not None
@@ -75,7 +79,7 @@ class Refiner:
     def hold_out(self, evaluation: Evaluation) -> None:
         """Judges later policies on these paths. A rare path that has defeated one policy is then met by the next."""
         self._stream, self._paths = evaluation.accumulator.stream, evaluation.accumulator.paths
-        self._tilted = int(TILTED_SHARE * evaluation.tails.paths) if evaluation.tails else 0
+        self._tilted = int(IMPORTANCE_SHARE * evaluation.tails.paths) if evaluation.tails else 0
 
     def first_trial(self, solution: SubproblemSolution) -> Trial:
         evaluation = self._evaluated(solution.candidate, 0)
@@ -134,7 +138,7 @@ class Refiner:
             return np.zeros(0)
         kinks = Kinks(self.plant, solution.iterate.trajectory.nodes)
         floor = MIN_KINK_WIDTH * kinks.change_by(solution.iterate.scales.z)
-        widths = np.maximum(KINK_WIDTH * kinks.least_widths(), floor)
+        widths = np.maximum(KINK_WIDTH * kinks.min_widths(), floor)
         return np.append(widths, 0 * widths)
 
     def problem_at(self, trial: Trial, caution: Caution = NO_CAUTION) -> SampledProblem:
@@ -149,16 +153,16 @@ class Refiner:
     def candidate_at(self, trial: Trial, problem: SampledProblem, sample: Sample) -> Candidate:
         """`problem` is about `trial`, and `sample` must be the last that was simulated."""
         duals, ensemble, before = problem.duals, problem.ensemble, trial.candidate
-        nu = problem.rows.on_cells(sample.rows, duals.nu)
+        nu = problem.inequalities.on_cells(sample.inequalities, duals.nu)
         multipliers = replace(
             before.multipliers,
             mean=duals.lam,
             covariance=duals.gamma,
-            constraints=self.plant.rows.by_constraint(nu, len(self.plant.problem.constraints)),
+            constraints=self.plant.inequalities.by_constraint(nu, len(self.plant.problem.constraints)),
         )
         policy = policy_of(self.plant, centred(ensemble, ensemble.mean_z()), before.policy.filter)
-        predicted = sample.flight.cost
+        predicted = sample.rollout.cost
         if trial.origin is None:  # the paths of a correction are few, so only their change is trusted
-            predicted += before.predicted_cost - problem.origin.flight.cost
+            predicted += before.predicted_cost - problem.origin.rollout.cost
         self.ledger.counts["corrections"] += 1
         return replace(before, policy=policy, multipliers=multipliers, predicted_cost=predicted)

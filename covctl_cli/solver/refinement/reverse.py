@@ -23,7 +23,7 @@ class Reverse(Record):
     lanes: Lanes
     noisy: bool
     noise: Stacks  # (blocks, J, p, BLOCK / 2) standard normals; a block's second half mirrors them
-    cost_slope: Vector  # (BLOCK,) in each path's cost
+    cost_gradient: Vector  # (BLOCK,) in each path's cost
     starts: Stack  # (the most substeps in a step, the model's inputs, BLOCK)
     first: Stack  # (stages and one more, values and first derivatives, BLOCK); the last is the diffusion's
     costate: Matrix  # (n + m, BLOCK)
@@ -39,7 +39,7 @@ def allocate_reverse(model: Model, grid: Grid, lanes: Lanes, noise: Stacks | Non
         lanes=lanes,
         noisy=noise is not None,
         noise=blank(0, 0, 0, 0) if noise is None else noise,
-        cost_slope=blank(BLOCK),
+        cost_gradient=blank(BLOCK),
         starts=blank(int(grid.substeps.max()) + 1, model.inputs, width),
         first=blank(len(grid.nodes) + 1, model.most_outputs, width),
         costate=blank(model.n + model.m, width),
@@ -127,7 +127,7 @@ def _substep_back(model: Model, grid: Grid, work: Reverse, h: float, lapse: floa
                 own = grid.weights[stage] * h * packed(work.later)[a, q]
                 packed(work.in_output)[a, q] = own + reach * packed(work.in_point)[a, q]
         fill(work.in_output[n], 0.0)
-        add_vector(work.in_output[n], grid.weights[stage] * h, work.cost_slope)
+        add_vector(work.in_output[n], grid.weights[stage] * h, work.cost_gradient)
         for a in range(n + model.m):
             add_vector(work.costate[a], 1.0, work.in_point[a])
             fill(work.in_point[a], 0.0)

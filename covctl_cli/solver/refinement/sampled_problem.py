@@ -12,18 +12,18 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.matrices import as_vector, distortion_between
 from covctl_cli.solver.matrix_free.gram import is_better_matrix_free, product_work
 from covctl_cli.solver.montecarlo.estimates import covariance_error
-from covctl_cli.solver.montecarlo.evaluation import ROW_MISS, Evaluation
+from covctl_cli.solver.montecarlo.evaluation import CONSTRAINT_MISS, Evaluation
 from covctl_cli.solver.refinement.coordinates import Coordinates, Jacobian, MatrixFreeJacobian
-from covctl_cli.solver.refinement.ensemble import Ensemble, Flight
+from covctl_cli.solver.refinement.ensemble import Ensemble, Rollout
 from covctl_cli.solver.refinement.multipliers import Duals, MatrixFreeMetric, Metric
 from covctl_cli.solver.refinement.objective import Objective
-from covctl_cli.solver.refinement.sampled_rows import RowValues, SampledRows
+from covctl_cli.solver.refinement.sampled_constraints import ConstraintValues, SampledConstraints
 from covctl_cli.solver.steering.newton import FLOOR
 from covctl_cli.solver.steering.result import SubproblemSolution
 
 NEARLY_BINDING = 1.0  # deviations: a row this near has a multiplier. More misses fewer, and makes each step dearer.
-LEAST_STAKE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
-ROW_WEIGHT = 4 * ROW_MISS  # of a row's excess in its deviations, beside the target's errors
+MIN_STAKE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
+CONSTRAINT_WEIGHT = 4 * CONSTRAINT_MISS  # of a row's excess in its deviations, beside the target's errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +31,23 @@ class Sample:
     """The sampled problem at one point."""
 
     point: Array
-    flight: Flight
+    rollout: Rollout
     objective: float
-    cost_slopes: Array | float
+    cost_gradients: Array | float
     mean: Array  # calibrated
     second_moment: Array
-    rows: RowValues
+    inequalities: ConstraintValues
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.objective + self.second_moment.sum() + self.rows.values.sum()))
+        return bool(np.isfinite(self.objective + self.second_moment.sum() + self.inequalities.values.sum()))
 
 
 @dataclass(frozen=True)
 class Caution:
     """How far inside its limits a policy is aimed after a failed check."""
 
-    rows: float = 0.0  # in deviations
+    inequalities: float = 0.0  # in deviations
     spread: float = 0.0  # of the variance of each `at_most` target
 
 
@@ -67,55 +67,61 @@ class SampledProblem:
         self.ensemble, self.plant, self.targets, self.duals = ensemble, ensemble.plant, ensemble.plant.targets, duals
         self.cost_scale = solution.iterate.cost_scale + abs(solution.cost - solution.iterate.trajectory.cost)
         self.tolerance = self.plant.problem.settings.tolerance
-        ensemble.paths.centre[:] = evaluation.sampler.centre[:, : len(self.plant.rows.sampled)]
-        flight = ensemble.first_flight()
-        self.usable = bool(np.isfinite(flight.cost + flight.covariance.sum()))
+        ensemble.paths.centre[:] = evaluation.sampler.centre[:, : len(self.plant.inequalities.sampled)]
+        rollout = ensemble.first_rollout()
+        self.usable = bool(np.isfinite(rollout.cost + rollout.covariance.sum()))
         if self.usable:
             self.coordinates, self.objective = Coordinates(ensemble, solution), Objective.fitted_to(evaluation.moments)
             quantiles, floor = solution.subproblem.quantiles, FLOOR * solution.iterate.scales.c
-            self.rows = SampledRows(self.plant.rows, flight, evaluation, quantiles, floor, caution.rows)
-            self._calibrate(flight, evaluation, caution.spread)
-            self.origin = self._sample(np.zeros(self.coordinates.shape), flight)
+            self.inequalities = SampledConstraints(
+                self.plant.inequalities, rollout, evaluation, quantiles, floor, caution.inequalities
+            )
+            self._calibrate(rollout, evaluation, caution.spread)
+            self.origin = self._sample(np.zeros(self.coordinates.shape), rollout)
             self.linearise(self.origin)
 
-    def _calibrate(self, flight: Flight, evaluation: Evaluation, narrowing: float) -> None:
+    def _calibrate(self, rollout: Rollout, evaluation: Evaluation, narrowing: float) -> None:
         moments = evaluation.moments
         real = moments.covariance * (1 + narrowing * self.targets.at_most)
-        self.distortion = distortion_between(flight.covariance, real, self.targets.pattern)
-        self.bias = moments.mean * self.targets.held - self.distortion @ flight.mean
+        self.distortion = distortion_between(rollout.covariance, real, self.targets.pattern)
+        self.bias = moments.mean * self.targets.held - self.distortion @ rollout.mean
         self.units = self.targets.units(moments.covariance.diagonal())
 
     def at(self, point: Array) -> Sample:
         self.coordinates.apply(point)
-        return self._sample(point, self.ensemble.fly())
+        return self._sample(point, self.ensemble.simulate())
 
-    def _sample(self, point: Array, flight: Flight) -> Sample:
-        mean, columns, E = self.distortion @ flight.mean + self.bias, self.rows.passages, self.coordinates.workspace.E
-        passages = E.c[:, columns]
+    def _sample(self, point: Array, rollout: Rollout) -> Sample:
+        mean, columns, E = (
+            self.distortion @ rollout.mean + self.bias,
+            self.inequalities.intersample,
+            self.coordinates.workspace.E,
+        )
+        intersample = E.c[:, columns]
         if len(columns):  # linear in the mean path
             moved = self.ensemble.mean_z() - self.coordinates.mean_z
-            passages += (E.c_z[:, columns, : moved.shape[1]] * moved[:, None]).sum(axis=2)
-        objective, cost_slopes = self.objective.on_paths(self.ensemble.paths.cost, self.ensemble.paths.weight)
+            intersample += (E.c_z[:, columns, : moved.shape[1]] * moved[:, None]).sum(axis=2)
+        objective, cost_gradients = self.objective.on_paths(self.ensemble.paths.cost, self.ensemble.paths.weight)
         return Sample(
             point=point,
-            flight=flight,
+            rollout=rollout,
             objective=objective,
-            cost_slopes=cost_slopes,
+            cost_gradients=cost_gradients,
             mean=mean,
-            second_moment=self.distortion @ flight.covariance @ self.distortion + np.outer(mean, mean),
-            rows=self.rows.at(flight, passages),
+            second_moment=self.distortion @ rollout.covariance @ self.distortion + np.outer(mean, mean),
+            inequalities=self.inequalities.at(rollout, intersample),
         )
 
     def linearise(self, sample: Sample) -> None:
         """Gives a multiplier to every row that is near binding at `sample`."""
-        rows, duals = sample.rows, self.duals
+        rows, duals = sample.inequalities, self.duals
         binds = duals.nu * rows.units > 1e-7 * self.cost_scale
-        self.working = self.rows.applies & (binds | (rows.room < NEARLY_BINDING))
-        cells, mix = self.rows.cells_of(rows, self.working)
-        W = self.distortion @ self.coordinates.workspace.target_slopes()
+        self.working = self.inequalities.applies & (binds | (rows.room < NEARLY_BINDING))
+        cells, mix = self.inequalities.steps_of_working_set(rows, self.working)
+        W = self.distortion @ self.coordinates.workspace.target_jacobian()
         moments = self.coordinates, W, cells, (rows.quantiles / rows.deviations)[cells], mix
         stake = float(np.linalg.norm(duals.gamma) + np.linalg.norm(duals.lam * self.units))
-        weighing = self.units, rows.units[self.working], LEAST_STAKE * self.cost_scale + stake
+        weighing = self.units, rows.units[self.working], MIN_STAKE * self.cost_scale + stake
         self.jacobian: Jacobian | MatrixFreeJacobian
         self.metric: Metric | MatrixFreeMetric
         if self._is_large(int(cells.sum())):
@@ -130,9 +136,9 @@ class SampledProblem:
         product = product_work(steps, columns - 1, m, len(self.targets), cells)
         return is_better_matrix_free(steps * m * columns * cells**2 / 16, max(size, cells), product)
 
-    def has_new_rows(self, sample: Sample) -> bool:
+    def has_new_constraints(self, sample: Sample) -> bool:
         """Whether one that has no multiplier is broken."""
-        return bool((sample.rows.values[~self.working] > 0).any())
+        return bool((sample.inequalities.values[~self.working] > 0).any())
 
     @property
     def y(self) -> Array:
@@ -144,7 +150,7 @@ class SampledProblem:
 
     def _residual(self, sample: Sample) -> Array:
         excess = as_vector(sample.second_moment - np.eye(len(sample.mean)), self.targets.pairs)
-        return np.concatenate((sample.mean[self.targets.held > 0], excess, sample.rows.values[self.working]))
+        return np.concatenate((sample.mean[self.targets.held > 0], excess, sample.inequalities.values[self.working]))
 
     def multipliers(self, sample: Sample, penalty: float) -> tuple[Array, float]:
         """The augmented Lagrangian's multipliers at `sample`, and what it adds to the objective."""
@@ -159,14 +165,18 @@ class SampledProblem:
     def gradient(self, sample: Sample, y: Array, cost_weight: float = 1.0) -> Array:
         """Of the Lagrangian. `sample` must be the last that was flown."""
         duals = self.as_duals(y)
-        paths, passages = self.ensemble.paths, self.rows.passages
-        ends = self.distortion @ sample.flight.ends + self.bias[:, None]
-        paths.y_slope[:] = (self.distortion @ self.targets.whitening).T @ (duals.lam[:, None] + 2 * duals.gamma @ ends)
-        nu = self.rows.on_cells(sample.rows, duals.nu)
-        paths.cost_slope[:] = cost_weight * sample.cost_slopes
-        paths.row_slope[:] = self.rows.path_slopes(sample.flight, sample.rows, nu, paths.centre)
-        slopes = self.coordinates.workspace.E.c_z[:, passages, : paths.z_slope.shape[1]]
-        paths.z_slope[:] = (nu[:, passages, None] * slopes).sum(axis=1)
+        paths, intersample = self.ensemble.paths, self.inequalities.intersample
+        ends = self.distortion @ sample.rollout.ends + self.bias[:, None]
+        paths.y_gradient[:] = (self.distortion @ self.targets.whitening).T @ (
+            duals.lam[:, None] + 2 * duals.gamma @ ends
+        )
+        nu = self.inequalities.on_cells(sample.inequalities, duals.nu)
+        paths.cost_gradient[:] = cost_weight * sample.cost_gradients
+        paths.constraint_gradient[:] = self.inequalities.path_gradients(
+            sample.rollout, sample.inequalities, nu, paths.centre
+        )
+        slopes = self.coordinates.workspace.E.c_z[:, intersample, : paths.z_gradient.shape[1]]
+        paths.z_gradient[:] = (nu[:, intersample, None] * slopes).sum(axis=1)
         return self.coordinates.gradient(self.ensemble.gradient())
 
     def gain(self, sample: Sample) -> float:
@@ -178,7 +188,10 @@ class SampledProblem:
 
     def violation(self, sample: Sample) -> float:
         """In the tolerance's units."""
-        targets, errors = self.targets, [ROW_WEIGHT * (sample.rows.values / sample.rows.units).max(initial=0.0)]
+        targets, errors = (
+            self.targets,
+            [CONSTRAINT_WEIGHT * (sample.inequalities.values / sample.inequalities.units).max(initial=0.0)],
+        )
         for block in targets.blocks:
             errors.append(float(np.linalg.norm((sample.mean / self.units)[block])))
             if targets.block_of[block.start] >= 0:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from covctl_cli.solver.incumbent import Candidate
 from covctl_cli.solver.montecarlo.evaluation import Evaluation
-from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.montecarlo.paths import max_paths
 from covctl_cli.solver.refinement.multipliers import Duals
 from covctl_cli.solver.steering.result import SubproblemSolution
 
@@ -32,7 +32,7 @@ class Trial:
     def tail_weight(self) -> float:
         """Above 1, rare paths carry so much of the variance that a check could not confirm the policy."""
         evaluation, plant = self.evaluation, self.candidate.plant
-        growth = most_paths(plant, self.candidate.grid) / evaluation.accumulator.paths
+        growth = max_paths(plant, self.candidate.grid) / evaluation.accumulator.paths
         confirmable = CONFIRMABLE_ERROR * plant.problem.settings.tolerance * math.sqrt(growth)
         return evaluation.moments.sampling_error / max(confirmable, HEAVY_TAILS_ERROR)
 

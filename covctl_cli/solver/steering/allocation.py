@@ -8,20 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.matrices import normal_tail
-from covctl_cli.solver.rows import quantile
 from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.steering.steerer import Steerer
 
-MOST_SOLVES = 5
+MAX_SOLVES = 5
 CLOSE_ENOUGH = 1.05  # times the risk
 OVERSHOOT = 1.02  # of each cut, since more steps bind as the back-off grows
 
 
 def with_shared_risks(steerer: Steerer, solution: SubproblemSolution) -> SubproblemSolution:
     """`solution` gives each face the whole risk at each step. A stricter one that is out of reach is not taken."""
-    rows = steerer.plant.rows
-    for _ in range(MOST_SOLVES if rows.joints and solution.on_target else 0):
+    rows = steerer.plant.inequalities
+    for _ in range(MAX_SOLVES if rows.joints and solution.on_target else 0):
         iterate, quantiles = solution.iterate, solution.subproblem.quantiles.copy()
         assert iterate.deviation is not None
         risks = normal_tail(-iterate.trajectory.c / iterate.deviation) * rows.applies

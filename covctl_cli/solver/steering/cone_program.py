@@ -22,11 +22,11 @@ from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import IndexTable, Indices, Matrix, Record, Stack, Vector, blank
 from covctl_cli.native.simd import PACK, packed, padded
 
-MOST_ITERATIONS = 40
+MAX_ITERATIONS = 40
 FEASIBLE = 1e-7  # of the first residual
 SHORTEST_STEP = 1e-8
 FIRST_CUT, LARGEST_CUT = 0.01, 0.3  # by which a step is shortened until it is inside the cone; the cuts double
-LEAST_CENTRING = 1e-4
+MIN_CENTRING = 1e-4
 TO_BOUNDARY, TO_BOUNDARY_IF_FULL = 0.9, 0.995  # of the longest step; nearer converges faster, and can jam
 RIDGE = 1e-12
 Y, SLACK, STEP, SLACK_STEP, RESIDUAL, INVERSE, TRIAL, VECTORS = range(8)
@@ -197,7 +197,7 @@ def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
     """Stops when the objective is within `tolerance` of its least."""
     V, degree, infeasibility = P.vectors, P.order + P.size - P.entries, 1.0
     _start(P)
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         gap = _gap(P, 0.0)
         if gap < tolerance and infeasibility < FEASIBLE:
             return iteration
@@ -211,7 +211,7 @@ def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
         length = 1.0
         if degree:
             ratio = _gap(P, _longest_step(P)) / gap
-            _direction(P, min(max(ratio * ratio * ratio, LEAST_CENTRING), 1.0) * gap / degree, True)
+            _direction(P, min(max(ratio * ratio * ratio, MIN_CENTRING), 1.0) * gap / degree, True)
             length = _longest_step(P)
             length *= TO_BOUNDARY + (TO_BOUNDARY_IF_FULL - TO_BOUNDARY) * length
         if not length > SHORTEST_STEP:
@@ -219,4 +219,4 @@ def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
         add_vector(V[Y], length, V[STEP])
         add_vector(V[SLACK], length, V[SLACK_STEP])
         infeasibility *= 1.0 - length
-    return MOST_ITERATIONS
+    return MAX_ITERATIONS

@@ -13,11 +13,11 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.moments import allocate_response, respond
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.workspace import Workspace
-from covctl_cli.solver.rows import quantile
+from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.steering.dual import Dual
 from covctl_cli.solver.steering.result import Iterate
 
-FIRST_COST_DEVIATION, LEAST_COST_DEVIATION = 0.03, 1e-3  # of the cost: before the spread is known, and ever
+FIRST_COST_DEVIATION, MIN_COST_DEVIATION = 0.03, 1e-3  # of the cost: before the spread is known, and ever
 
 
 def _convex_part(hessians: Array, scale: Array) -> Array:
@@ -66,7 +66,7 @@ def _quantile_curvature(workspace: Workspace, cost_scale: float, has_gains: bool
     assert level is not None
     slopes = np.add.reduceat(workspace.E.l_z[:-1, n : n + workspace.m], workspace.grid.first[:-1])
     deviation = _cost_deviation(workspace) if has_gains else FIRST_COST_DEVIATION * cost_scale
-    weight = quantile(1 - level) / max(LEAST_COST_DEVIATION * cost_scale, deviation)
+    weight = quantile(1 - level) / max(MIN_COST_DEVIATION * cost_scale, deviation)
     return weight * slopes[:, :, None] * slopes[:, None]
 
 

@@ -31,8 +31,10 @@ from covctl_cli.solver.targets import NIL
 
 NEARLY_BINDING = 0.3  # of its deviation: a row this near joins the Newton step. More takes fewer and larger steps.
 # Of the cost, spread over the steps: what a row with no multiplier is weighed by in a line search.
-LEAST_MULTIPLIER = 1e-3
-ROW_STIFFNESS = 0.2  # of a row's largest multiplier for each unit of violation, there. More refuses curved steps.
+MIN_MULTIPLIER = 1e-3
+CONSTRAINT_STIFFNESS = (
+    0.2  # of a row's largest multiplier for each unit of violation, there. More refuses curved steps.
+)
 
 
 class DualState(Figures):
@@ -48,7 +50,7 @@ class DualState(Figures):
     complementarity_gap: float = 0.0  # the cost paid for slack
     lag: float = 0.0  # the largest |log(σ / s)| among the rows that bind
     lag_cost: float = 0.0  # of σ differing from s
-    working_rows: float = 0.0  # how many bind or nearly do
+    working_set_size: float = 0.0  # how many bind or nearly do
     lambda_norm: float = 0.0
     gamma_norm: float = 0.0
     predicted_cost: float = 0.0  # of the shifted trajectory with its spread
@@ -164,7 +166,7 @@ def _gradient_in_nu(D: Dual) -> None:
                 if nu[k, i] > 0.0 or excess > -NEARLY_BINDING * max(units[i], s):
                     D.step[rows], D.row[rows] = k, i
                     rows += 1
-    state.working_rows = rows
+    state.working_set_size = rows
 
 
 @kernel
@@ -220,11 +222,11 @@ def move_path(D: Dual, cost_scale: float) -> int:
     """The line search toward the shifted path, and λ's update; 0 if no step gains. Follows `recentre`."""
     descent, P, r = D.descent, D.descent.passes, len(D.descent.offset)
     for i in range(P.E.c.shape[1]):
-        most = LEAST_MULTIPLIER * cost_scale / (len(P.E.c) * descent.units[i])
+        most = MIN_MULTIPLIER * cost_scale / (len(P.E.c) * descent.units[i])
         for k in range(len(P.E.c)):
             descent.ceiling[k, i] = P.moments.c[k, i] - min(D.excess[k, i], 0.0)
             most = max(most, descent.nu[k, i])
-        descent.weight[i] = ROW_STIFFNESS * most / descent.units[i]
+        descent.weight[i] = CONSTRAINT_STIFFNESS * most / descent.units[i]
     wanted = D.wanted  # the search overwrites `next_lam`
     for i in range(r):
         wanted[i] = descent.next_lam[i]

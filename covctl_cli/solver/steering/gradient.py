@@ -20,7 +20,7 @@ from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.matrices import matrix_power
 from covctl_cli.solver.montecarlo.estimates import covariance_error
 from covctl_cli.solver.montecarlo.evaluation import evaluate
-from covctl_cli.solver.montecarlo.paths import most_paths
+from covctl_cli.solver.montecarlo.paths import max_paths
 from covctl_cli.solver.montecarlo.sampler import stream_of
 from covctl_cli.solver.nominal.result import NominalTrajectory
 from covctl_cli.solver.plant import Plant
@@ -32,10 +32,10 @@ from covctl_cli.solver.steering.steerer import Steerer
 
 @dataclass(frozen=True)
 class GradientOptions:
-    most_updates: int = 200
+    max_updates: int = 200
     patience: int = 25  # updates that come no nearer
     progress: float = 0.98  # an update must shrink the error to this
-    most_sddp_steps: int = 100
+    max_sddp_steps: int = 100
     settled: float = 1e-9  # of the cost, left for SDDP to gain
     far_paths: int = 128  # the paper's 80 and 800, in whole blocks
     near_paths: int = 1024
@@ -44,8 +44,8 @@ class GradientOptions:
     first_gamma: float = 10.0  # unit costs
     ridge: float = 1e-6  # on the Gramian, for a mean that no control moves
     # γ follows the variances only between these; wider is faster, and overshoots on few paths.
-    least_variance: float = 0.3
-    most_variance: float = 4.0
+    min_variance: float = 0.3
+    max_variance: float = 4.0
     far_miss: float = 3.0  # while the mean is this far off, γ grows: it is also what holds the trajectory
     far_growth: float = 0.5  # in its logarithm
 
@@ -82,10 +82,10 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
     """SDDP on the noiseless trajectory, for fixed multipliers."""
     plant, subproblem, r = workspace.plant, subproblem_of(workspace.plant), len(start.lam)
     kappa = float(subproblem.kappa)
-    descent = workspace.descent(plant.targets, start.trajectory.cost, start.scales, most_curvature=kappa)
+    descent = workspace.descent(plant.targets, start.trajectory.cost, start.scales, max_curvature=kappa)
     descent.lam[:], descent.Q[:r, :r] = start.lam, 2 * start.gamma
     workspace.take(start.trajectory)
-    for step in range(GRADIENT.most_sddp_steps):
+    for step in range(GRADIENT.max_sddp_steps):
         ledger.budget.charge(workspace.pass_work)
         workspace.expand()
         penalise(descent)
@@ -97,10 +97,10 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
         shift_path(workspace.E, workspace.path, workspace.moments)
         size = start.scales.unit_cost + abs(descent.state.cost)
         settled = descent.state.predicted_reduction < GRADIENT.settled * size
-        if settled or step + 1 == GRADIENT.most_sddp_steps or not line_search(descent):
+        if settled or step + 1 == GRADIENT.max_sddp_steps or not line_search(descent):
             break
         ledger.counts["path_steps"] += 1
-    trajectory, K = workspace.in_hand(descent.state.cost), workspace.feedback(workspace.gains)
+    trajectory, K = workspace.current(descent.state.cost), workspace.feedback(workspace.gains)
     return SubproblemSolution(
         stop=SteeringStop.NO_PROGRESS,
         subproblem=subproblem,
@@ -133,11 +133,11 @@ class _Ascent:
 
     def step(self, iterate: Iterate, gramian: Array, moments: _Moments | None) -> Iterate:
         if moments is None:  # no gradient is known, except that the paths must be held more firmly
-            return replace(iterate, gamma=iterate.gamma * GRADIENT.most_variance**self.spread_step.value)
+            return replace(iterate, gamma=iterate.gamma * GRADIENT.max_variance**self.spread_step.value)
         gramian = gramian + GRADIENT.ridge / np.trace(iterate.gamma) * np.eye(len(gramian))
         lam = iterate.lam + self.mean_step.along(moments.mean) * np.linalg.solve(gramian, moments.mean)
         miss, (levels, axes) = np.linalg.norm(moments.mean), np.linalg.eigh(moments.covariance)
-        growth = np.log(levels.clip(1.0 if miss > 1 else GRADIENT.least_variance, GRADIENT.most_variance))
+        growth = np.log(levels.clip(1.0 if miss > 1 else GRADIENT.min_variance, GRADIENT.max_variance))
         growth = np.maximum(growth, GRADIENT.far_growth) if miss > GRADIENT.far_miss else growth
         eta, root = self.spread_step.along((axes * growth) @ axes.T), matrix_power(iterate.gamma, 0.5)
         return replace(iterate, lam=lam, gamma=root @ (axes * np.exp(eta * growth)) @ axes.T @ root)
@@ -151,26 +151,26 @@ def steer_by_gradient(
     start = first_iterate(steerer, nominal)
     iterate = replace(start, lam=np.zeros(r), gamma=GRADIENT.first_gamma * start.scales.unit_cost * np.eye(r))
     ascent, paths, near = _Ascent(), GRADIENT.far_paths * (settings.moments == "sampled"), False
-    nearest, least_error, idle, stop = None, np.inf, 0, SteeringStop.MOST_ROUNDS
-    for update in range(GRADIENT.most_updates):
+    nearest, min_error, idle, stop = None, np.inf, 0, SteeringStop.ITERATION_LIMIT
+    for update in range(GRADIENT.max_updates):
         ledger.progress(Progress(stage="optimize", detail=f"gradient step {update + 1}"))
         workspace = steerer.workspace(iterate.trajectory.grid)
         if (solution := _converge(workspace, iterate, ledger)) is None:
             stop = SteeringStop.NO_DESCENT
             break
-        iterate, gramian = solution.iterate, workspace.gramians(workspace.target_slopes())[0].sum(axis=0)
+        iterate, gramian = solution.iterate, workspace.gramians(workspace.target_jacobian())[0].sum(axis=0)
         moments = _moments(solution, paths, update, ledger)
         error, noise = _record(solution, moments, paths, ledger), moments.sampling_error if moments else np.inf
-        idle = 0 if error + noise < GRADIENT.progress * least_error else idle + 1
-        if error + noise < least_error or nearest is None:
-            nearest, least_error = solution, error + noise
-            incumbent.offer(solution.candidate, Evidence.PREDICTED, least_error)
+        idle = 0 if error + noise < GRADIENT.progress * min_error else idle + 1
+        if error + noise < min_error or nearest is None:
+            nearest, min_error = solution, error + noise
+            incumbent.offer(solution.candidate, Evidence.PREDICTED, min_error)
         if not near and error < GRADIENT.near * settings.tolerance:
             near = True
             if (grid := accurate_grid(workspace, solution.law)) is not workspace.grid:
-                iterate, least_error = steerer.on_grid(iterate, grid), np.inf
+                iterate, min_error = steerer.on_grid(iterate, grid), np.inf
                 continue
-        close, most = GRADIENT.close * settings.tolerance, most_paths(plant, workspace.grid)
+        close, most = GRADIENT.close * settings.tolerance, max_paths(plant, workspace.grid)
         if error < close and (noise < close or paths >= most):
             stop = SteeringStop.CONVERGED
             break
@@ -180,7 +180,7 @@ def steer_by_gradient(
         if paths and (error < max(noise, close) or (near and paths < GRADIENT.near_paths)) and error < 1:
             paths = min(max(2 * paths, GRADIENT.near_paths), most)
         iterate = ascent.step(iterate, gramian, moments)
-    ledger.stopped("steering", stop, f"an error of {least_error:.2g}, with its sampling error")
+    ledger.stopped("steering", stop, f"an error of {min_error:.2g}, with its sampling error")
     if nearest is None:
         nearest, stop = open_loop(plant, nominal), SteeringStop.NOT_FINITE
     return replace(nearest, stop=stop)

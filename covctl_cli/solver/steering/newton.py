@@ -10,11 +10,11 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Trajectory
 from covctl_cli.solver.ddp.workspace import Workspace
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.matrices import symmetric_kronecker
-from covctl_cli.solver.matrix_free.gram import Cells, Gram, is_better_matrix_free, product_work
+from covctl_cli.solver.matrix_free.gram import Gram, StepConstraints, is_better_matrix_free, product_work
 from covctl_cli.solver.matrix_free.interior_point import MatrixFreeProgram
 from covctl_cli.solver.matrix_free.loop import Loop, step_maps
-from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.steering.cone_program import ConeProgram, allocate_cone_program
 from covctl_cli.solver.steering.dual import Dual, DualState
 from covctl_cli.solver.steering.newton_step import (
@@ -42,7 +42,7 @@ def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, traje
     rows, width = blank(*trajectory.c.shape), padded(len(targets))
     descent = workspace.descent(targets, trajectory.cost, scales)
     floor, margins = FLOOR * scales.c, np.zeros(rows) + subproblem.margins
-    for limit in workspace.plant.rows.of(Kind.LIMIT):
+    for limit in workspace.plant.inequalities.of(Kind.LIMIT):
         covered = max(np.ptp(trajectory.c[:-1, limit]), scales.c[limit])
         descent.units[limit], floor[limit] = LIMIT_UNIT * covered, LIMIT_FLOOR * covered
         margins[:, limit] = -subproblem.quantiles[limit] * floor[limit]  # a control with no gain may sit on its limit
@@ -99,16 +99,16 @@ class Newton:
 
     def hessian(self) -> Array:
         """Negated, in the entries of γ and the working rows, where the dual was last measured."""
-        workspace, rows = self.workspace, int(self.dual.state.working_rows)
+        workspace, rows = self.workspace, int(self.dual.state.working_set_size)
         if self._closed_form and not rows:
             return additive_hessian(workspace, self.dual.descent.W[:, : workspace.n], self.pairs)
         size = len(self.pairs) + rows
         if not size:
             return np.zeros((0, 0))
-        if rows or self._directions is None or self._directions.rows:  # a row leaves its later steps unwritten
+        if rows or self._directions is None or self._directions.inequalities:  # a row leaves its later steps unwritten
             columns = workspace.n + 1 + workspace.m * bool(self.dual.state.barrier)
             F = blank(workspace.steps, workspace.m, columns, -(-size // WIDTH) * WIDTH)
-            self._directions = Directions(pairs=self.pairs, rows=rows, F=F)
+            self._directions = Directions(pairs=self.pairs, inequalities=rows, F=F)
         sensitivities(self.dual, self._directions, self._tangents)
         F = self._directions.F.reshape(-1, self._directions.F.shape[-1])[:, :size]
         self.work += size * (self._work_each + F.size) / 16  # sixteen multiplications take a unit of work
@@ -117,19 +117,19 @@ class Newton:
     def gram(self) -> Gram:
         """The negated Hessian as an operator, with the noise taken as additive."""
         workspace, dual, m = self.workspace, self.dual, self.workspace.m
-        steps, rows = (each[: int(dual.state.working_rows)] for each in (dual.step, dual.row))
+        steps, rows = (each[: int(dual.state.working_set_size)] for each in (dual.step, dual.row))
         slopes, maps = workspace.E.c_z[steps, rows, : workspace.n + m], step_maps(workspace.E)
         gains, path = (
             Loop(maps, workspace.feedback(law), law.R[:, :m, :m]) for law in (workspace.gains, workspace.path)
         )
-        cells = Cells(steps=steps.copy(), slopes=slopes, weights=dual.quantiles[rows] / dual.s[steps, rows])
+        cells = StepConstraints(steps=steps.copy(), slopes=slopes, weights=dual.quantiles[rows] / dual.s[steps, rows])
         W = dual.descent.W[:, : workspace.n]
         targets = replace(workspace.plant.targets, pairs=dual.pairs, block_of=dual.block_of, at_most=dual.at_most)
         return Gram(targets, W, steps[:0], cells, gains, path, workspace.estimate_covariances())
 
     def step(self, tolerance: float) -> bool:
         """Whether it gained. `tolerance` is on the value of the quadratic model."""
-        size = len(self.pairs) + int(self.dual.state.working_rows)
+        size = len(self.pairs) + int(self.dual.state.working_set_size)
         if self._step is None or len(self._step.y) != size:
             self._step, self._program = allocate_newton_step(size), None
         self.steps += 1

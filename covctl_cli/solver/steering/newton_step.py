@@ -10,13 +10,13 @@ from covctl_cli.solver.steering.cone_program import ConeProgram, Y, entry_weight
 from covctl_cli.solver.steering.dual import Dual, gain_pass, measure, value_of
 
 FAR = 0.1  # in target variances; from farther off, the step is Newton's for Σ^(-1/2) = I
-MOST_WIDENING = 3.0  # of the spread in one step. Near the domain's edge it explodes before the value shows it.
+MAX_WIDENING = 3.0  # of the spread in one step. Near the domain's edge it explodes before the value shows it.
 SUFFICIENT_GAIN = 0.05  # of the predicted one (Armijo)
 SHORTER = 0.4
 SHORTEST, SHORTEST_BENT, SHORTEST_AT_EDGE = 1e-6, 0.05, 1e-16  # lengths, before a direction is given up
 PAST_EDGE = 0.01  # of a length that left the domain: the search goes on at least that far
 # The cone program's error may show in the violation by this share of it, or by this much.
-RELATIVE_ERROR, LEAST_ERROR = 3e-3, 1e-5
+RELATIVE_ERROR, MIN_ERROR = 3e-3, 1e-5
 ROUNDING = 1e-13
 
 
@@ -28,12 +28,12 @@ class NewtonStep(Record):
     slope: Vector  # of the quadratic model: the gradient, or a bent one
     units: Vector  # of each one's violation
     step: Vector
-    rows: IndexTable  # (step, row) of the working set, which measuring a trial changes in the dual
+    inequalities: IndexTable  # (step, row) of the working set, which measuring a trial changes in the dual
 
 
 def allocate_newton_step(size: int) -> NewtonStep:
     vector = blank(size)
-    return NewtonStep(y=vector, gradient=vector, slope=vector, units=vector, step=vector, rows=blank(size, 2))
+    return NewtonStep(y=vector, gradient=vector, slope=vector, units=vector, step=vector, inequalities=blank(size, 2))
 
 
 @kernel
@@ -47,7 +47,7 @@ def gather(D: Dual, N: NewtonStep) -> int:
             N.units[i] = 1.0
         else:
             k, c = D.step[i - len(pairs)], D.row[i - len(pairs)]
-            N.rows[i, 0], N.rows[i, 1] = k, c
+            N.inequalities[i, 0], N.inequalities[i, 1] = k, c
             N.y[i], N.gradient[i], N.units[i] = D.descent.nu[k, c], D.gradient_nu[k, c], D.descent.units[c]
     for a in range(len(D.descent.offset)):
         far |= D.levels[a, a] > FAR or (D.levels[a, a] < -FAR and not D.at_most[a])
@@ -64,7 +64,7 @@ def _move(D: Dual, N: NewtonStep, length: float) -> None:
             a, b = pairs[i, 0], pairs[i, 1]
             D.gamma[a, b] = D.gamma[b, a] = value / entry_weight(a, b)
         else:
-            D.descent.nu[N.rows[i, 0], N.rows[i, 1]] = max(value, 0.0)
+            D.descent.nu[N.inequalities[i, 0], N.inequalities[i, 1]] = max(value, 0.0)
 
 
 @kernel
@@ -88,7 +88,7 @@ def _bent_gradient(D: Dual, a: int, b: int) -> float:
 @kernel
 def allowed_error(D: Dual, tolerance: float, stiffest: float) -> float:
     """In the model's value. It shows in a constraint as the root of its product with that row's curvature."""
-    allowed = max(LEAST_ERROR, RELATIVE_ERROR * min(D.state.violation, 1.0))
+    allowed = max(MIN_ERROR, RELATIVE_ERROR * min(D.state.violation, 1.0))
     return min(tolerance, allowed * allowed / stiffest)
 
 
@@ -101,7 +101,7 @@ def search_along(D: Dual, N: NewtonStep, bent: int, value: float, widest: float)
         if gain_pass(D) and path_pass(D.descent):
             if SUFFICIENT_GAIN * length * slope - ROUNDING * abs(value) < value_of(D) - value < math.inf:
                 measure(D)
-                if widest_spread(D) < MOST_WIDENING * widest:
+                if widest_spread(D) < MAX_WIDENING * widest:
                     return 1
         elif not bent:  # a dual that is flat up to the edge of its domain asks for steps far past that edge
             shortest = max(min(shortest, PAST_EDGE * length), SHORTEST_AT_EDGE)

@@ -10,7 +10,7 @@ from covctl_cli.solver.steering.result import Iterate, Subproblem, SubproblemSol
 
 FLAT = 1e-6  # unit costs, for one scale of a control: less curvature counts as none
 FLAT_WEIGHT = 1e-3  # of the cost, for a spread as wide as such a control's range. Less allows wilder gains.
-LEAST_SPREAD, MOST_SPREAD = 1e-6, 1e12  # that a weight is sized by
+MIN_SPREAD, MAX_SPREAD = 1e-6, 1e12  # that a weight is sized by
 
 
 def _metric(plant: Plant, scales: Scales, z: Array) -> Array:
@@ -26,7 +26,7 @@ def spread_on_the_way(solution: SubproblemSolution) -> float:
     """What a regularisation of one charges for this solution."""
     metric = _metric(solution.subproblem.plant, solution.iterate.scales, solution.iterate.trajectory.z)
     spread = float(solution.Sigma[:-1].diagonal(axis1=1, axis2=2)[:, : len(metric)].mean(axis=0) @ metric)
-    return min(max(spread, LEAST_SPREAD), MOST_SPREAD)
+    return min(max(spread, MIN_SPREAD), MAX_SPREAD)
 
 
 def flat_controls(workspace: Workspace, scales: Scales) -> Array:

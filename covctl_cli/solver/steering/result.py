@@ -10,8 +10,8 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.ddp.scales import Scales
 from covctl_cli.solver.ddp.trajectory import Reference, Trajectory
 from covctl_cli.solver.incumbent import Candidate
+from covctl_cli.solver.inequalities import Kind, quantile
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind, quantile
 from covctl_cli.solver.solution import Filter, Multipliers, Policy
 from covctl_cli.solver.targets import Targets
 
@@ -24,16 +24,16 @@ BACK_OFF = 2.0  # deviations of a control that are kept inside its limits. Less 
 class SteeringOptions:
     """Costs are shares of the whole cost."""
 
-    most_rounds: int = 120
+    max_rounds: int = 120
     settled: float = 1e-5  # what may be left to gain
     dual_steps: int = 60  # in all, unless they are cheap
     cheap_step: float = 5e7  # the work of a Newton step's cone program
     dual_steps_in_round: int = 40
     early_distance: float = 50.0  # tolerances from the dual's optimum, at which a round moves the trajectory on
     cone_tolerance: float = 1e-3  # of what is left to gain
-    most_lag: float = 0.4  # |log(σ / s)|; less updates s more often, and restarts the Newton steps each time
+    max_lag: float = 0.4  # |log(σ / s)|; less updates s more often, and restarts the Newton steps each time
     patience: int = 12  # rounds that come no nearer
-    most_failed_searches: int = 3
+    max_failed_searches: int = 3
     progress: float = 0.97  # a round must shrink the infeasibility to this
     comparable: float = 1e-2  # a round that has less left to gain says how near the target can be had
     prohibitive: float = 1e5  # times the cost: a lower bound this high shows the target to be out of reach
@@ -45,28 +45,28 @@ class SteeringOptions:
     penalty_over_gamma: float = 100.0  # where noise depends on the path, a mean held less firmly is traded for spread
     # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
     proximal_weight: float = 1e-3
-    least_proximal_weight: float = 1e-14
+    min_proximal_weight: float = 1e-14
     # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
     cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
     cycle_damping: float = 20.0
-    least_cycle_damping: float = 0.01
+    min_cycle_damping: float = 0.01
     flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
     # The filter's channels are linear in the path. A step is taken back if that hid this much of its gain.
     unforeseen: float = 0.75
-    most_growth: float = 4.0  # of the multipliers in one round, as a share of their size with the cost added
-    most_fall: float = 0.5  # and as a share of their size with this much of the cost
-    least_tie: float = 0.01
+    max_growth: float = 4.0  # of the multipliers in one round, as a share of their size with the cost added
+    max_fall: float = 0.5  # and as a share of their size with this much of the cost
+    min_tie: float = 0.01
     trusted_lengths: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
     # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
-    least_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
-    most_lag_rounds: int = 25
+    min_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
+    max_lag_rounds: int = 25
     nearly_met: float = 0.05
     nearly_settled: float = 1e-4
     width_change: float = 0.05  # of the widths' sum
 
 
 THOROUGH = SteeringOptions()
-BRIEF = SteeringOptions(most_rounds=12, dual_steps=4)  # from a trajectory that does not arrive
+BRIEF = SteeringOptions(max_rounds=12, dual_steps=4)  # from a trajectory that does not arrive
 
 
 class SteeringStop(StrEnum):
@@ -74,7 +74,7 @@ class SteeringStop(StrEnum):
     OUT_OF_REACH = "out of reach"  # in this linearisation, any policy that met the target would cost vastly more
     NO_PROGRESS = "no progress"
     NO_DESCENT = "no descent"
-    MOST_ROUNDS = "most rounds"
+    ITERATION_LIMIT = "iteration limit"
     BUDGET = "budget spent"
     NOT_FINITE = "not finite"
 
@@ -94,12 +94,14 @@ class Subproblem:
 
     def with_back_off(self, back_off: float) -> "Subproblem":
         quantiles = self.quantiles.copy()
-        quantiles[self.plant.rows.of(Kind.LIMIT)] = back_off
+        quantiles[self.plant.inequalities.of(Kind.LIMIT)] = back_off
         return replace(self, quantiles=quantiles)
 
 
 def subproblem_of(plant: Plant) -> Subproblem:
-    quantiles = [BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.rows.each]
+    quantiles = [
+        BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.inequalities.each
+    ]
     # With no spread to act on, a first gain only adds a needless condition on Q_uu. The second step's then stands in.
     known_start = not plant.problem.initial_covariance.any()
     second_is_alike = len(plant.idle) > 1 and (plant.idle[0] == plant.idle[1]).all()
@@ -177,7 +179,7 @@ class SubproblemSolution:
         multipliers = Multipliers(
             mean=widening.T @ iterate.lam,
             covariance=widening.T @ iterate.gamma @ widening,
-            constraints=plant.rows.by_constraint(iterate.nu, len(plant.problem.constraints)),
+            constraints=plant.inequalities.by_constraint(iterate.nu, len(plant.problem.constraints)),
             spread_price=subproblem.regularisation + subproblem.convexification,
         )
         return Candidate(

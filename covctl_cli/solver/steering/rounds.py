@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.descent import MOST_DAMPING
+from covctl_cli.solver.ddp.descent import MAX_DAMPING
 from covctl_cli.solver.ddp.smoothing import smoothing_of
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.estimation.estimator import Estimator
@@ -37,7 +37,7 @@ GAMMA_RAISES = 10.0 ** np.arange(6)  # unit costs, added to γ
 CONVEXIFICATIONS = 10.0 ** np.arange(-2, 10)  # unit costs, for a running cost that is itself concave
 
 # A figure that falls more slowly than this in a round is held back by a weight, which then changes tenfold.
-SLOW_MISS, SLOW_VIOLATION, SLOW_GAP, STUCK_VIOLATION, TENFOLD = 0.1, 0.2, 0.5, 0.98, 10.0
+SLOW_MISS, SLOW_VIOLATION, SLOW_GAP, STALLED_VIOLATION, TENFOLD = 0.1, 0.2, 0.5, 0.98, 10.0
 GAP_WEIGHT = 0.1  # of the complementarity gap, which overstates what is left to gain
 
 
@@ -98,7 +98,7 @@ class Rounds:
             solved_exactly = self.convex and not self.descent.damping
             to_gain = now.to_gain(solved_exactly)
             nearly = now.infeasibility < options.nearly_met and to_gain < options.nearly_settled
-            self.lag_frozen |= len(self.rounds) > (options.least_lag_rounds if nearly else options.most_lag_rounds)
+            self.lag_frozen |= len(self.rounds) > (options.min_lag_rounds if nearly else options.max_lag_rounds)
             widths = None if self.lag_frozen else widths_under_spread(self.workspace, self.start.scales, options)
             lagging = widths is not None or len(self.rounds) <= self.prices.rounds_behind
             if now.infeasibility < ON_TARGET and to_gain < options.settled and not lagging and self._is_step_accurate():
@@ -139,7 +139,7 @@ class Rounds:
         self.flat = flat_controls(workspace, start.scales)
         self._weigh_spread()
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
-        if self.flat.any() and workspace.plant.rows:
+        if self.flat.any() and workspace.plant.inequalities:
             self.descent.damping = self.options.flat_damping
         self.prices = CurvaturePrices(workspace, self.dual, start, bool(self.flat.any()))
         self.prices.update(start.control_covariance, has_gains=False)
@@ -152,7 +152,7 @@ class Rounds:
         workspace = self.workspace
         self.dual.s[:] = self.dual.sigma
         if widths is not None:
-            before = workspace.in_hand(self.descent.cost)
+            before = workspace.current(self.descent.cost)
             law = workspace.reference(before, workspace.feedback(workspace.path))
             after = workspace.follow(law, smoothing_of(widths, workspace.steps))
             trajectory = replace(after, costate=before.costate) if after.finite else before
@@ -217,7 +217,7 @@ class Rounds:
         if self.has_channels:
             self._tie_multipliers()
         for count in range(options.dual_steps_in_round + 1):
-            if figures.lag > options.most_lag and count < options.dual_steps_in_round // 2:
+            if figures.lag > options.max_lag and count < options.dual_steps_in_round // 2:
                 self.dual.s[:] = self.dual.sigma
                 if not self._evaluate():
                     return None
@@ -241,9 +241,9 @@ class Rounds:
         options, figures, descent = self.options, self.figures, self.dual.descent
         held = figures.gamma_norm + np.linalg.norm(descent.nu * descent.units)
         lagging = self.rounds[-1].predicted_reduction if len(self.rounds) > 1 else 0.0  # what the path had left to gain
-        rising = figures.violation * (1 + lagging) / (options.most_growth * (held + self.start.cost_scale))
-        falling = -figures.residual_cost / (options.most_fall * (held + options.least_tie * self.start.cost_scale) ** 2)
-        figures.proximal_weight = max(rising, falling, options.least_proximal_weight / self.size)
+        rising = figures.violation * (1 + lagging) / (options.max_growth * (held + self.start.cost_scale))
+        falling = -figures.residual_cost / (options.max_fall * (held + options.min_tie * self.start.cost_scale) ** 2)
+        figures.proximal_weight = max(rising, falling, options.min_proximal_weight / self.size)
 
     def _record(self) -> None:
         figures = self.figures
@@ -260,12 +260,12 @@ class Rounds:
         )
 
     def _reason_to_stop(self) -> SteeringStop | None:
-        if self.failed_searches >= self.options.most_failed_searches or self.descent.damping >= MOST_DAMPING:
+        if self.failed_searches >= self.options.max_failed_searches or self.descent.damping >= MAX_DAMPING:
             return SteeringStop.NO_DESCENT
         if self.idle >= self.options.patience:
             return SteeringStop.NO_PROGRESS
-        if len(self.rounds) >= self.options.most_rounds or self._dual_steps_spent():
-            return SteeringStop.MOST_ROUNDS
+        if len(self.rounds) >= self.options.max_rounds or self._dual_steps_spent():
+            return SteeringStop.ITERATION_LIMIT
         return SteeringStop.BUDGET if self.ledger.budget.spent else None
 
     def _move_trajectory(self, now: Round) -> None:
@@ -281,7 +281,7 @@ class Rounds:
         workspace, descent, state = self.workspace, self.dual.descent, self.descent
         if not (self.estimator and self.has_channels):
             return bool(move_path(self.dual, self.start.cost_scale))
-        before, lam, next_lam = workspace.in_hand(state.cost), descent.lam.copy(), descent.next_lam.copy()
+        before, lam, next_lam = workspace.current(state.cost), descent.lam.copy(), descent.next_lam.copy()
         damping = state.damping
         for state.longest in self.options.trusted_lengths:
             state.damping = damping
@@ -303,16 +303,18 @@ class Rounds:
         held_off = now.violation > max(ON_TARGET, TENFOLD * tied.violation, SLOW_VIOLATION * before.violation)
         gap = max(options.settled, TENFOLD * tied.complementarity_gap, SLOW_GAP * before.complementarity_gap)
         held_up = now.complementarity_gap > gap
-        if (held_off or held_up) and self.figures.proximal_weight * self.size > options.least_proximal_weight:
-            self.figures.proximal_weight /= TENFOLD ** (2 if now.violation > STUCK_VIOLATION * before.violation else 1)
+        if (held_off or held_up) and self.figures.proximal_weight * self.size > options.min_proximal_weight:
+            self.figures.proximal_weight /= TENFOLD ** (
+                2 if now.violation > STALLED_VIOLATION * before.violation else 1
+            )
         lately = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
         cycling = now.predicted_reduction > max(options.settled, options.cycling * lately)
         if cycling and len(self.rounds) > options.patience:
-            self.descent.damping = options.cycle_damping * max(self.descent.damping, options.least_cycle_damping)
+            self.descent.damping = options.cycle_damping * max(self.descent.damping, options.min_cycle_damping)
 
     def _solution(self, stop: SteeringStop, now: Round) -> SubproblemSolution:
         workspace, dual, gains = self.workspace, self.dual, self.workspace.gains
-        trajectory, K = workspace.in_hand(self.descent.cost), workspace.feedback(gains)
+        trajectory, K = workspace.current(self.descent.cost), workspace.feedback(gains)
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
         near = now.infeasibility < ON_TARGET and now.complementarity_gap < self.options.comparable

@@ -30,7 +30,7 @@ class Directions(Record):
     """The multipliers: entries of γ first, then constraints from the last step to the first."""
 
     pairs: IndexTable  # (row, column) of each entry of γ
-    rows: int  # how many of the dual's working set
+    inequalities: int  # how many of the dual's working set
     F: Stacks  # (N, m, n + 1 and m more under a barrier, multipliers rounded up to WIDTH), zero on entry
 
 
@@ -130,7 +130,7 @@ def _step_of(D: Dual, directions: Directions, multiplier: int) -> int:
     row = multiplier - len(directions.pairs)
     if row < 0:
         return D.descent.passes.E.outputs.step[directions.pairs[multiplier, 0]]
-    return D.step[row] if row < directions.rows else -1
+    return D.step[row] if row < directions.inequalities else -1
 
 
 def _inject(D: Dual, directions: Directions, work: Tangents, first: int, k: int) -> None:

@@ -11,7 +11,7 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.steering.result import THOROUGH, Iterate, SteeringOptions, Subproblem, SubproblemSolution
 from covctl_cli.solver.steering.rounds import Rounds
 
-MOST_REFINEMENTS = 8  # of the grid
+MAX_REFINEMENTS = 8  # of the grid
 
 
 class Steerer:
@@ -37,7 +37,7 @@ class Steerer:
 
     def made_accurate(self, solution: SubproblemSolution) -> SubproblemSolution:
         """The same on as many substeps as it needs."""
-        for _ in range(MOST_REFINEMENTS if solution.infeasibility < 1 else 0):
+        for _ in range(MAX_REFINEMENTS if solution.infeasibility < 1 else 0):
             before = solution.iterate.trajectory.grid
             P = solution.policy.filter.P if solution.policy.filter else None
             if (grid := accurate_grid(self.workspace(before), solution.law, P)) is before:

@@ -15,7 +15,7 @@ def widths_under_spread(workspace: Workspace, scales: Scales, options: SteeringO
         return None
     E, first = workspace.E, workspace.grid.first
     kinks, old, drops = Kinks(workspace.plant, E.z[first]), E.smoothing[:, :count], E.smoothing[:, count:]
-    widths = np.maximum(kinks.widths_under(workspace.covariances()), kinks.least_widths())
+    widths = np.maximum(kinks.widths_under(workspace.covariances()), kinks.min_widths())
     widths = np.minimum(widths, np.maximum(kinks.distance.max(axis=0), old))  # a spread that has run away is no guide
     least = ON_TARGET * kinks.change_by(scales.z)
     changed = np.abs(widths - old).sum(axis=0) > options.width_change * (widths + least).sum(axis=0)

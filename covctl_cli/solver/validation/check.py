@@ -17,7 +17,7 @@ from covctl_cli.solver.solution import LOST_TRACK, Check, Reached, Samples, Trac
 from covctl_cli.solver.validation.constraints import Rates, rates_of, report_risks
 
 # In tolerances. More lets heavier tails pass uncertified, and makes such a pass mean less.
-VAGUEST = 4.0  # three standard errors of a run that is called solved
+MAX_SAMPLING_ERROR = 4.0  # three standard errors of a run that is called solved
 EXCUSABLE = 2.5  # the most by which sampling error may excuse a miss, since wild outliers make both large
 FEW_PATHS_EXCUSE = 20.0  # or this many standard errors of a normal spread, which is more where the paths are few
 KEPT_PATHS = 32
@@ -33,7 +33,7 @@ class Standard:
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class Analysis:
     evaluation: Evaluation
     rates: Rates
     check: Check
@@ -80,7 +80,7 @@ def _tracking(evaluation: Evaluation) -> Tracking | None:
     )
 
 
-def judge(evaluation: Evaluation, standard: Standard) -> Look:
+def judge(evaluation: Evaluation, standard: Standard) -> Analysis:
     sampler, accumulator, moments = evaluation.sampler, evaluation.accumulator, evaluation.moments
     problem, tolerance = sampler.problem, sampler.problem.settings.tolerance
     reached, rates = _reached(evaluation, standard.confidence), rates_of(evaluation, standard.confidence)
@@ -90,7 +90,7 @@ def judge(evaluation: Evaluation, standard: Standard) -> Look:
         excuse = max(EXCUSABLE * tolerance, FEW_PATHS_EXCUSE * (len(moments.mean) / accumulator.paths) ** 0.5)
         on_target = all(error.value <= tolerance + min(error.sampling_error, excuse) for error in errors)
     else:
-        on_target = moments.error <= tolerance and moments.sampling_error <= VAGUEST * tolerance
+        on_target = moments.error <= tolerance and moments.sampling_error <= MAX_SAMPLING_ERROR * tolerance
     holds = on_target and not accumulator.diverged and all(risk.holds for risk in risks)
     check = Check(
         holds=holds,
@@ -110,10 +110,10 @@ def judge(evaluation: Evaluation, standard: Standard) -> Look:
         cost_quantiles=bounds.cost_quantiles(moments, standard.confidence),
         tracking=_tracking(evaluation),
     )
-    return Look(evaluation=evaluation, rates=rates, check=check)
+    return Analysis(evaluation=evaluation, rates=rates, check=check)
 
 
-def with_table_ranges(look: Look) -> Check:
+def with_table_ranges(look: Analysis) -> Check:
     sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
     problem, n, nz = sampler.problem, sampler.model.n, sampler.model.n + sampler.model.m
     if not problem.tables:
@@ -123,10 +123,10 @@ def with_table_ranges(look: Look) -> Check:
     return replace(look.check, beyond_tables=tuple(beyond_tables(problem, trace[:, :, :n], trace[:, :-1, n:nz])))
 
 
-def samples_of(look: Look) -> Samples:
+def samples_of(look: Analysis) -> Samples:
     """Its accumulator must have been taken over time."""
     sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
-    n, nz, rows = sampler.model.n, sampler.model.n + sampler.model.m, sampler.plant.rows
+    n, nz, rows = sampler.model.n, sampler.model.n + sampler.model.m, sampler.plant.inequalities
     offset, covariance = _over_time(accumulator, accumulator.sums, accumulator.squares)
     trace = sampler.trace(accumulator.stream)[:KEPT_PATHS]  # the block's first half: no two mirror each other
     violation = np.full((len(sampler.problem.constraints), len(offset)), np.nan)

@@ -8,10 +8,10 @@ import numpy as np
 from covctl_cli.problem import evaluate, names_in
 from covctl_cli.problem.definition import Array, Problem
 from covctl_cli.solver.ddp.trajectory import Reference
+from covctl_cli.solver.inequalities import Kind, norm_label
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.stage import find_nominal
 from covctl_cli.solver.plant import Plant
-from covctl_cli.solver.rows import Kind, norm_label
 from covctl_cli.solver.steering.relaxations import SMALL_BACK_OFF
 from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.steering.stage import steer
@@ -57,19 +57,19 @@ def describe_broken_ends(problem: Problem) -> str | None:
 
 
 def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
-    problem, rows = plant.problem, plant.rows.without(lifted)
+    problem, rows = plant.problem, plant.inequalities.without(lifted)
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    for row in plant.rows.each:
+    for row in plant.inequalities.each:
         if row.limit and row.label in lifted:
             lower[row.limit.control], upper[row.limit.control] = -np.inf, np.inf
     norms = tuple(limit for limit in problem.norm_limits if norm_label(limit) not in lifted)
-    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper, norm_limits=norms), rows=rows)
+    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper, norm_limits=norms), inequalities=rows)
     return replace(relaxed, targets=plant.targets.lifted()) if TARGET in lifted else relaxed
 
 
 def _binding(failed: SubproblemSolution) -> list[str]:
     """The user's constraints and limits that the failed policy breaks, or comes within a deviation of."""
-    iterate, rows = failed.iterate, failed.subproblem.plant.rows
+    iterate, rows = failed.iterate, failed.subproblem.plant.inequalities
     if iterate.excess is None or iterate.deviation is None:
         is_slack = np.zeros(len(rows), dtype=bool)
     else:
@@ -109,7 +109,7 @@ def find_conflict(failed: SubproblemSolution, start: Reference | None, ledger: L
 
 def describe_conflict(plant: Plant, conflict: Conflict) -> str:
     """For one that has rows in it."""
-    kinds = {row.kind for row in plant.rows.each if row.label in conflict.labels}
+    kinds = {row.kind for row in plant.inequalities.each if row.label in conflict.labels}
     parties = [*conflict.labels, *[demands(plant.problem)] * conflict.target]
     changes = []
     if kinds & {Kind.CHANCE, Kind.FACE}:

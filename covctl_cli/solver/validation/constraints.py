@@ -50,7 +50,7 @@ def report_risks(evaluation: Evaluation, rates: Rates, lenient: bool) -> tuple[R
     """A risk holds if its measured rate is within what is allowed; or, if `lenient`, unless it is shown not to be."""
     problem, reports = evaluation.sampler.problem, []
     for number, constraint in enumerate(problem.constraints):
-        i, allowed = evaluation.sampler.plant.rows.verdict_column(number), ALLOWED * constraint.risk
+        i, allowed = evaluation.sampler.plant.inequalities.verdict_column(number), ALLOWED * constraint.risk
         rate, lower, upper = (float(np.nanmax(figures[:, i])) for figures in (rates.value, rates.lower, rates.upper))
         nearest = np.where(np.isnan(rates.value[:, i]), np.nan, evaluation.quantiles[:, i])
         step = int(np.nanargmax(rates.value[:, i] if rate or np.isnan(nearest).all() else nearest))

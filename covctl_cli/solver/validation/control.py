@@ -50,7 +50,7 @@ def conserved_combination(nominal: NominalResult, validation: Validation) -> str
     block, own = plant.targets.blocks[-1], moments.each[-1]
     workspace.expand(best.trajectory, curved=False)
     workspace.gains.K[:, : workspace.m, :n] = validation.candidate.policy.K  # so that an unstable mode hides nothing
-    reach = workspace.response(workspace.target_slopes()).Psi[workspace.grid.first[:-1], n : n + workspace.m, block]
+    reach = workspace.response(workspace.target_jacobian()).Psi[workspace.grid.first[:-1], n : n + workspace.m, block]
     reach = np.concatenate(np.nan_to_num(reach * best.scales.z[n:, None], posinf=0.0, neginf=0.0))
     levels, axes = np.linalg.eigh(reach.T @ reach)
     held, tolerance = axes[:, 0], validation.check.tolerance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covctl_cli.problem.definition import Array
-from covctl_cli.solver.ddp.substeps import most_substeps
+from covctl_cli.solver.ddp.substeps import max_substeps
 from covctl_cli.solver.ddp.trajectory import Reference
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.domain import UNBOUNDED, first_fault
@@ -87,7 +87,7 @@ def _stiffness(nominal: NominalResult) -> str:
     return (
         f"The plant is stiff: {state} has a mode with a rate of {rate:.3g} per unit of time near t = "
         f"{problem.times[step]:.4g}, against a horizon of {problem.horizon:g}. Explicit steps cannot follow that "
-        f"in the {most_substeps(nominal.plant):,} substeps that are allowed. Replace {state} by its quasi-steady "
+        f"in the {max_substeps(nominal.plant):,} substeps that are allowed. Replace {state} by its quasi-steady "
         "value, as a definition, or slow the mode down."
     )
 
@@ -140,8 +140,12 @@ def _cause(
     shown = plant.model.linear and nominal.stop is NominalStop.STALLED
     if conflict.labels:
         return _unmet(describe_conflict(plant, conflict), shown=shown and not plant.problem.constraints)
-    lifted = ", and no constraint or limit is to blame" * bool(plant.rows)
-    return _spread_out_of_reach(solution, lifted) if arrives else _mean_out_of_reach(lifted, shown and not plant.rows)
+    lifted = ", and no constraint or limit is to blame" * bool(plant.inequalities)
+    return (
+        _spread_out_of_reach(solution, lifted)
+        if arrives
+        else _mean_out_of_reach(lifted, shown and not plant.inequalities)
+    )
 
 
 def _below_last_noise(solution: SubproblemSolution) -> Finding | None:

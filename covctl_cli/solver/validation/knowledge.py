@@ -22,7 +22,7 @@ def describe_unknowable(solution: SubproblemSolution) -> str | None:
     if level <= NEARLY_ALL:
         return None
     problem, block = plant.problem, plant.targets.blocks[number]
-    direction = np.linalg.eigh(floor[block, block])[1][:, -1] @ loop.workspace.target_slopes()[block]
+    direction = np.linalg.eigh(floor[block, block])[1][:, -1] @ loop.workspace.target_jacobian()[block]
     start, noise, readings = loop.error_sources(direction, plant.targets.each[number].step)
     sources = [
         *(

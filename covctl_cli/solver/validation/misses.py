@@ -10,7 +10,7 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import RUNAWAY, Check
 from covctl_cli.solver.targets import Targets
 
-MOST_NAMED, MOST_MISSES = 4, 8
+MAX_NAMED, MAX_MISSES = 4, 8
 PLAIN_EXCESS = 2.0  # times the risk
 NOTABLE = 0.35  # of the largest share: a state with less is not named
 
@@ -28,7 +28,7 @@ def targeted_name(problem: Problem, target: Target, place: int) -> str:
 
 def main_places(weights: Array) -> list[int]:
     """The places among the targeted states that carry most of `weights`."""
-    order = np.argsort(-np.abs(weights))[:MOST_NAMED]
+    order = np.argsort(-np.abs(weights))[:MAX_NAMED]
     return sorted(int(i) for i in order if abs(weights[i]) >= NOTABLE * abs(weights[order[0]]))
 
 
@@ -88,7 +88,7 @@ def describe_misses(plant: Plant, check: Check, moments: SampledMoments) -> list
         worst = listed(names[i] for i in main_places(off / targets.deviations))
         return [f"the paths end more than {RUNAWAY:,.0f} target deviations away in {worst}"]
     misses = [miss for number in range(len(targets.each)) for miss in _missed_moments(plant, number, check, moments)]
-    misses = misses[:MOST_MISSES] + [f"{len(misses) - MOST_MISSES} more moments miss"] * (len(misses) > MOST_MISSES)
+    misses = misses[:MAX_MISSES] + [f"{len(misses) - MAX_MISSES} more moments miss"] * (len(misses) > MAX_MISSES)
     # A policy whose mean could not be corrected had no rate corrected either, so a slight excess says nothing.
     far_off = check.mean_error.value - check.mean_error.sampling_error > check.tolerance
     return misses + [

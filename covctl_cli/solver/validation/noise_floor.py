@@ -13,7 +13,7 @@ def last_noise(workspace: Workspace, motions: slice = ALL, P: Array | None = Non
 
     That is the step's noise, and with P (N + 1, n, n) the estimation error too. It is of the trajectory last expanded.
     """
-    n, first, targets, slopes = workspace.n, workspace.grid.first, workspace.plant.targets, workspace.target_slopes()
+    n, first, targets, slopes = workspace.n, workspace.grid.first, workspace.plant.targets, workspace.target_jacobian()
     covariance = np.zeros((len(targets), len(targets)))
     for target, block in zip(targets.each, targets.blocks, strict=True):
         response = slopes[block]

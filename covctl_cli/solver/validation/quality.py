@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.nominal.result import NominalResult
-from covctl_cli.solver.rows import Kind
 from covctl_cli.solver.solution import Check
 from covctl_cli.solver.steering.result import SubproblemSolution
 
@@ -40,7 +40,7 @@ def _high_cost(nominal: NominalResult, solution: SubproblemSolution, check: Chec
 
 def _why_the_path_moved(solution: SubproblemSolution) -> str:
     """The constraint whose back-off has the highest price, if any has one."""
-    iterate, rows = solution.iterate, solution.subproblem.plant.rows
+    iterate, rows = solution.iterate, solution.subproblem.plant.inequalities
     named = rows.of(Kind.CHANCE, Kind.FACE, Kind.LIMIT)
     if iterate.deviation is not None and len(named):
         prices = (iterate.nu * iterate.deviation * solution.subproblem.quantiles).sum(axis=0)[named]
@@ -53,7 +53,7 @@ def _saturation(nominal: NominalResult, check: Check) -> list[str]:
     plant, best, warnings = nominal.plant, nominal.optima[0], []
     for control in np.flatnonzero(check.saturation >= THROUGHOUT):
         name = plant.problem.controls[control]
-        limits = [i for i, row in enumerate(plant.rows.each) if row.limit and row.limit.control == control]
+        limits = [i for i, row in enumerate(plant.inequalities.each) if row.limit and row.limit.control == control]
         clearance = -best.trajectory.c[:-1, limits].max(axis=1, initial=-np.inf) / plant.ranges[control]
         reason = " The noiseless optimum keeps it on its limit too." if np.median(clearance) < NEGLIGIBLE else ""
         share = f"{check.saturation[control]:.0%} of the steps"

@@ -14,7 +14,7 @@ from covctl_cli.solver.montecarlo.evaluation import Evaluation, charge, sampled_
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.solution import Check, Progress, Samples
 from covctl_cli.solver.validation.check import Standard, samples_of, with_table_ranges
-from covctl_cli.solver.validation.looks import fewest_paths, hurried_look, look_until_clear
+from covctl_cli.solver.validation.interim import hurried_analysis, min_check_paths, sample_until_clear
 
 CHECKING = "checking on fresh random numbers"
 HURRIED_PIECES = 16  # of a substep where noise feeds on itself. With so few, a sound path may seem to diverge.
@@ -49,12 +49,14 @@ def validate(
     standard = Standard(seed=seed, confidence=Confidence().at_turn(ledger.counts["checks"]))
     with ledger.timing("sample"):
         if hurried:
-            sampler = Sampler(plant, grid, policy, ledger.threads, most_pieces=HURRIED_PIECES)
-            look = hurried_look(sampler, stream, standard)
+            sampler = Sampler(plant, grid, policy, ledger.threads, max_pieces=HURRIED_PIECES)
+            look = hurried_analysis(sampler, stream, standard)
         else:
             sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
             stress = stream_of(seed, "stress")
-            look = look_until_clear(sampler, stream, standard, lambda: max(fewest_paths(sampler, stress), min_paths))
+            look = sample_until_clear(
+                sampler, stream, standard, lambda: max(min_check_paths(sampler, stress), min_paths)
+            )
         check = look.check if hurried else with_table_ranges(look)
         evaluation, samples = look.evaluation, samples_of(look)
     charge(sampler, check.samples, evaluation.tails, ledger)
@@ -71,8 +73,8 @@ def validate(
     errors = f"errors {check.mean_error.value:.2g} and {check.covariance_error.value:.2g}"
     tilted = f" and {evaluation.tails.paths:,} tilted ones" if evaluation.tails else ""
     figures = "the paths run away" if check.has_run_away else f"cost {check.cost.value:.6g}, {errors}"
-    doubt = ", not certified" if check.holds and not check.certified else ""
-    ledger.stopped("validation", stop, f"{figures}, on {check.samples:,} paths{tilted}{doubt}")
+    caveat = ", not certified" if check.holds and not check.certified else ""
+    ledger.stopped("validation", stop, f"{figures}, on {check.samples:,} paths{tilted}{caveat}")
     return Validation(
         stop=stop, candidate=candidate, check=check, samples=samples, evaluation=evaluation, crossing=crossing
     )

@@ -31,12 +31,12 @@ class Kind(Enum):
     FACE = "one inequality of a joint constraint"
     GUARD = "keeps paths inside the model's domain; it shapes the policy, but is neither judged nor reported"
     LIMIT = "one side of a control's range, or a bound on the norm of several"
-    PASSAGE = "a constraint's worst value on the reference path between two grid times"
+    INTERSAMPLE = "a constraint's worst value on the reference path between two grid times"
     JOINT = "the worst of a joint constraint's faces, each in its deviations. Only sampled paths have it."
 
 
 @dataclass(frozen=True)
-class Row:
+class Inequality:
     kind: Kind
     label: str  # rows that are one thing to the user share it
     steps: Sequence[int]
@@ -46,7 +46,9 @@ class Row:
     limit: Limit | None = None
     hard: bool = False  # past it the model is not a number
     source: int = -1  # of a passage: its constraint's row
-    passage: range = range(0)  # of an obstacle, a non-convex row on the states alone: the steps that must not cross it
+    intersample_steps: range = range(
+        0
+    )  # of an obstacle, a non-convex row on the states alone: the steps that must not cross it
     faces: range = range(0)  # of a joint row
 
     @property
@@ -55,9 +57,9 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Inequalities:
     steps: int
-    each: tuple[Row, ...]
+    each: tuple[Inequality, ...]
 
     def __len__(self) -> int:
         return len(self.each)
@@ -66,12 +68,12 @@ class Rows:
         return np.array([i for i, row in enumerate(self.each) if row.kind in kinds], dtype=np.int64)
 
     @cached_property
-    def sampled(self) -> tuple[Row, ...]:
+    def sampled(self) -> tuple[Inequality, ...]:
         """The first rows, which are evaluated on sampled paths."""
         return tuple(row for row in self.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.GUARD))
 
     @cached_property
-    def joints(self) -> tuple[Row, ...]:
+    def joints(self) -> tuple[Inequality, ...]:
         """One for each joint constraint. Over the path it keeps its worst value so far, and is judged at the end."""
         joints = []
         for _, group in groupby(self.of(Kind.FACE).tolist(), key=lambda i: self.each[i].constraint):
@@ -82,7 +84,7 @@ class Rows:
         return tuple(joints)
 
     @property
-    def counted(self) -> tuple[Row, ...]:
+    def counted(self) -> tuple[Inequality, ...]:
         """Those whose violations a simulation counts."""
         return self.sampled + self.joints
 
@@ -95,7 +97,7 @@ class Rows:
         owners = np.array([row.constraint for row in self.each])
         return (owners == np.arange(constraints)[:, None]) @ nu.T
 
-    def mask_of(self, rows: Sequence[Row]) -> Array:
+    def mask_of(self, rows: Sequence[Inequality]) -> Array:
         """(N + 1, rows): 1 where a row is in force."""
         applies = np.zeros((self.steps + 1, len(rows)))
         for i, row in enumerate(rows):
@@ -112,19 +114,19 @@ class Rows:
         return sum(len(row.steps) for row in self.each)
 
     @cached_property
-    def passage_sources(self) -> NDArray[np.int64]:
-        return np.array([row.source for row in self.each if row.kind is Kind.PASSAGE], dtype=np.int64)
+    def intersample_sources(self) -> NDArray[np.int64]:
+        return np.array([row.source for row in self.each if row.kind is Kind.INTERSAMPLE], dtype=np.int64)
 
-    def with_passages(self) -> "Rows":
+    def with_intersample(self) -> "Inequalities":
         """A passage for each obstacle."""
-        passages = (
-            Row(kind=Kind.PASSAGE, label=row.label, steps=row.passage, source=i)
+        intersample = (
+            Inequality(kind=Kind.INTERSAMPLE, label=row.label, steps=row.intersample_steps, source=i)
             for i, row in enumerate(self.each)
-            if row.passage and row.steps
+            if row.intersample_steps and row.steps
         )
-        return self if len(self.passage_sources) else replace(self, each=(*self.each, *passages))
+        return self if len(self.intersample_sources) else replace(self, each=(*self.each, *intersample))
 
-    def without(self, labels: set[str]) -> "Rows":
+    def without(self, labels: set[str]) -> "Inequalities":
         """These rows keep their places, and apply nowhere."""
         return replace(self, each=tuple(replace(r, steps=range(0)) if r.label in labels else r for r in self.each))
 
@@ -142,31 +144,33 @@ def _passage_steps(problem: Problem, face: Expression, steps: range) -> range:
     return range(0 if from_start else steps.start, steps.stop - 1)
 
 
-def rows_of(
+def inequalities_of(
     problem: Problem, model: Model, guards: tuple[Constraint, ...], hard_limits: list[Limit], idle: Array
-) -> Rows:
+) -> Inequalities:
     curved = set(model.constraints.second[:, 0].tolist())
     faces = [(number, c, face) for number, c in enumerate(problem.constraints) for face in c.faces]
     chance = (
-        Row(
+        Inequality(
             kind=Kind.FACE if c.joint else Kind.CHANCE,
             label=c.text,
             steps=c.steps,
             risk=c.risk,
             constraint=number,
             over_path=c.over == "path",
-            passage=_passage_steps(problem, face, c.steps) if i in curved else range(0),
+            intersample_steps=_passage_steps(problem, face, c.steps) if i in curved else range(0),
         )
         for i, (number, c, face) in enumerate(faces)
     )
-    guarding = (Row(kind=Kind.GUARD, label=c.text, steps=c.steps, risk=c.risk, hard=c.risk < 0.5) for c in guards)
+    guarding = (
+        Inequality(kind=Kind.GUARD, label=c.text, steps=c.steps, risk=c.risk, hard=c.risk < 0.5) for c in guards
+    )
 
     def acting(*controls: int) -> Sequence[int]:
         resting = idle[:, controls].all(axis=1)
         return tuple(np.flatnonzero(~resting).tolist()) if resting.any() else range(problem.steps)
 
     limits = (
-        Row(
+        Inequality(
             kind=Kind.LIMIT,
             label=f"the limits of {problem.controls[limit.control]}",
             steps=acting(limit.control),
@@ -176,6 +180,7 @@ def rows_of(
         for limit in limits_of(problem)
     )
     norms = (
-        Row(kind=Kind.LIMIT, label=norm_label(limit), steps=acting(*limit.controls)) for limit in problem.norm_limits
+        Inequality(kind=Kind.LIMIT, label=norm_label(limit), steps=acting(*limit.controls))
+        for limit in problem.norm_limits
     )
-    return Rows(steps=problem.steps, each=(*chance, *guarding, *limits, *norms))
+    return Inequalities(steps=problem.steps, each=(*chance, *guarding, *limits, *norms))

@@ -51,7 +51,9 @@ def _places(plant: Plant, policy: Policy) -> Iterator[Target]:
             yield Target(states=tuple(seen), mean=places[i, seen], covariance=None, match="at_most", step=int(steps[i]))
 
 
-def lookouts(plant: Plant, usual: NominalTrajectory, policy: Policy, ledger: Ledger) -> list[NominalTrajectory]:
+def informative_waypoints(
+    plant: Plant, usual: NominalTrajectory, policy: Policy, ledger: Ledger
+) -> list[NominalTrajectory]:
     """`policy` is the best about `usual`. They are no optima of the noiseless problem, but starts for steering."""
     problem, found = plant.problem, []
     for place in _places(plant, policy) if policy.filter and usual.arrives and not plant.model.linear else ():
@@ -62,7 +64,7 @@ def lookouts(plant: Plant, usual: NominalTrajectory, policy: Policy, ledger: Led
         where = ", ".join(
             f"{problem.states[i]} = {value:.3g}" for i, value in zip(place.states, place.mean, strict=True)
         )
-        ledger.fallback("steering", Fallback.LOOKOUT, f"by way of {where}, where the sensors tell more")
+        ledger.fallback("steering", Fallback.INFORMATIVE_WAYPOINT, f"by way of {where}, where the sensors tell more")
         workspace = Workspace(plant, best.trajectory.grid)
         way = workspace.follow(workspace.reference(best.trajectory, best.K), best.trajectory.smoothing)
         price = abs(way.cost - usual.trajectory.cost)  # at a lower one, the first step would go straight back

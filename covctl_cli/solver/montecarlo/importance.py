@@ -13,32 +13,32 @@ from covctl_cli.solver.montecarlo.normals import mix
 PAIRS = BLOCK // 2  # path i mirrors path i + PAIRS, about their common shift
 
 
-class Tilt(Record):
+class Proposal(Record):
     """A cell is one row at one step."""
 
     shifts: Matrix  # (D, M)
     offsets: Vector  # (M,) log α - |μ|²/2
     lots: Indices  # each component, in proportion to its α
-    cell_of: IndexTable  # (N + 1, counted rows), or -1 where no count is wanted
+    index_of: IndexTable  # (N + 1, counted rows), or -1 where no count is wanted
     levels: Matrix  # (cells, L) the values whose exceedance is counted
     last_step: int  # of any cell; the paths need go no farther
 
 
-class TiltedBlock(Record):
+class ImportanceBlock(Record):
     component: Indices  # (PAIRS,)
     exponents: Matrix  # (M, BLOCK)
     weight: Vector
     values: Matrix  # (cells, BLOCK)
 
 
-def no_tilt() -> Tilt:
-    return Tilt(
-        shifts=blank(0, 0), offsets=blank(0), lots=blank(0), cell_of=blank(0, 0), levels=blank(0, 0), last_step=-1
+def no_proposal() -> Proposal:
+    return Proposal(
+        shifts=blank(0, 0), offsets=blank(0), lots=blank(0), index_of=blank(0, 0), levels=blank(0, 0), last_step=-1
     )
 
 
-def allocate_tilted_block(tilt: Tilt) -> TiltedBlock:
-    return TiltedBlock(
+def allocate_importance_block(tilt: Proposal) -> ImportanceBlock:
+    return ImportanceBlock(
         component=blank(PAIRS),
         exponents=blank(len(tilt.offsets), BLOCK),
         weight=blank(BLOCK),
@@ -46,14 +46,14 @@ def allocate_tilted_block(tilt: Tilt) -> TiltedBlock:
     )
 
 
-def draw_components(tilt: Tilt, block: TiltedBlock, key: int) -> None:
+def draw_components(tilt: Proposal, block: ImportanceBlock, key: int) -> None:
     for pair in range(PAIRS):
         block.component[pair] = tilt.lots[mix(key, pair) % len(tilt.lots)]
     for m in range(len(tilt.offsets)):
         fill(block.exponents[m], tilt.offsets[m])
 
 
-def shift_noise(tilt: Tilt, block: TiltedBlock, noise: Vector, d: int, scale: float) -> None:
+def shift_noise(tilt: Proposal, block: ImportanceBlock, noise: Vector, d: int, scale: float) -> None:
     """`noise` holds each path's normal number d, times `scale`."""
     for pair in range(PAIRS):
         shift = scale * tilt.shifts[d, block.component[pair]]
@@ -67,7 +67,7 @@ def shift_noise(tilt: Tilt, block: TiltedBlock, noise: Vector, d: int, scale: fl
                 exponents[m, q] += slope * drawn[q]
 
 
-def count_weighted(tilt: Tilt, block: TiltedBlock, sums: Stack) -> None:
+def count_weighted(tilt: Proposal, block: ImportanceBlock, sums: Stack) -> None:
     """Adds to `sums` (cells, L, 2) each pair's weight above each level, and its square."""
     weight, values = packed(block.weight), packed(block.values)
     for q in range(PACKS):

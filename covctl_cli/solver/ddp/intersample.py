@@ -22,7 +22,7 @@ START, END, START_RATE, END_RATE = 0, 1, 2, 3
 EXPANDED = -1
 
 
-class Passages(Record):
+class Intersample(Record):
     sources: Indices  # the model's constraint behind each of the last rows
     curve: Stack  # (4, the model's inputs, a pack of substeps), by START, END, START_RATE and END_RATE
     point: Matrix
@@ -32,8 +32,8 @@ class Passages(Record):
     sides: Matrix  # (3, w) the slopes before and after that place, and work
 
 
-def allocate_passages(E: Expansion, sources: Indices) -> Passages:
-    return Passages(
+def allocate_intersample(E: Expansion, sources: Indices) -> Intersample:
+    return Intersample(
         sources=sources,
         curve=blank(4, E.model.inputs, PACK),
         point=blank(E.model.inputs, PACK),
@@ -44,7 +44,7 @@ def allocate_passages(E: Expansion, sources: Indices) -> Passages:
     )
 
 
-def _load(E: Expansion, work: Passages, z: Matrix, gap: Matrix, first: int) -> None:
+def _load(E: Expansion, work: Intersample, z: Matrix, gap: Matrix, first: int) -> None:
     grid, n, nz, curve = E.grid, E.model.n, E.model.n + E.model.m, work.curve
     for lane in range(PACK):
         j = min(first + lane, len(E.T) - 1)
@@ -63,7 +63,7 @@ def _load(E: Expansion, work: Passages, z: Matrix, gap: Matrix, first: int) -> N
             one_pack(curve[START_RATE + side])[a] = flowing * (packed(work.place)[0] * one_pack(work.out)[a] - chord)
 
 
-def _value_at(E: Expansion, work: Passages, part: int, source: int, place: Pack) -> Pack:
+def _value_at(E: Expansion, work: Intersample, part: int, source: int, place: Pack) -> Pack:
     curve, point, rest = one_pack(work.curve), one_pack(work.point), 1.0 - place
     for a in range(len(point)):
         bow = place * rest * (rest * curve[START_RATE, a] - place * curve[END_RATE, a])
@@ -72,7 +72,7 @@ def _value_at(E: Expansion, work: Passages, part: int, source: int, place: Pack)
     return one_pack(work.out)[source]
 
 
-def _search(E: Expansion, work: Passages, source: int) -> None:
+def _search(E: Expansion, work: Intersample, source: int) -> None:
     """Fills `worst` and `place`. The bracket is [near, far] or its reverse, and `best` is its golden point."""
     near, far, best = splat(0.0), splat(1.0), splat(1.0 - GOLDEN)
     worst = _value_at(E, work, CONSTRAINTS, source, best)
@@ -85,7 +85,7 @@ def _search(E: Expansion, work: Passages, source: int) -> None:
     packed(work.worst)[0], packed(work.place)[0] = worst, best
 
 
-def _differentiate(E: Expansion, work: Passages, source: int, lane: int, j: int, c_z: Vector) -> None:
+def _differentiate(E: Expansion, work: Intersample, source: int, lane: int, j: int, c_z: Vector) -> None:
     """At a corner the worst point slides along the curve, so its slope is the level mix of both sides'."""
     n, nz, family, sides = E.model.n, E.model.n + E.model.m, E.model.constraints, work.sides
     before = after = 0.0
@@ -111,7 +111,7 @@ def _differentiate(E: Expansion, work: Passages, source: int, lane: int, j: int,
 
 
 @kernel
-def measure_passages(E: Expansion, work: Passages, rollouts: Rollouts, which: int) -> None:
+def measure_intersample(E: Expansion, work: Intersample, rollouts: Rollouts, which: int) -> None:
     """Fills the passages' columns of `c` for one of the rollouts; or of E.c and E.c_z, for the EXPANDED trajectory."""
     slopes = which == EXPANDED
     z, gap, c = (E.z, E.gap, E.c) if slopes else (rollouts.z[which], rollouts.gap[which], rollouts.c[which])
