@@ -4,8 +4,8 @@ It is a best-first search. The agenda holds what could be worked on next, each w
 
     a plant  →  nominal trajectories  →  linearised solutions  →  feasible policies  →  a check
 
-Each turn takes the cheapest one stage further. The first check that holds ends the search. What fails goes back on the
-agenda in another form, or leaves the next cheapest its turn.
+Each turn takes the cheapest one stage further. What fails goes back on the agenda in another form, or leaves the next
+cheapest its turn. The search ends once a check holds and nothing on the agenda can be much cheaper.
 """
 
 import math

@@ -1,7 +1,7 @@
-"""Fixed paths of the real plant, and the adjoint pass that differentiates a weighted sum over them in the policy.
+"""The ensemble's rollouts, and the adjoint pass that differentiates a weighted sum over them in the policy.
 
-The sum is of each path's cost, of a cubic in each sampled row, and of terms in the states and the outputs whose slopes
-are given. With sensors, each path's estimate has a costate too.
+The sum is of each path's cost, of a cubic in each sampled constraint, and of terms in the states and the outputs whose
+gradients are given. With sensors, each path's estimate has a costate too.
 """
 
 from covctl_cli.model.compiled import Model, evaluate
@@ -13,7 +13,7 @@ from covctl_cli.native.kernel import kernel
 from covctl_cli.native.record import Matrix, Record, Stack, Stacks, Vector
 from covctl_cli.native.simd import packed, select, splat, total
 from covctl_cli.solver.montecarlo.controller import PACKS, Controller, ControllerState, choose_control, fill, predict
-from covctl_cli.solver.refinement.reverse import Reverse, mirror, pull_back, step_back, take_substep
+from covctl_cli.solver.refinement.reverse import Reverse, fill_antithetic, pull_back, step_back, take_substep
 
 
 class Paths(Record):
@@ -27,17 +27,17 @@ class Paths(Record):
     start: Stack  # (blocks, n, BLOCK)
     reading_noise: Stacks  # (blocks, N, sensors, BLOCK / 2)
     weight: Matrix  # (blocks, BLOCK)
-    centre: Matrix  # (N + 1, sampled rows): each row is summed as d = c - centre
+    centre: Matrix  # (N + 1, sampled constraints): each constraint is summed as d = c - centre
     z: Stacks  # (blocks, N + 1, n + m, BLOCK), after saturation
     prior: Stacks  # (blocks, N, n, BLOCK) the estimate before each update. The first is given.
     estimate: Stacks  # and after it
     y: Stack  # (blocks, r, BLOCK)
     cost: Matrix  # (blocks, BLOCK)
-    # The slopes of the sum, for each unit of a path's weight:
+    # The gradients of the sum, for each unit of a path's weight:
     cost_gradient: Matrix  # (blocks, BLOCK)
     y_gradient: Stack  # (blocks, r, BLOCK)
     z_gradient: Matrix  # (N + 1, n + m) in each z, the same on all paths
-    constraint_gradient: Stack  # (N + 1, sampled rows, 3) in a row, as a + b d + c d²
+    constraint_gradient: Stack  # (N + 1, sampled constraints, 3) in a constraint, as a + b d + c d²
 
 
 class Worker(Record):
@@ -46,7 +46,7 @@ class Worker(Record):
     real: Reverse
     believed: Reverse  # its lanes are the state's belief
     state: ControllerState
-    constraint_sums: Stack  # (N + 1, sampled rows, 3) of d, d² and d³
+    constraint_sums: Stack  # (N + 1, sampled constraints, 3) of d, d² and d³
     gradient: Stack  # (N, m, n + 1) in K[k], and then in u_ref[k]
 
 
@@ -66,7 +66,7 @@ def _control(paths: Paths, work: Worker, block: int, k: int) -> None:
     """For the states in the lanes, and the prior estimates that are kept."""
     if len(paths.prior):
         copy_matrix(work.state.belief.z, paths.prior[block, k], paths.model.n)
-        mirror(work.state.noise, paths.reading_noise[block, k], 1.0)
+        fill_antithetic(work.state.noise, paths.reading_noise[block, k], 1.0)
     choose_control(paths.model, paths.controller, work.state, work.real.lanes, k)
 
 
@@ -103,9 +103,9 @@ def _add_output_slopes(paths: Paths, work: Reverse, block: int, k: int) -> None:
         fill(work.in_output[i], 0.0)
     for i in range(len(outputs.step)):
         source = outputs.source[i]
-        row = work.costate[source] if source < model.n else work.in_output[source - model.n]
+        costate = work.costate[source] if source < model.n else work.in_output[source - model.n]
         for q in range(PACKS if outputs.step[i] == k else 0):
-            packed(row)[q] += weight[block, q] * packed(paths.y_gradient)[block, i, q]
+            packed(costate)[q] += weight[block, q] * packed(paths.y_gradient)[block, i, q]
     if model.outputs.outputs:
         evaluate(model, OUTPUTS + FIRST, work.lanes.z, work.first[0], PACKS)
         pull_back(model.outputs, work.first[0], work.in_output, work.costate)
@@ -126,51 +126,53 @@ def _add_slopes_at(paths: Paths, work: Reverse, block: int, k: int) -> None:
         for i in range(family.outputs):
             fill(work.in_output[i], 0.0)
             for q in range(PACKS if i < paths.centre.shape[1] else 0):
-                d, slope = packed(work.first)[0, i, q] - paths.centre[k, i], paths.constraint_gradient[k, i]
-                packed(work.in_output)[i, q] = weight[block, q] * (slope[0] + d * (slope[1] + d * slope[2]))
+                d, gradient = packed(work.first)[0, i, q] - paths.centre[k, i], paths.constraint_gradient[k, i]
+                packed(work.in_output)[i, q] = weight[block, q] * (gradient[0] + d * (gradient[1] + d * gradient[2]))
         pull_back(family, work.first[0], work.in_output, work.costate)
 
 
-def _through_saturation(controller: Controller, state: ControllerState, u: Matrix, slopes: Matrix) -> None:
-    """A clipped control has no slope, and controls that are scaled back have none along themselves."""
-    slope, m = packed(slopes), len(state.asked)
+def _through_saturation(controller: Controller, state: ControllerState, u: Matrix, gradients: Matrix) -> None:
+    """A clipped control has a zero derivative, and so do controls that are scaled back, along themselves."""
+    gradient, m = packed(gradients), len(state.asked)
     for limit in range(len(state.norms)):
-        most = controller.max_norm[limit]
+        max_norm = controller.max_norm[limit]
         for q in range(PACKS):
             along, norm = splat(0.0), packed(state.norms)[limit, q]
             for i in range(m):
                 if controller.norm_of[i] == limit:
-                    along += slope[i, q] * packed(u)[i, q] / (most * most)
+                    along += gradient[i, q] * packed(u)[i, q] / (max_norm * max_norm)
             for i in range(m):
                 if controller.norm_of[i] == limit:
-                    across = (slope[i, q] - along * packed(u)[i, q]) * most / norm
-                    slope[i, q] = select(norm > most, across, slope[i, q])
+                    across = (gradient[i, q] - along * packed(u)[i, q]) * max_norm / norm
+                    gradient[i, q] = select(norm > max_norm, across, gradient[i, q])
     for i in range(m):
         for q in range(PACKS):
             asked = packed(state.asked)[i, q]
-            slope[i, q] = select((asked > controller.lower[i]) & (asked < controller.upper[i]), slope[i, q], splat(0.0))
+            gradient[i, q] = select(
+                (asked > controller.lower[i]) & (asked < controller.upper[i]), gradient[i, q], splat(0.0)
+            )
 
 
 def _through_gains(paths: Paths, work: Worker, block: int, k: int) -> None:
-    """Adds the slope in each control to the gradient, and to the costate of what the gains act on."""
-    controller, n, slopes = paths.controller, paths.model.n, work.real.costate[paths.model.n :]
+    """Adds the gradient in each control to the gradient, and to the costate of what the gains act on."""
+    controller, n, gradients = paths.controller, paths.model.n, work.real.costate[paths.model.n :]
     acted_on = work.believed.costate if len(paths.prior) else work.real.costate
     for i in range(paths.model.m if len(paths.prior) else 0):
-        add_vector(slopes[i], 1.0, acted_on[n + i])
+        add_vector(gradients[i], 1.0, acted_on[n + i])
         fill(acted_on[n + i], 0.0)
-    _through_saturation(controller, work.state, work.real.lanes.z[n:], slopes)
+    _through_saturation(controller, work.state, work.real.lanes.z[n:], gradients)
     for i in range(paths.model.m):
-        slope, sums = packed(slopes)[i], splat(0.0)
+        gradient, sums = packed(gradients)[i], splat(0.0)
         for q in range(PACKS):
-            sums += slope[q]
+            sums += gradient[q]
         work.gradient[k, i, n] += total(sums)
         for a in range(n):
             sums = splat(0.0)
             for q in range(PACKS):
-                sums += slope[q] * packed(work.state.deviation)[a, q]
+                sums += gradient[q] * packed(work.state.deviation)[a, q]
             work.gradient[k, i, a] += total(sums)
-            add_vector(acted_on[a], controller.K[k, i, a], slopes[i])
-        fill(slopes[i], 0.0)
+            add_vector(acted_on[a], controller.K[k, i, a], gradients[i])
+        fill(gradients[i], 0.0)
 
 
 def _through_update(paths: Paths, work: Worker, block: int, k: int) -> None:
@@ -181,9 +183,9 @@ def _through_update(paths: Paths, work: Worker, block: int, k: int) -> None:
         for a in range(model.n):
             add_vector(real.in_output[s], paths.controller.L[k, a, s], believed.costate[a])
         for q in range(PACKS):
-            slope = packed(real.in_output)[s, q]
-            packed(real.in_output)[sensors + s, q] = slope * packed(work.state.noise)[s, q]
-            packed(believed.in_output)[s, q], packed(believed.in_output)[sensors + s, q] = -slope, splat(0.0)
+            gradient = packed(real.in_output)[s, q]
+            packed(real.in_output)[sensors + s, q] = gradient * packed(work.state.noise)[s, q]
+            packed(believed.in_output)[s, q], packed(believed.in_output)[sensors + s, q] = -gradient, splat(0.0)
     copy_matrix(believed.lanes.z, paths.prior[block, k], model.n)
     for side in range(2):
         each = believed if side else real

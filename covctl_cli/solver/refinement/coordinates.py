@@ -17,7 +17,9 @@ from covctl_cli.solver.matrix_free.loop import Loop, step_maps
 from covctl_cli.solver.refinement.ensemble import Ensemble
 from covctl_cli.solver.steering.result import SubproblemSolution
 
-THIN = 1e-4  # added to the states' correlations. Less lets a gain act on a direction that has hardly any spread.
+CORRELATION_RIDGE = (
+    1e-4  # added to the states' correlations. Less lets a gain act on a direction that has hardly any spread.
+)
 # Of the estimation error's variances, added to the estimate's. In the first steps an estimate hardly varies in what has
 # not been read yet, and a descent would put vast gains there, which the linearised loop then takes for a firm hold.
 OF_THE_ERROR = 1e-2
@@ -26,7 +28,7 @@ MIN_UNCLIPPED = 0.05  # the share of the paths that a saturated control is taken
 
 
 class Coordinates:
-    """About the policy of the ensemble's last flight, which it centres on the paths' mean."""
+    """About the policy of the ensemble's last rollout, which it centres on the paths' mean."""
 
     def __init__(self, ensemble: Ensemble, solution: SubproblemSolution) -> None:
         plant, controller, n = ensemble.plant, ensemble.controller, ensemble.plant.model.n
@@ -40,7 +42,7 @@ class Coordinates:
 
         std = np.sqrt(Sigma.diagonal(axis1=1, axis2=2))
         inverse_std = np.where(std > CERTAIN * solution.iterate.scales.z[:n], 1 / std, 0.0)
-        correlations = Sigma * inverse_std[:, None] * inverse_std[:, :, None] + THIN * np.eye(n)
+        correlations = Sigma * inverse_std[:, None] * inverse_std[:, :, None] + CORRELATION_RIDGE * np.eye(n)
         if solution.policy.filter:
             errors = solution.policy.filter.P[:-1].diagonal(axis1=1, axis2=2) * inverse_std**2
             correlations += OF_THE_ERROR * errors[:, None] * np.eye(n)
@@ -76,65 +78,69 @@ def centred(ensemble: Ensemble, mean_z: Array) -> Reference:
 
 
 class Jacobian:
-    """J, of the means that are held, the entries of the covariances and some rows, in that order.
+    """J, of the means that are held, the entries of the covariances and some constraints, in that order.
 
     Noise is taken as additive. Each output o has a reach b_o at each step, and a whitened covariance s_o with the state
-    there. Then δE[o] = Σ b_oᵀ a and δCov(o, o') = Σ (b_oᵀ B s_o' + b_o'ᵀ B s_o). A cell, one row at one step, is its
+    there. Then δE[o] = Σ b_oᵀ a and δCov(o, o') = Σ (b_oᵀ B s_o' + b_o'ᵀ B s_o). A constraint at one step is its
     mean plus q times its deviation.
     """
 
     def __init__(
-        self, coordinates: Coordinates, W: Array, cells: NDArray[np.bool_], spread_weights: Array, mix: Array | None
+        self, coordinates: Coordinates, W: Array, active: NDArray[np.bool_], spread_weights: Array, mix: Array | None
     ) -> None:
-        """W has the outputs' slopes, and `spread_weights` the q / σ of each of the `cells` (N + 1, C).
+        """W is the outputs' Jacobian. `active` (N + 1, C) picks constraints at steps, with `spread_weights` q / σ.
 
-        J's rows are the cells, or else these combinations of them.
+        J has a row for each of those, or else for each combination of them in `mix`.
         """
         workspace, self.r, self.spread_weights, self.mix = coordinates.workspace, len(W), spread_weights, mix
-        (steps, rows), n, m, targets = cells.nonzero(), workspace.n, workspace.m, workspace.plant.targets
-        slopes = np.vstack((np.hstack((W, np.zeros((len(W), m)))), workspace.E.c_z[steps, rows, : n + m]))
-        Psi = workspace.response(slopes, np.append(targets.outputs.step, steps)).Psi[workspace.grid.first[:-1]]
-        Psi = np.nan_to_num(Psi[:, : n + m, : len(slopes)], posinf=0.0, neginf=0.0)
+        (steps, constraints), n, m, targets = active.nonzero(), workspace.n, workspace.m, workspace.plant.targets
+        jacobian = np.vstack((np.hstack((W, np.zeros((len(W), m)))), workspace.E.c_z[steps, constraints, : n + m]))
+        Psi = workspace.response(jacobian, np.append(targets.outputs.step, steps)).Psi[workspace.grid.first[:-1]]
+        Psi = np.nan_to_num(Psi[:, : n + m, : len(jacobian)], posinf=0.0, neginf=0.0)
         self.reach = coordinates.R @ coordinates.passed.mT @ Psi[:, n:]
         self.spread = coordinates.whitened_Sigma @ (Psi[:, :n] + workspace.gains.K[:, :m, :n].mT @ Psi[:, n:])
         self.held, self.pairs = np.flatnonzero(targets.held), targets.pairs
-        self.first_row = len(self.held) + len(self.pairs)
+        self.first_constraint = len(self.held) + len(self.pairs)
 
     def times(self, point: Array) -> Array:
         r = self.r
         means = np.einsum("kio,ki->o", self.reach, point[:, :, -1])
         moved = point[:, :, :-1] @ self.spread
         crossed = (self.reach[:, :, :r].mT @ moved[:, :, :r]).sum(axis=0)
-        rows = means[r:] + self.spread_weights * np.einsum("kio,kio->o", self.reach[:, :, r:], moved[:, :, r:])
-        rows = rows if self.mix is None else self.mix @ rows
-        return np.concatenate((means[self.held], as_vector(crossed + crossed.T, self.pairs), rows))
+        constraints = means[r:] + self.spread_weights * np.einsum("kio,kio->o", self.reach[:, :, r:], moved[:, :, r:])
+        constraints = constraints if self.mix is None else self.mix @ constraints
+        return np.concatenate((means[self.held], as_vector(crossed + crossed.T, self.pairs), constraints))
 
     def transposed_times(self, y: Array) -> Array:
         r, reach, lam = self.r, self.reach, np.zeros(self.r)
-        lam[self.held], gamma = y[: len(self.held)], as_matrix(y[len(self.held) : self.first_row], self.pairs, r)
-        nu = y[self.first_row :] if self.mix is None else y[self.first_row :] @ self.mix
+        lam[self.held], gamma = y[: len(self.held)], as_matrix(y[len(self.held) : self.first_constraint], self.pairs, r)
+        nu = y[self.first_constraint :] if self.mix is None else y[self.first_constraint :] @ self.mix
         weighted = np.concatenate((2 * reach[:, :, :r] @ gamma, reach[:, :, r:] * (nu * self.spread_weights)), axis=2)
         return np.concatenate((weighted @ self.spread.mT, (reach @ np.append(lam, nu))[:, :, None]), axis=2)
 
     def gram(self) -> Array:
         """J Jᵀ"""
-        r, first_row, reach, spread = self.r, self.first_row, self.reach, self.spread
-        held, cells = len(self.held), len(self.spread_weights)
-        size = first_row + cells
-        means, moments, rows = np.r_[:held, first_row:size], slice(held, first_row), slice(first_row, size)
-        gram, flat = np.zeros((size, size)), np.vstack(reach[:, :, np.append(self.held, np.arange(r, r + cells))])
+        r, first_constraint, reach, spread = self.r, self.first_constraint, self.reach, self.spread
+        held, active = len(self.held), len(self.spread_weights)
+        size = first_constraint + active
+        means, moments, constraints = (
+            np.r_[:held, first_constraint:size],
+            slice(held, first_constraint),
+            slice(first_constraint, size),
+        )
+        gram, flat = np.zeros((size, size)), np.vstack(reach[:, :, np.append(self.held, np.arange(r, r + active))])
         gram[np.ix_(means, means)] = flat.T @ flat
         reaches, spreads = reach[:, :, :r].mT @ reach, spread[:, :, :r].mT @ spread
         gram[moments, moments] = 2 * symmetric_kronecker(reaches[:, :, :r], spreads[:, :, :r], self.pairs)
-        if cells:
+        if active:
             crossed = reaches[:, :, r:].transpose(2, 1, 0) @ spreads[:, :, r:].transpose(2, 0, 1)
-            gram[rows, moments] = as_vector(crossed + crossed.mT, self.pairs) * self.spread_weights[:, None]
-            gram[moments, rows] = gram[rows, moments].T
-            in_gains = (reach[:, :, None, r:] * spread[:, None, :, r:]).reshape(-1, cells) * self.spread_weights
-            gram[rows, rows] += in_gains.T @ in_gains
+            gram[constraints, moments] = as_vector(crossed + crossed.mT, self.pairs) * self.spread_weights[:, None]
+            gram[moments, constraints] = gram[constraints, moments].T
+            in_gains = (reach[:, :, None, r:] * spread[:, None, :, r:]).reshape(-1, active) * self.spread_weights
+            gram[constraints, constraints] += in_gains.T @ in_gains
         if self.mix is not None:
-            gram = np.vstack((gram[:first_row], self.mix @ gram[rows]))
-            gram = np.hstack((gram[:, :first_row], gram[:, rows] @ self.mix.T))
+            gram = np.vstack((gram[:first_constraint], self.mix @ gram[constraints]))
+            gram = np.hstack((gram[:, :first_constraint], gram[:, constraints] @ self.mix.T))
         return gram
 
 
@@ -142,13 +148,13 @@ class MatrixFreeJacobian:
     """The same J, by sweeps over the steps."""
 
     def __init__(
-        self, coordinates: Coordinates, W: Array, cells: NDArray[np.bool_], spread_weights: Array, mix: Array | None
+        self, coordinates: Coordinates, W: Array, active: NDArray[np.bool_], spread_weights: Array, mix: Array | None
     ) -> None:
-        workspace, (steps, rows), self.mix = coordinates.workspace, cells.nonzero(), mix
+        workspace, (steps, constraints), self.mix = coordinates.workspace, active.nonzero(), mix
         targets, self._root = workspace.plant.targets, coordinates.whitened_Sigma
         loop = Loop(step_maps(workspace.E), workspace.feedback(workspace.gains), coordinates.R @ coordinates.passed.mT)
-        slopes = workspace.E.c_z[steps, rows, : workspace.n + workspace.m]
-        outputs = StepConstraints(steps=steps, slopes=slopes, weights=spread_weights, mix=mix)
+        jacobian = workspace.E.c_z[steps, constraints, : workspace.n + workspace.m]
+        outputs = StepConstraints(steps=steps, slopes=jacobian, weights=spread_weights, mix=mix)
         self.gram = Gram(targets, W, np.flatnonzero(targets.held), outputs, loop, loop, self._root.mT @ self._root)
 
     def times(self, point: Array) -> Array:

@@ -57,7 +57,7 @@ def has_converged(problem: SampledProblem, sample: Sample) -> bool:
 
 
 def projected(problem: SampledProblem, sample: Sample, *, exact_gradients: bool, keeps_slack: bool = False) -> Sample:
-    """By Newton's method. Where its Jacobian is too poor, L-BFGS with `exact_gradients` minimises the violation instead.
+    """By Newton's method. Where its Jacobian is too poor, `exact_gradients` minimise the violation instead.
 
     A constraint that has both a multiplier and room to spare is moved up to its bound, unless it `keeps_slack`.
     """
@@ -97,7 +97,7 @@ def corrected(refiner: Refiner, trial: Trial, *, exact_gradients: bool) -> Trial
 def aimed(refiner: Refiner, trial: Trial, failed_checks: int) -> Candidate | None:
     """The policy to check: `trial` after one last correction, which is small enough to need no simulation of its own.
 
-    `trial` should have a sharp evaluation. None if that shows a violation which no small correction removes.
+    `trial` should have been simulated on many paths. None if that shows a violation which no small correction removes.
     """
     if not trial.is_correctable:
         return None

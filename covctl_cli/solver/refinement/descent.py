@@ -46,7 +46,7 @@ MAX_CORRECTED_VIOLATION = 1.0  # deviations
 
 
 def reduce_cost(refiner: Refiner, start: Trial) -> Trial:
-    """From a feasible policy to a feasible one that costs no more, which may be `start` itself."""
+    """Takes a feasible policy. Returns a feasible one that costs no more, which may be `start` itself."""
     ledger = refiner.ledger
     start = _with_firmer_feedback(refiner, start)
     predicted, worthwhile = _prospect(refiner, start)
@@ -207,8 +207,8 @@ def _backtrack(refiner: Refiner, trial: Trial, problem: SampledProblem, sample: 
 
 def _gain(before: Trial, after: Trial) -> float:
     """The fall of the exact-penalty merit. It prices the violations that sampling error excuses."""
-    duals, rows = after.duals, after.candidate.plant.inequalities
-    nu = np.hstack((duals.nu[:, : len(rows.sampled)], duals.nu[:, len(rows) :]))
+    duals, inequalities = after.duals, after.candidate.plant.inequalities
+    nu = np.hstack((duals.nu[:, : len(inequalities.sampled)], duals.nu[:, len(inequalities) :]))
 
     def merit(trial: Trial) -> float:
         moments, targets = trial.evaluation.moments, trial.candidate.plant.targets

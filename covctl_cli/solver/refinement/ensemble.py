@@ -1,4 +1,4 @@
-"""A few thousand paths on fixed noise, flown under one policy after another."""
+"""A few thousand paths on common random numbers, simulated under one policy after another."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ from covctl_cli.solver.solution import Policy
 
 WORKERS = 4  # shares of the blocks; fixed, so that the sums do not depend on the threads
 ADJOINT_WORK = 2.5  # forward passes
-# A few paths have louder noise and little weight. They stand for the tails, which a policy would else neglect.
+# A few paths have an inflated variance and little weight. They stand for the tails, which a policy would else neglect.
 INFLATED_SHARE, INFLATION = 1 / 8, 1.6
 # A path has run away if its cost or its squared miss is this many times that at a typical quantile.
 FAR_OUT, TYPICAL = 1e4, 0.9  # less drops tails that a descent should mend
@@ -38,7 +38,7 @@ class Rollout:
     ends: Array  # (blocks, r, BLOCK) whitened; about their own mean where that is free
     mean: Array
     covariance: Array
-    constraint_means: Array  # (N + 1, sampled rows)
+    constraint_means: Array  # (N + 1, sampled constraints)
     constraint_variances: Array
     constraint_third_moments: Array  # central
 
@@ -54,12 +54,12 @@ class Ensemble:
         ledger: Ledger,
         tail_weight: float = 0.0,
     ) -> None:
-        """`tail_weight` is the loud paths' share of the whole."""
+        """`tail_weight` is the variance-inflated paths' share of the whole."""
         self.plant, self.grid, self.ledger = plant, grid, ledger
         model, problem, points = plant.model, plant.problem, grid.steps + 1
         root, estimate_root = start_roots(problem)
         start, self._noise, readings, weight = _draw(plant, grid, root.shape[1], blocks, tail_weight)
-        blocks, rows, mean = len(weight), len(plant.inequalities.sampled), problem.initial_mean
+        blocks, constraints, mean = len(weight), len(plant.inequalities.sampled), problem.initial_mean
         estimates = blank(blocks if policy.filter else 0, grid.steps, model.n, BLOCK)
         outputs = blank(blocks, len(plant.targets), BLOCK)
         self.paths = Paths(
@@ -71,7 +71,7 @@ class Ensemble:
             start=mean[:, None] + root @ start,
             reading_noise=readings,
             weight=weight,
-            centre=blank(points, rows),
+            centre=blank(points, constraints),
             z=blank(blocks, points, model.n + model.m, BLOCK),
             cost=blank(blocks, BLOCK),
             prior=estimates,
@@ -80,7 +80,7 @@ class Ensemble:
             cost_gradient=np.ones(weight.shape),
             y_gradient=outputs,
             z_gradient=blank(points, model.n + model.m),
-            constraint_gradient=blank(points, rows, 3),
+            constraint_gradient=blank(points, constraints, 3),
         )
         if policy.filter:
             self.paths.prior[:, 0] = mean[:, None] + estimate_root @ start
@@ -148,7 +148,7 @@ class Ensemble:
         return rollout
 
     def _drop(self, lost: NDArray[np.bool_]) -> None:
-        """With their mirror images."""
+        """With their antithetic partners."""
         paths, pairs = self.paths, lost[:, : BLOCK // 2] | lost[:, BLOCK // 2 :]
         both = np.tile(pairs, 2)
         for noise in (self._noise, paths.reading_noise):
@@ -159,12 +159,12 @@ class Ensemble:
         paths.weight[:] /= paths.weight.sum()
 
     def gradient(self) -> Array:
-        """(N, m, n + 1) in K[k] and then in u_ref[k], on the last flight, for the slopes in `paths`."""
+        """(N, m, n + 1) in K[k] and then in u_ref[k], on the last rollout, for the gradients in `paths`."""
         self._run(backward=True)
         return np.sum([worker.gradient for worker in self._workers], axis=0)
 
     def mean_z(self) -> Array:
-        """(N + 1, n + m) on the last flight."""
+        """(N + 1, n + m) on the last rollout."""
         return (self.paths.z @ self.paths.weight[:, None, :, None]).sum(axis=0)[:, :, 0]
 
     def _squared_misses(self, lost: NDArray[np.bool_]) -> Array:
@@ -187,23 +187,23 @@ class Ensemble:
         return mean[:, :, 0], covariances
 
     def saturation_jacobians(self) -> Array:
-        """(N, m, m) the mean slope of the controls in those that are asked for."""
+        """(N, m, m) the mean Jacobian of the saturated controls in the unsaturated ones."""
         controller, weight, m = self.controller, self.paths.weight, self.plant.model.m
-        slopes = np.tile(np.eye(m), (self.grid.steps, 1, 1))
+        jacobians = np.tile(np.eye(m), (self.grid.steps, 1, 1))
         if not self.plant.inequalities.of(Kind.LIMIT).size:
-            return slopes
+            return jacobians
         lower, upper = controller.lower[:, None], controller.upper[:, None]
         asked = controller.u_ref[:, :, None] + controller.K @ (self._acted_on() - controller.x_ref[:-1, :, None])
         free = (asked > lower) & (asked < upper)
-        slopes *= np.einsum("bkil,bl->ki", free, weight)[:, None]
+        jacobians *= np.einsum("bkil,bl->ki", free, weight)[:, None]
         for limit in self.plant.problem.norm_limits:
             members, clipped = np.array(limit.controls), asked.clip(lower, upper)[:, :, limit.controls]
             norms = np.maximum(np.linalg.norm(clipped, axis=2, keepdims=True), limit.most)
             along, passing = clipped / norms * (norms > limit.most), free[:, :, members] * limit.most / norms
             passing *= weight[:, None, None]
             kept = np.eye(len(members)) * passing.sum(axis=(0, 3))[:, None] - (along @ (along * passing).mT).sum(axis=0)
-            slopes[:, members[:, None], members] = kept
-        return slopes
+            jacobians[:, members[:, None], members] = kept
+        return jacobians
 
 
 def _far_out(figures: Array, lost: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -32,7 +32,7 @@ MAX_COST_STEP = 0.02  # of the cost: a round ends sooner once it has added this,
 
 
 def make_feasible(refiner: Refiner, solution: SubproblemSolution) -> Trial:
-    """From a solution of the linearised problem to a feasible policy; or else to the one that is least infeasible."""
+    """Takes a solution of the linearised problem. Returns a feasible policy, or else the one that violates least."""
     ledger, steerer = refiner.ledger, Steerer(refiner.plant, refiner.ledger)
     unmodified, steered = solution, refiner.first_trial(solution)
     best, modifiers_help, modifier_rounds, idle_rounds = steered, True, 0, 0

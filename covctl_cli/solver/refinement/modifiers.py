@@ -33,17 +33,21 @@ def modified(solution: SubproblemSolution, evaluation: Evaluation, overshoot: fl
 
 def _back_offs(solution: SubproblemSolution, evaluation: Evaluation, overshoot: float) -> tuple[Array, Array]:
     """The margins (N + 1, C) and the quantiles (C,). No constraint is loosened: a later descent takes up any slack."""
-    subproblem, iterate, rows = solution.subproblem, solution.iterate, solution.subproblem.plant.inequalities
-    margins, quantiles, sampled = np.zeros(rows.applies.shape), subproblem.quantiles.copy(), slice(len(rows.sampled))
+    subproblem, iterate, inequalities = solution.subproblem, solution.iterate, solution.subproblem.plant.inequalities
+    margins, quantiles, sampled = (
+        np.zeros(inequalities.applies.shape),
+        subproblem.quantiles.copy(),
+        slice(len(inequalities.sampled)),
+    )
     if iterate.deviation is None or iterate.excess is None:
         return margins, quantiles
     deviation, found = iterate.deviation[:, sampled], np.nan_to_num(evaluation.quantiles)
     # A face was sampled at the joint constraint's whole risk, and steered at its share of it.
-    extra_quantile = quantiles[sampled] - [max(quantile(row.risk), 0.0) for row in rows.sampled]
+    extra_quantile = quantiles[sampled] - [max(quantile(each.risk), 0.0) for each in inequalities.sampled]
     predicted = (iterate.excess - subproblem.margins)[:, sampled] - extra_quantile * deviation
     gap = found[:, sampled] - predicted + overshoot * deviation * (found[:, sampled] > 0).any(axis=0)
-    margins[:, sampled] = gap.clip(0.0) * rows.applies[:, sampled]
-    for joint, excess in zip(rows.joints, evaluation.excess[len(rows.sampled) :], strict=True):
+    margins[:, sampled] = gap.clip(0.0) * inequalities.applies[:, sampled]
+    for joint, excess in zip(inequalities.joints, evaluation.excess[len(inequalities.sampled) :], strict=True):
         if excess > 0:
             quantiles[joint.faces] += min(excess, 1.0) + overshoot
     return margins, quantiles

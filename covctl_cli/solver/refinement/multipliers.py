@@ -14,7 +14,7 @@ from covctl_cli.solver.targets import Targets
 
 # Ridges on the metric. More makes a constraint softer where the linearised loop has little hold, and slower to meet.
 MOMENT_RIDGE, CONSTRAINT_RIDGE = 1e-6, 1e-3  # of its diagonal
-MAX_VIOLATION_PRICE = 100.0  # costs: the most that a miss of one deviation adds to a multiplier in one update
+MAX_VIOLATION_PRICE = 100.0  # costs: the most that a residual of one deviation adds to a multiplier in one update
 PRECISION = 1e-11  # of the cost, in the cone program; a line search must not see its noise
 MATRIX_FREE_PRECISION = 1e-8  # each further digit costs as much as the first
 
@@ -23,7 +23,7 @@ MATRIX_FREE_PRECISION = 1e-8  # each further digit costs as much as the first
 class Duals:
     lam: Array
     gamma: Array
-    nu: Array  # (N + 1, C and then the joint rows)
+    nu: Array  # (N + 1, C and then the joint constraints)
 
     def as_vector(self, targets: Targets, working: NDArray[np.bool_]) -> Array:
         return np.concatenate((self.lam[targets.held > 0], as_vector(self.gamma, targets.pairs), self.nu[working]))

@@ -1,4 +1,4 @@
-"""The fixed noise. It is mirrored, and whitened over all steps together, so that its sample covariance is the identity.
+"""The ensemble's noise: antithetic, and whitened over all steps together so that its sample covariance is I.
 
 The sampled problem is then exact for a linear plant, and a policy has no chance correlation to fit itself to. That
 takes more pairs of paths than normals in a path. Where there are fewer, the noise is summed over runs of substeps, and

@@ -1,7 +1,7 @@
-"""What is minimised on fixed paths: the mean cost, or a smooth stand-in for a quantile of it.
+"""What is minimised on the ensemble: the mean cost, or a smooth stand-in for a quantile of it.
 
-A quantile rests on a handful of the fixed paths, which a policy would fit itself to. The stand-in is the mean plus a
-multiple of an upper partial moment, with the multiple chosen so that the two agree on fresh paths.
+A quantile rests on a handful of its paths, which a policy would fit itself to. The stand-in is the mean plus a
+multiple of an upper partial moment, with the multiple chosen so that the two agree on held-out paths.
 """
 
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ MAX_ORDER = 4.0  # of the moment. A higher one looks farther into the tail, and 
 
 
 def _upper_moment(costs: Array, weights: Array | float, order: float) -> tuple[float, Array]:
-    """(E[(cost - mean)₊^order])^(1/order), and its slope in each cost for each unit of that path's weight."""
+    """(E[(cost - mean)₊^order])^(1/order), and its gradient in each cost for each unit of that path's weight."""
     over = (costs - np.sum(weights * costs)).clip(0.0)
     if not (largest := over.max()) > 0:
         return float(largest), np.zeros(costs.shape)
     moment = largest * float(np.sum(weights * (over / largest) ** order)) ** (1 / order)
-    slopes = (over / moment) ** (order - 1)
-    return moment, slopes - np.sum(weights * slopes)
+    gradients = (over / moment) ** (order - 1)
+    return moment, gradients - np.sum(weights * gradients)
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,6 @@ class Objective:
         return cls(multiple=(moments.objective - costs.mean()) / moment if moment > 0 else 0.0, order=order)
 
     def on_paths(self, costs: Array, weights: Array | float) -> tuple[float, Array | float]:
-        """Its value, and its slope in each cost for each unit of that path's weight."""
-        moment, slopes = _upper_moment(costs, weights, self.order) if self.multiple else (0.0, 0.0)
-        return float(np.sum(weights * costs)) + self.multiple * moment, 1.0 + self.multiple * slopes
+        """Its value, and its gradient in each cost for each unit of that path's weight."""
+        moment, gradients = _upper_moment(costs, weights, self.order) if self.multiple else (0.0, 0.0)
+        return float(np.sum(weights * costs)) + self.multiple * moment, 1.0 + self.multiple * gradients

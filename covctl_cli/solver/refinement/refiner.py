@@ -44,13 +44,15 @@ def needs_refinement(plant: Plant) -> bool:
 
 def first_duals(solution: SubproblemSolution) -> Duals:
     """Those of a joint constraint's faces become its own."""
-    iterate, rows, multipliers = (
+    iterate, inequalities, multipliers = (
         solution.iterate,
         solution.subproblem.plant.inequalities,
         solution.candidate.multipliers,
     )
-    nu = np.hstack((iterate.nu, np.zeros((len(iterate.nu), len(rows.joints)))))
-    for column, joint in enumerate(rows.joints if iterate.deviation is not None else (), start=len(rows)):
+    nu = np.hstack((iterate.nu, np.zeros((len(iterate.nu), len(inequalities.joints)))))
+    for column, joint in enumerate(
+        inequalities.joints if iterate.deviation is not None else (), start=len(inequalities)
+    ):
         assert iterate.deviation is not None
         by_step = (iterate.nu * iterate.deviation)[:, joint.faces].sum(axis=1)
         nu[joint.steps, column], nu[:, joint.faces] = by_step.sum() if joint.over_path else by_step[joint.steps,], 0.0
@@ -153,7 +155,7 @@ class Refiner:
     def candidate_at(self, trial: Trial, problem: SampledProblem, sample: Sample) -> Candidate:
         """`problem` is about `trial`, and `sample` must be the last that was simulated."""
         duals, ensemble, before = problem.duals, problem.ensemble, trial.candidate
-        nu = problem.inequalities.on_cells(sample.inequalities, duals.nu)
+        nu = problem.inequalities.on_faces(sample.inequalities, duals.nu)
         multipliers = replace(
             before.multipliers,
             mean=duals.lam,

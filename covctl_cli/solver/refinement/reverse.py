@@ -1,4 +1,4 @@
-"""One control step of a block of paths, forward on fixed noise, and backward for the costate.
+"""One control step of a block of paths, forward on given noise, and backward for the costate.
 
 Only the states at the grid times are kept; a step's substeps are taken again on the way back.
 """
@@ -22,13 +22,13 @@ class Reverse(Record):
 
     lanes: Lanes
     noisy: bool
-    noise: Stacks  # (blocks, J, p, BLOCK / 2) standard normals; a block's second half mirrors them
+    noise: Stacks  # (blocks, J, p, BLOCK / 2) standard normals; a block's second half is antithetic
     cost_gradient: Vector  # (BLOCK,) in each path's cost
     starts: Stack  # (the most substeps in a step, the model's inputs, BLOCK)
     first: Stack  # (stages and one more, values and first derivatives, BLOCK); the last is the diffusion's
     costate: Matrix  # (n + m, BLOCK)
     later: Matrix  # (n, BLOCK) the costate after the substep
-    in_point: Matrix  # (n + m, BLOCK) the slope in a stage's point
+    in_point: Matrix  # (n + m, BLOCK) the gradient in a stage's point
     in_output: Matrix  # (outputs, BLOCK) and in a family's outputs
     in_forcing: Matrix  # (n, BLOCK)
 
@@ -50,17 +50,17 @@ def allocate_reverse(model: Model, grid: Grid, lanes: Lanes, noise: Stacks | Non
     )
 
 
-def mirror(rows: Matrix, halves: Matrix, scale: float) -> None:
-    for i in range(len(rows)):
+def fill_antithetic(normals: Matrix, halves: Matrix, scale: float) -> None:
+    for i in range(len(normals)):
         for q in range(HALF):
-            packed(rows)[i, q] = scale * packed(halves)[i, q]
-            packed(rows)[i, HALF + q] = -scale * packed(halves)[i, q]
+            packed(normals)[i, q] = scale * packed(halves)[i, q]
+            packed(normals)[i, HALF + q] = -scale * packed(halves)[i, q]
 
 
 def _begin(model: Model, grid: Grid, work: Reverse, block: int, j: int) -> None:
     begin_substep(model, grid, work.lanes, j)
     if work.noisy:
-        mirror(work.lanes.increment, work.noise[block, j], 1.0 / math.sqrt(grid.h[j]))
+        fill_antithetic(work.lanes.increment, work.noise[block, j], 1.0 / math.sqrt(grid.h[j]))
 
 
 def take_substep(model: Model, grid: Grid, work: Reverse, block: int, j: int) -> None:
@@ -69,7 +69,7 @@ def take_substep(model: Model, grid: Grid, work: Reverse, block: int, j: int) ->
 
 
 def pull_back(family: Family, first: Matrix, in_output: Matrix, in_point: Matrix) -> None:
-    """Adds a family's Jacobian, transposed, times the slope in its outputs. A singular derivative counts as zero."""
+    """Adds a family's Jacobian, transposed, times the gradient in its outputs. A singular derivative counts as zero."""
     for entry in range(len(family.first)):
         output, a = family.first[entry, 0], family.first[entry, 1]
         for q in range(PACKS):
@@ -97,7 +97,7 @@ def _linearise_stages(model: Model, grid: Grid, work: Reverse) -> None:
 
 
 def _pull_back_noise(model: Model, grid: Grid, work: Reverse) -> None:
-    """Adds the slope through F to `in_point`, which stands for the point where F is taken."""
+    """Adds the gradient through F to `in_point`, which stands for the point where F is taken."""
     for entry in range(len(model.noise) if model.multiplicative else 0):
         for q in range(PACKS):
             increment = packed(work.lanes.increment)[model.noise[entry, 1], q]
@@ -106,7 +106,7 @@ def _pull_back_noise(model: Model, grid: Grid, work: Reverse) -> None:
 
 
 def _substep_back(model: Model, grid: Grid, work: Reverse, h: float, lapse: float) -> None:
-    """Carries the costate from the substep's end to its start. Each stage's point moves with the slope before it."""
+    """Carries the costate from the substep's end to its start. Each stage's point moves with the stage before it."""
     n, stages = model.n, len(grid.nodes)
     copy_matrix(work.later, work.costate, n)
     for a in range(n):

@@ -1,7 +1,7 @@
-"""The problem on fixed paths: their cost, under constraints on their moments.
+"""The sample average approximation: the ensemble's cost, under constraints on its moments.
 
 A few thousand paths miss the real moments a little, and cannot count a small risk at all. So the constraints are
-calibrated: at the policy that they start from, they have the values that an evaluation on many fresh paths found.
+calibrated: at the policy that they start from, they have the values that an evaluation on many held-out paths found.
 """
 
 from dataclasses import dataclass
@@ -21,9 +21,9 @@ from covctl_cli.solver.refinement.sampled_constraints import ConstraintValues, S
 from covctl_cli.solver.steering.newton import FLOOR
 from covctl_cli.solver.steering.result import SubproblemSolution
 
-NEARLY_BINDING = 1.0  # deviations: a row this near has a multiplier. More misses fewer, and makes each step dearer.
-MIN_STAKE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
-CONSTRAINT_WEIGHT = 4 * CONSTRAINT_MISS  # of a row's excess in its deviations, beside the target's errors
+NEARLY_BINDING = 1.0  # deviations: a constraint this near has a multiplier. More makes each step costlier.
+MIN_MULTIPLIER_SIZE = 0.01  # of the cost: what one deviation of the target is taken to be worth, beside its multipliers
+CONSTRAINT_WEIGHT = 4 * CONSTRAINT_MISS  # of a constraint's excess in its deviations, beside the target's errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,28 +113,28 @@ class SampledProblem:
         )
 
     def linearise(self, sample: Sample) -> None:
-        """Gives a multiplier to every row that is near binding at `sample`."""
-        rows, duals = sample.inequalities, self.duals
-        binds = duals.nu * rows.units > 1e-7 * self.cost_scale
-        self.working = self.inequalities.applies & (binds | (rows.room < NEARLY_BINDING))
-        cells, mix = self.inequalities.steps_of_working_set(rows, self.working)
+        """Gives a multiplier to every constraint that is near binding at `sample`."""
+        values, duals = sample.inequalities, self.duals
+        binds = duals.nu * values.units > 1e-7 * self.cost_scale
+        self.working = self.inequalities.applies & (binds | (values.room < NEARLY_BINDING))
+        active, mix = self.inequalities.steps_of_working_set(values, self.working)
         W = self.distortion @ self.coordinates.workspace.target_jacobian()
-        moments = self.coordinates, W, cells, (rows.quantiles / rows.deviations)[cells], mix
-        stake = float(np.linalg.norm(duals.gamma) + np.linalg.norm(duals.lam * self.units))
-        weighing = self.units, rows.units[self.working], MIN_STAKE * self.cost_scale + stake
+        moments = self.coordinates, W, active, (values.quantiles / values.deviations)[active], mix
+        multiplier_size = float(np.linalg.norm(duals.gamma) + np.linalg.norm(duals.lam * self.units))
+        weighing = self.units, values.units[self.working], MIN_MULTIPLIER_SIZE * self.cost_scale + multiplier_size
         self.jacobian: Jacobian | MatrixFreeJacobian
         self.metric: Metric | MatrixFreeMetric
-        if self._is_large(int(cells.sum())):
+        if self._is_large(int(active.sum())):
             self.jacobian = MatrixFreeJacobian(*moments)
             self.metric = MatrixFreeMetric(self.jacobian.gram, *weighing)
         else:
             self.jacobian = Jacobian(*moments)
             self.metric = Metric(self.jacobian.gram(), self.targets, *weighing)
 
-    def _is_large(self, cells: int) -> bool:
+    def _is_large(self, active: int) -> bool:
         (steps, m, columns), size = self.coordinates.shape, len(self.targets.pairs) + int(self.working.sum())
-        product = product_work(steps, columns - 1, m, len(self.targets), cells)
-        return is_better_matrix_free(steps * m * columns * cells**2 / 16, max(size, cells), product)
+        product = product_work(steps, columns - 1, m, len(self.targets), active)
+        return is_better_matrix_free(steps * m * columns * active**2 / 16, max(size, active), product)
 
     def has_new_constraints(self, sample: Sample) -> bool:
         """Whether one that has no multiplier is broken."""
@@ -142,7 +142,7 @@ class SampledProblem:
 
     @property
     def y(self) -> Array:
-        """The multipliers in hand."""
+        """The current multipliers."""
         return self.duals.as_vector(self.targets, self.working)
 
     def as_duals(self, y: Array) -> Duals:
@@ -163,20 +163,20 @@ class SampledProblem:
         self.duals = self.as_duals(y)
 
     def gradient(self, sample: Sample, y: Array, cost_weight: float = 1.0) -> Array:
-        """Of the Lagrangian. `sample` must be the last that was flown."""
+        """Of the Lagrangian. `sample` must be the last that was simulated."""
         duals = self.as_duals(y)
         paths, intersample = self.ensemble.paths, self.inequalities.intersample
         ends = self.distortion @ sample.rollout.ends + self.bias[:, None]
         paths.y_gradient[:] = (self.distortion @ self.targets.whitening).T @ (
             duals.lam[:, None] + 2 * duals.gamma @ ends
         )
-        nu = self.inequalities.on_cells(sample.inequalities, duals.nu)
+        nu = self.inequalities.on_faces(sample.inequalities, duals.nu)
         paths.cost_gradient[:] = cost_weight * sample.cost_gradients
         paths.constraint_gradient[:] = self.inequalities.path_gradients(
             sample.rollout, sample.inequalities, nu, paths.centre
         )
-        slopes = self.coordinates.workspace.E.c_z[:, intersample, : paths.z_gradient.shape[1]]
-        paths.z_gradient[:] = (nu[:, intersample, None] * slopes).sum(axis=1)
+        jacobian = self.coordinates.workspace.E.c_z[:, intersample, : paths.z_gradient.shape[1]]
+        paths.z_gradient[:] = (nu[:, intersample, None] * jacobian).sum(axis=1)
         return self.coordinates.gradient(self.ensemble.gradient())
 
     def gain(self, sample: Sample) -> float:
