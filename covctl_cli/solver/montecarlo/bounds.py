@@ -1,7 +1,7 @@
-"""The errors of each target's moments and the cost, with bounds at a given confidence.
+"""Confidence bounds, by batch means, on the errors of each target's moments and on the cost.
 
-An error is the largest miss over all directions. The true one is the miss along one fixed direction, so its upper
-bound needs only the noise of a single figure, taken where that is worst. The lower bound needs that of them all.
+An error is the largest residual over all directions. The true one is the residual along one fixed direction, so its
+upper bound needs only the noise of a single scalar, taken where that is worst. The lower bound needs that of them all.
 """
 
 import math
@@ -14,11 +14,11 @@ from covctl_cli.solver.montecarlo.estimates import SampledMoments, TargetMoments
 from covctl_cli.solver.solution import Estimate
 
 REPORTED_QUANTILES = 0.5, 0.9, 0.99  # of the cost
-ASCENTS = 8  # toward the direction in which a covariance is noisiest
+ASCENTS = 8  # power iterations toward the direction in which a covariance is noisiest
 
 
 def _margin(batches: Array, confidence: Confidence) -> float:
-    """Of one figure's average. Skew widens it by Johnson's term, since a heavy tail is usually under-sampled."""
+    """The half-width for a scalar's mean. Johnson's skew term widens it, as a heavy tail is usually under-sampled."""
     deviations, count = batches - batches.mean(), len(batches)
     if not (std := float(deviations.std())):
         return 0.0
@@ -31,9 +31,9 @@ def _measurable(batches: Array) -> bool:
     return len(batches) > 1 and bool(np.isfinite(np.square(batches).sum()))
 
 
-def _dominant(matrix: Array) -> Array:
-    levels, axes = np.linalg.eigh(matrix)
-    return axes[:, np.abs(levels).argmax()]
+def _dominant_eigenvector(matrix: Array) -> Array:
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return eigenvectors[:, np.abs(eigenvalues).argmax()]
 
 
 def mean_error(moments: TargetMoments, confidence: Confidence) -> Estimate:
@@ -41,7 +41,7 @@ def mean_error(moments: TargetMoments, confidence: Confidence) -> Estimate:
     if not _measurable(batches):
         return Estimate(value=value, sampling_error=np.inf)
     deviations = batches - batches.mean(axis=0)
-    margin = _margin(deviations @ _dominant(deviations.T @ deviations), confidence)
+    margin = _margin(deviations @ _dominant_eigenvector(deviations.T @ deviations), confidence)
     error = max(sampling_error(batches, confidence.student(len(batches))), margin)
     return Estimate(value=value, sampling_error=error, bound=value + margin)
 
@@ -51,9 +51,9 @@ def covariance_error(moments: TargetMoments, confidence: Confidence) -> Estimate
     if not _measurable(batches):
         return Estimate(value=value, sampling_error=np.inf)
     deviations = batches - batches.mean(axis=0)
-    direction = _dominant((deviations @ deviations).sum(axis=0))
+    direction = _dominant_eigenvector((deviations @ deviations).sum(axis=0))
     for _ in range(ASCENTS):
-        direction = _dominant(np.tensordot(deviations @ direction @ direction, deviations, 1))
+        direction = _dominant_eigenvector(np.tensordot(deviations @ direction @ direction, deviations, 1))
     margin = _margin(deviations @ direction @ direction, confidence)
     error = max(sampling_error(batches, confidence.student(len(batches))), margin)
     # A spread that is well inside an `at_most` target has an error of zero, and its slack absorbs the margin.
@@ -67,7 +67,7 @@ def cost(moments: SampledMoments, confidence: Confidence) -> Estimate:
 
 
 def cost_quantiles(moments: SampledMoments, confidence: Confidence) -> dict[float, Estimate]:
-    """By order statistics. A mirrored pair counts as one path, since both may well be dear together."""
+    """By order statistics. An antithetic pair counts as one path, since both may be costly together."""
     costs, found = moments.costs, {}
     for level in sorted({*REPORTED_QUANTILES, moments.quantile or REPORTED_QUANTILES[0]}) if len(costs) else ():
         rank = int(level * len(costs))

@@ -1,7 +1,7 @@
-"""Shorter steps for the paths whose noise feeds on itself, as that of dx = x² dW does far from the origin.
+"""Adaptive substeps for paths with strong multiplicative noise, as dx = x² dW has far from the origin.
 
 A path's Brownian increment over the substep is already drawn. A Brownian bridge cuts it into pieces, each short enough
-that h Σ (∂F_ij/∂x_i)² stays small, so subdividing one path changes no other's numbers.
+that h Σ (∂F_ij/∂x_i)² stays small, so subdividing one path changes no other's random numbers.
 """
 
 import math
@@ -14,7 +14,7 @@ from covctl_cli.native.simd import PACK, as_bits, packed, padded, sqrt
 from covctl_cli.solver.montecarlo.normals import mix, mixed_word, normal_pair
 
 MAX_GROWTH = 0.02  # in a path's relative variance, in one step. Less is more accurate, and takes more pieces.
-MAX_PIECES = 51_000  # of one substep. More brings back paths from farther out, and spends longer on lost ones.
+MAX_PIECES = 51_000  # of one substep. More recovers paths from farther out, and spends longer on diverged ones.
 LAST_PIECES = 1000  # over which the rest of a substep is spread, once the pieces are running out
 
 
@@ -90,8 +90,8 @@ def subdivide(model: Model, grid: Grid, lanes: Lanes, fine: Bridges, count: int,
         evaluate(model, NOISE_RATE, fine.lanes.z, fine.lanes.out, packs)
         for lane in range(count):
             needed = fine.remaining[lane] * fine.lanes.out[0, lane] / MAX_GROWTH
-            most = math.inf if pieces < fine.max_pieces - LAST_PIECES else float(fine.max_pieces - pieces)
-            fine.lanes.h[lane] = fine.remaining[lane] / (min(needed, most) if 1.0 < needed < math.inf else 1.0)
+            pieces_left = math.inf if pieces < fine.max_pieces - LAST_PIECES else float(fine.max_pieces - pieces)
+            fine.lanes.h[lane] = fine.remaining[lane] / (min(needed, pieces_left) if 1.0 < needed < math.inf else 1.0)
         _draw_piece(model, fine, count, mix(key, pieces))
         advance(model, grid, fine.lanes, packs, True)
         pieces += 1

@@ -1,7 +1,7 @@
-"""Confidence bounds that hold although the samples are looked at again and again.
+"""Confidence bounds that stay valid under repeated interim analyses, by alpha spending.
 
-All the bounds on one figure in one solve share a single chance of being wrong. Look l of check j gets the share
-1 / (j (j + 1) l (l + 1)) of it, and those add up to one. So a bound holds whichever look the solve stops at.
+All the bounds on one quantity in one solve share a single significance level. Interim analysis l of check j gets the
+share 1 / (j (j + 1) l (l + 1)) of it, and those add up to one. So a bound holds at whichever analysis the solve stops.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from covctl_cli.problem.definition import Array
 from covctl_cli.solver.inequalities import quantile
 
-SIGNIFICANCE = 0.003  # that a figure lies outside its interval, half on each side
+SIGNIFICANCE = 0.003  # the probability that a quantity lies outside its interval, half on each side
 
 
 @dataclass(frozen=True)
@@ -19,26 +19,27 @@ class Confidence:
     significance: float = SIGNIFICANCE
 
     def at_turn(self, number: int) -> "Confidence":
-        """For one of any number of turns, counted from 1."""
+        """The share of test `number`, counted from 1, in a sequence of tests of any length."""
         return Confidence(significance=self.significance / (number * (number + 1)))
 
     def shared_by(self, count: int) -> "Confidence":
+        """The Bonferroni correction for `count` simultaneous bounds."""
         return Confidence(significance=self.significance / max(count, 1))
 
     @property
     def normal(self) -> float:
-        """Standard errors on each side."""
+        """The interval's half-width, in standard errors."""
         return quantile(self.significance / 2)
 
     def student(self, batches: int) -> float:
-        """The same, for a standard error that is estimated from these batches (Wallace's approximation)."""
+        """Student's quantile, for a standard error that is estimated from these batches (Wallace's approximation)."""
         freedom = batches - 1
         z = self.normal * (8 * freedom + 3) / (8 * freedom + 1)
         return float(np.sqrt(freedom * np.expm1(z * z / freedom)))
 
 
 def count_quantile(total: Array, variance: Array, z: float) -> Array:
-    """Of the gamma distribution with this mean and variance, at z standard normals (Wilson and Hilferty).
+    """The quantile, at the normal score z, of the gamma distribution with this mean and variance (Wilson–Hilferty).
 
     It bounds a sum of rare weighted hits as the Poisson interval bounds a count (Fay and Feuer).
     """

@@ -1,4 +1,4 @@
-"""The controller as compiled code flies it, on a block of paths. Every simulation of the real plant calls this."""
+"""The feedback law and its filter in compiled code, on a block of paths. Every simulation of the real plant uses it."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ PACKS = BLOCK // PACK
 
 @dataclass(frozen=True, eq=False)
 class Onboard:
-    """What a filter takes the plant to be."""
+    """The model that a filter assumes, which may differ from the real plant."""
 
     model: Model
     grid: Grid
@@ -41,7 +41,7 @@ class Controller(Record):
     max_norm: Vector
     L: Stack  # (N, n, sensors); no rows if the state is known
     read: Matrix  # (N + 1, sensors): 1 where the plant gives a reading
-    model: Model  # its own
+    model: Model  # the filter's
     grid: Grid
 
 
@@ -55,7 +55,7 @@ class ControllerState(Record):
 
 
 def controller_of(plant: Plant, policy: Policy, onboard: Onboard) -> Controller:
-    """With arrays of its own."""
+    """The policy in the form that kernels take, with copies of its arrays."""
     norm_of = np.full(plant.model.m, -1)
     for number, limit in enumerate(policy.norm_limits):
         norm_of[list(limit.controls)] = number
@@ -119,8 +119,8 @@ def _update_estimate(plant: Model, controller: Controller, state: ControllerStat
     real, expected = packed(lanes.out), packed(belief.out)
     for s in range(sensors):
         for q in range(PACKS):
-            surprise = real[s, q] + real[sensors + s, q] * packed(state.noise)[s, q] - expected[s, q]
-            packed(state.innovation)[s, q] = surprise if controller.read[k, s] else splat(0.0)
+            residual = real[s, q] + real[sensors + s, q] * packed(state.noise)[s, q] - expected[s, q]
+            packed(state.innovation)[s, q] = residual if controller.read[k, s] else splat(0.0)
     for a in range(plant.n):
         add_combination(belief.z[a], controller.L[k, a], state.innovation)
 
@@ -144,7 +144,7 @@ def _saturate(controller: Controller, state: ControllerState, u: Matrix) -> None
 
 @kernel
 def advance_block(model: Model, grid: Grid, lanes: Lanes, noisy: int) -> None:
-    """Compiled once, for every kernel that flies a block."""
+    """One substep. It is a kernel so that it is compiled once for all those that simulate a block."""
     advance(model, grid, lanes, PACKS, noisy != 0)
 
 

@@ -1,4 +1,4 @@
-"""The targets' moments and the cost from an accumulator, with their sampling errors."""
+"""Estimates of the targets' moments and the cost, with a control variate, and their batch-means sampling errors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,7 +11,8 @@ from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.solution import Estimate
 from covctl_cli.solver.targets import Targets
 
-STANDARD_ERRORS = 3.03  # in the sampling error that guides corrections; a verdict's is set by its confidence
+# The width of the sampling error that guides corrections. A verdict's is set by its confidence level.
+STANDARD_ERRORS = 3.03
 HALF_NORMAL_MEAN, HALF_NORMAL_STD = (2 / np.pi) ** 0.5, (1 - 2 / np.pi) ** 0.5
 # For each targeted output. With fewer, a matrix fitted to the control variate adds more noise than it removes.
 PATHS_TO_FIT = 50
@@ -20,7 +21,7 @@ VARIATE_RANK = 1e-10  # of its largest variance: directions with less are roundi
 
 @dataclass(frozen=True, eq=False)
 class TargetMoments:
-    """Of one target, in the coordinates where it is 0 and I. What it leaves free is given as just that."""
+    """The moments of one target, whitened so that it asks for 0 and I. What it leaves free is reported as 0 or I."""
 
     mean: Array
     covariance: Array
@@ -63,7 +64,7 @@ class SampledMoments:
 
     @cached_property
     def costs(self) -> Array:
-        """Of the first paths, in rising order."""
+        """The costs of the first paths, in rising order."""
         return np.sort(np.concatenate((np.zeros(0), *self.kept_costs)))
 
     @property
@@ -81,7 +82,7 @@ def worst(errors: Iterable[Estimate]) -> Estimate:
 
 
 def sampling_error(batches: Array, standard_errors: float = STANDARD_ERRORS) -> float:
-    """A bound on the norm of the error in the batches' average. For a single normal figure, it is `standard_errors`."""
+    """A bound on the norm of the error in the batches' mean. For a normal scalar, it is `standard_errors` of them."""
     if len(batches) < 2 or not np.isfinite(batches).all():
         return np.inf
     deviations = batches - batches.mean(axis=0)
@@ -119,28 +120,28 @@ def _of_target(targets: Targets, block: slice, means: Array, spreads: Array, sha
     )
 
 
-def _lost(targets: Targets) -> SampledMoments:
-    """When no path is left to measure."""
-    nothing, endless = np.full((1, len(targets), len(targets)), np.nan), Estimate(value=np.inf, sampling_error=np.inf)
+def _all_diverged(targets: Targets) -> SampledMoments:
+    """The estimates when no finite path is left to measure."""
+    nothing, infinite = np.full((1, len(targets), len(targets)), np.nan), Estimate(value=np.inf, sampling_error=np.inf)
     means = nothing.sum(axis=2)
     return SampledMoments(
         mean=means[0],
         covariance=nothing[0],
         each=tuple(
             replace(
-                _of_target(targets, block, means, nothing, np.ones(1)), mean_error=endless, covariance_error=endless
+                _of_target(targets, block, means, nothing, np.ones(1)), mean_error=infinite, covariance_error=infinite
             )
             for block in targets.blocks
         ),
         batch_costs=np.full(1, np.nan),
-        cost=endless,
+        cost=infinite,
         kept_costs=(),
         quantile=None,
     )
 
 
 def _fit(crossed: Array, own: Array, paths: float) -> Array:
-    """Of the ends on the variate. Where the paths are too few for a matrix, one factor serves all the outputs."""
+    """Regresses the outputs on the control variate. With too few paths for a matrix, one factor serves them all."""
     if paths > PATHS_TO_FIT * len(own):
         return crossed @ np.linalg.pinv(own, rcond=VARIATE_RANK, hermitian=True)
     return np.eye(len(own)) * (np.clip(crossed.trace() / own.trace(), 0.0, 1.0) if own.trace() else 0.0)
@@ -149,7 +150,7 @@ def _fit(crossed: Array, own: Array, paths: float) -> Array:
 def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
     targets, r, counts = sampler.targets, len(sampler.targets), accumulator.products[:, 0, 0]
     if not counts.any() or not np.isfinite(accumulator.products).all():
-        return _lost(targets)
+        return _all_diverged(targets)
     moments = accumulator.products[counts > 0] / counts[counts > 0, None, None]
     shares = counts[counts > 0] / counts.sum()
     end, variate = slice(2, 2 + r), slice(2 + r, None)
@@ -158,7 +159,7 @@ def moments_of(sampler: Sampler, accumulator: Accumulator) -> SampledMoments:
     crossed = means[:, :, None] * mean
     spreads = moments[:, end, end] - crossed - crossed.transpose(0, 2, 1) + np.outer(mean, mean)
 
-    # The part of the end that the variate explains gets the variate's known covariance in place of its sampled one.
+    # The part of the outputs that the control variate explains gets its known covariance in place of the sampled one.
     pooled = np.tensordot(shares, moments, 1)
     if r and not accumulator.diverged:
         fit = _fit(pooled[end, variate], pooled[variate, variate], counts.sum())

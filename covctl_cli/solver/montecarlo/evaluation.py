@@ -1,4 +1,4 @@
-"""A policy tried on the real plant: what it reached, and whether sampling error explains what it missed."""
+"""Monte Carlo evaluation of a policy on the real plant: what it reached, and whether noise explains its residuals."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from covctl_cli.problem.definition import Array
 from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.estimates import SampledMoments, moments_of
-from covctl_cli.solver.montecarlo.margins import TRUSTED, constraint_moments, plain_quantiles, tail_stretch
+from covctl_cli.solver.montecarlo.margins import RELIABLE_COUNT, constraint_moments, plain_quantiles, tail_stretch
 from covctl_cli.solver.montecarlo.paths import CHUNK, MIN_PATHS, max_paths, path_work
 from covctl_cli.solver.montecarlo.risks import aimed_rates, in_force, nearly_binding, small_risks
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler, Watcher, stream_of
@@ -20,20 +20,21 @@ from covctl_cli.solver.montecarlo.tails import Tails, tails_of
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Multipliers, Policy, Progress, Update
 
-CLOSE = 0.25  # of the tolerance: a miss that needs no correction. Less leaves the last check more room.
-EXPLAINED = 0.7  # of its sampling error: nor does a miss this small
-CONSTRAINT_MISS = 0.2  # what a row that is broken by one deviation counts as, beside the target's errors
-CONSTRAINT_NOISE = 2.5  # standard errors of a sampled quantile, which a row may be broken by
+CLOSE = 0.25  # of the tolerance: a residual that needs no correction. Less leaves the last check more room.
+EXPLAINED = 0.7  # of its sampling error: a residual this small needs no correction either
+CONSTRAINT_MISS = 0.2  # the weight of a violation of one deviation, beside the target's errors
+CONSTRAINT_NOISE = 2.5  # standard errors of a sampled quantile, by which a constraint may be violated
 CONSTRAINT_CLOSE = 0.01  # or this relative excess of its rate
-PLAINLY_FEWER = 0.25  # of the violations that a binding row would have
-NEARLY_BINDING = 0.25  # deviations; a row with more room needs no more paths
-SHARP = 0.6  # of the tolerance: the sampling error that the last correction needs
-SHARP_HITS = 1500.0  # violations that it needs of a binding row. These give its rate to 2.6%.
-SHARPENING_SHARE = 1 / 3  # of the most paths. More leaves a smaller error for the check to find, and takes longer.
-ROUGH_SHARE = 1 / 8  # of the most paths, for a first look at a costly plant
-FIRST_IMPORTANCE_SHARE = 0.5  # tilted paths for each plain one, at a first look
-WILD = 1.0  # an error in the moments past which the rows' tails are not worth measuring
-MIN_GROWTH, MAX_GROWTH = 1.5, 8.0  # of the paths at a time, since a sampling error is itself uncertain
+SLACK_COUNT_SHARE = 0.25  # a count below this share of a binding constraint's violations shows slack
+NEARLY_BINDING = 0.25  # deviations; a constraint with more room needs no more paths
+PRECISE_ERROR = 0.6  # of the tolerance: the sampling error that the last correction needs
+PRECISE_HITS = 1500.0  # violations that it needs of a binding constraint. These give its rate to 2.6%.
+PRECISION_SHARE = 1 / 3  # of the maximum paths. More leaves a smaller error for the check to find, and takes longer.
+ROUGH_SHARE = 1 / 8  # of the maximum paths, for a first evaluation of a costly plant
+FIRST_IMPORTANCE_SHARE = 0.5  # importance-sampled paths for each plain one, in a first evaluation
+MAX_ERROR_FOR_TAILS = 1.0  # an error in the moments past which the constraints' tails are not worth measuring
+# The factor by which the paths grow at a time, since a sampling error is itself uncertain.
+MIN_GROWTH, MAX_GROWTH = 1.5, 8.0
 SPARE = 1.2  # times the paths that seem to be needed, so that one growth is enough
 
 
@@ -42,10 +43,10 @@ class Evaluation:
     sampler: Sampler
     accumulator: Accumulator
     moments: SampledMoments
-    quantiles: Array  # (N + 1, counted rows) each row's value at the rate that it aims at; it should be at most zero
-    excess: Array  # (counted rows,) the worst of those, in the row's deviations
-    tails: Tails | None  # the tilted paths, if a small risk is near enough to binding to need them
-    wanted_hits: Array  # (N + 1, counted rows) times the violations seen, that would make a quantile sharp
+    quantiles: Array  # (N + 1, counted constraints) each one's quantile at its aimed rate; should be at most zero
+    excess: Array  # (counted constraints,) the worst of those, in the constraint's deviations
+    tails: Tails | None  # the importance-sampled paths, if a small risk is near enough to binding to need them
+    wanted_hits: Array  # (N + 1, counted constraints) the factor on the violations seen that makes a quantile precise
     constraints_hold: bool  # as far as these paths can tell
 
     @property
@@ -57,14 +58,15 @@ class Evaluation:
 
     @property
     def meets(self) -> bool:
-        """No miss is left that sampling error would not explain."""
+        """Whether every residual is small, or is explained by sampling error."""
         close = CLOSE * self.sampler.problem.settings.tolerance
         near = all(error.value <= max(close, EXPLAINED * error.sampling_error) for error in self.moments.errors)
         return near and self.constraints_hold and self.miss < np.inf
 
 
 def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = None) -> Evaluation:
-    rows, rates, spread = (
+    """The evaluation that the paths so far give."""
+    constraints, rates, spread = (
         sampler.plant.inequalities.counted,
         aimed_rates(sampler),
         constraint_moments(sampler, accumulator),
@@ -72,20 +74,21 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
     quantiles = plain_quantiles(spread, accumulator, rates)
     hits = np.zeros(quantiles.shape) + rates * accumulator.paths
     if tails is not None:
-        tilted, support = tails.quantiles(rates)
-        # The rungs are spaced for a normal tail, and misjudge a row that is bounded. The plain count overrules them.
-        roomy = (hits > TRUSTED) & (accumulator.excess[:, :, BROKEN] < PLAINLY_FEWER * hits)
-        better = np.isfinite(tilted) & (support > hits[tails.cells]) & ~roomy[tails.cells]
-        quantiles[tails.cells] = np.where(better, tilted, quantiles[tails.cells])
-        hits[tails.cells] = np.where(better, support, hits[tails.cells])
+        tail_quantiles, support = tails.quantiles(rates)
+        # The thresholds are spaced for a normal tail, and misjudge a bounded constraint. The plain count overrules
+        # them.
+        has_slack = (hits > RELIABLE_COUNT) & (accumulator.excess[:, :, BROKEN] < SLACK_COUNT_SHARE * hits)
+        better = np.isfinite(tail_quantiles) & (support > hits[tails.measured]) & ~has_slack[tails.measured]
+        quantiles[tails.measured] = np.where(better, tail_quantiles, quantiles[tails.measured])
+        hits[tails.measured] = np.where(better, support, hits[tails.measured])
 
-    applies, judged = in_force(sampler.plant), np.array([row.judged for row in rows], dtype=bool)
-    q = np.array([max(quantile(row.risk), 1.0) for row in rows])
+    applies, judged = in_force(sampler.plant), np.array([constraint.judged for constraint in constraints], dtype=bool)
+    q = np.array([max(quantile(constraint.risk), 1.0) for constraint in constraints])
     over = np.where(applies, quantiles / spread.unit, -np.inf)
     over = np.where(judged, over, np.minimum(over, 0.0))
-    noise = np.where(hits > TRUSTED, CONSTRAINT_NOISE / (q * np.sqrt(hits)), q * q / accumulator.paths**0.5)
-    # A step with room to spare needs only be sharp enough to show that.
-    needed = np.minimum(SHARP_HITS, (2 * CONSTRAINT_NOISE / (q * np.minimum(over, 0.0))) ** 2)
+    noise = np.where(hits > RELIABLE_COUNT, CONSTRAINT_NOISE / (q * np.sqrt(hits)), q * q / accumulator.paths**0.5)
+    # A step with room to spare needs only be precise enough to show that.
+    needed = np.minimum(PRECISE_HITS, (2 * CONSTRAINT_NOISE / (q * np.minimum(over, 0.0))) ** 2)
     return Evaluation(
         sampler=sampler,
         accumulator=accumulator,
@@ -99,9 +102,13 @@ def assess(sampler: Sampler, accumulator: Accumulator, tails: Tails | None = Non
 
 
 def with_tails(evaluation: Evaluation, paths: int) -> Evaluation:
-    """With this many new tilted paths, aimed by what the evaluation knows, if any small risk is near binding."""
+    """The evaluation with this many new importance-sampled paths, aimed by it, if any small risk is near binding."""
     sampler, accumulator = evaluation.sampler, evaluation.accumulator
-    if accumulator.diverged or not evaluation.moments.error < WILD or not small_risks(sampler.plant).any():
+    if (
+        accumulator.diverged
+        or not evaluation.moments.error < MAX_ERROR_FOR_TAILS
+        or not small_risks(sampler.plant).any()
+    ):
         return evaluation
     spread = constraint_moments(sampler, accumulator)
     stream = stream_of(accumulator.stream, "tails" if evaluation.tails is None else "sharper tails")
@@ -125,7 +132,7 @@ def sampled_update(stage: Literal["correction", "check"], multipliers: Multiplie
 
 
 def charge(sampler: Sampler, paths: int, tails: Tails | None, ledger: Ledger) -> None:
-    """For these plain paths, and for all those of `tails`."""
+    """Charges the budget for these plain paths, and for all those of `tails`."""
     ledger.counts["paths"] += paths + (tails.paths if tails else 0)
     ledger.budget.charge(
         paths * path_work(sampler.plant, sampler.grid) + (tails.paths * tails.path_work if tails else 0)
@@ -137,52 +144,67 @@ def watcher_for(ledger: Ledger, stage: Literal["sample", "check"], detail: str) 
 
 
 def evaluate(
-    plant: Plant, grid: Grid, policy: Policy, ledger: Ledger, paths: int = 0, tilted: int = 0, stream: int | None = None
+    plant: Plant,
+    grid: Grid,
+    policy: Policy,
+    ledger: Ledger,
+    paths: int = 0,
+    importance_paths: int = 0,
+    stream: int | None = None,
 ) -> Evaluation:
-    """By default on few paths. Evaluations on one stream share their noise, so their costs compare well."""
+    """Simulates `policy` on the real plant, on the substeps of `grid`, and charges the work to the ledger's budget.
+
+    `paths` is the number of plain Monte Carlo paths, by default a few. `importance_paths` is the minimum number of
+    importance-sampled ones, which are drawn only if a small risk is near binding. Evaluations on one `stream` use
+    common random numbers, so their costs compare well.
+
+    Returns the sampled moments and cost with their sampling errors, and each constraint's quantile at each step.
+    """
     if stream is None:
         stream = stream_of(plant.problem.settings.seed, "correction")
-    most = max_paths(plant, grid)
-    rough = min(max(CHUNK, min(MIN_PATHS, int(ROUGH_SHARE * most))), most)
+    limit = max_paths(plant, grid)
+    rough = min(max(CHUNK, min(MIN_PATHS, int(ROUGH_SHARE * limit))), limit)
     with ledger.timing("sample"):
         watcher = watcher_for(ledger, "sample", "simulating the real plant")
         sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher)
-        accumulator = sampler.accumulate(stream, min(paths or rough, most))
-        evaluation = with_tails(assess(sampler, accumulator), max(tilted, math.ceil(FIRST_IMPORTANCE_SHARE * rough)))
+        accumulator = sampler.accumulate(stream, min(paths or rough, limit))
+        evaluation = with_tails(
+            assess(sampler, accumulator), max(importance_paths, math.ceil(FIRST_IMPORTANCE_SHARE * rough))
+        )
     charge(sampler, accumulator.paths, evaluation.tails, ledger)
     return evaluation
 
 
-def _grown(paths: int, factor: float, most: int) -> int:
-    return int(min(paths * min(max(SPARE * factor, MIN_GROWTH), MAX_GROWTH), most))
+def _grown(paths: int, factor: float, limit: int) -> int:
+    return int(min(paths * min(max(SPARE * factor, MIN_GROWTH), MAX_GROWTH), limit))
 
 
 def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
-    """On more paths, for as long as their noise could hide a miss that matters. It takes over the accumulator."""
+    """Adds paths for as long as their sampling error could hide a residual that matters. It extends the accumulator."""
     sampler, accumulator, rough = evaluation.sampler, evaluation.accumulator, evaluation.tails
-    most, before = int(SHARPENING_SHARE * max_paths(sampler.plant, sampler.grid)), accumulator.paths
+    limit, before = int(PRECISION_SHARE * max_paths(sampler.plant, sampler.grid)), accumulator.paths
     counted = ~small_risks(sampler.plant)
     with ledger.timing("sample"):
-        while accumulator.paths < most and np.isfinite(evaluation.miss):
-            vague = evaluation.moments.sampling_error / (SHARP * sampler.problem.settings.tolerance)
-            if (factor := max(vague**2, evaluation.wanted_hits[:, counted].max(initial=0.0))) <= 1:
+        while accumulator.paths < limit and np.isfinite(evaluation.miss):
+            relative_error = evaluation.moments.sampling_error / (PRECISE_ERROR * sampler.problem.settings.tolerance)
+            if (factor := max(relative_error**2, evaluation.wanted_hits[:, counted].max(initial=0.0))) <= 1:
                 break
-            sampler.extend(accumulator, _grown(accumulator.paths, factor, most))
+            sampler.extend(accumulator, _grown(accumulator.paths, factor, limit))
             evaluation = assess(sampler, accumulator, rough)
-        evaluation = _with_sharp_tails(evaluation)
+        evaluation = _with_precise_tails(evaluation)
     charge(sampler, accumulator.paths - before, None if evaluation.tails is rough else evaluation.tails, ledger)
     return evaluation
 
 
-def _with_sharp_tails(evaluation: Evaluation) -> Evaluation:
-    """The rough tails only aim the new ones."""
+def _with_precise_tails(evaluation: Evaluation) -> Evaluation:
+    """The first, rough importance samples serve only to aim the new ones."""
     rough = evaluation.tails
-    while (tails := evaluation.tails) and tails.paths < (most := int(SHARPENING_SHARE * tails.max_paths)):
-        if (factor := float(evaluation.wanted_hits[tails.cells].max())) <= 1:
+    while (tails := evaluation.tails) and tails.paths < (limit := int(PRECISION_SHARE * tails.max_paths)):
+        if (factor := float(evaluation.wanted_hits[tails.measured].max())) <= 1:
             break
         if tails is not rough:
-            tails.extend(_grown(tails.paths, factor, most))
+            tails.extend(_grown(tails.paths, factor, limit))
             evaluation = assess(evaluation.sampler, evaluation.accumulator, tails)
-        elif (evaluation := with_tails(evaluation, _grown(tails.paths, 1.0, most))).tails is rough:
+        elif (evaluation := with_tails(evaluation, _grown(tails.paths, 1.0, limit))).tails is rough:
             break
     return evaluation

@@ -1,4 +1,4 @@
-"""The substeps that sampled paths need, which may be more than the nominal trajectory does."""
+"""Chooses the substeps of sampled paths by step doubling. They may need more than the nominal trajectory does."""
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import RUNAWAY, Policy
 
 MAX_DOUBLINGS = 5
-VAIN_DOUBLINGS = 2  # that save no diverging path, after which the plant itself is taken to diverge
-PATHS = 2 * CHUNK  # few will do, since both sides of a comparison share their noise
-FIRST_PATHS = CHUNK // 4  # of a costly plant; the others follow only if these leave it open
+MAX_FUTILE_DOUBLINGS = 2  # that save no diverging path, after which the plant itself is taken to diverge
+PATHS = 2 * CHUNK  # few will do, since both grids use common random numbers
+FIRST_PATHS = CHUNK // 4  # for a costly plant; the others follow only if these are inconclusive
 CHEAP = 5e6  # work on the coarse grid within which all the paths are taken at once, since they see rarer failures
-SEEN_SHARE = 0.7  # of the bias that one doubling shows
+SEEN_SHARE = 0.7  # the share of the bias that one doubling reveals
 
 
 def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int, onboard: Onboard | None = None) -> Grid:
@@ -33,21 +33,21 @@ def grid_for_samples(plant: Plant, grid: Grid, policy: Policy, threads: int, onb
         )
         if comparison.agrees():
             break
-        if comparison.is_vain() and doublings >= VAIN_DOUBLINGS:
+        if comparison.saves_no_path() and doublings >= MAX_FUTILE_DOUBLINGS:
             return grid
         coarse = fine
     return coarse
 
 
-def _gaps(rough: SampledMoments, exact: SampledMoments) -> list[Array]:
+def _differences(rough: SampledMoments, exact: SampledMoments) -> list[Array]:
     """Each batch's differences in the targets' moments; or, where no spread is asked for, in the cost as well."""
-    gaps = []
+    differences = []
     for a, b in zip(rough.each, exact.each, strict=True):
         size = max(1.0, b.covariance.diagonal().max())
-        gaps += [(a.batch_means - b.batch_means) / size, (a.batch_covariances - b.batch_covariances) / size]
+        differences += [(a.batch_means - b.batch_means) / size, (a.batch_covariances - b.batch_covariances) / size]
     if not any(each.covariance_error.sampling_error for each in exact.each):
-        gaps.append((rough.batch_costs - exact.batch_costs)[:, None] / (np.abs(exact.costs).mean() or 1.0))
-    return gaps
+        differences.append((rough.batch_costs - exact.batch_costs)[:, None] / (np.abs(exact.costs).mean() or 1.0))
+    return differences
 
 
 class _Comparison:
@@ -59,11 +59,11 @@ class _Comparison:
         self._rough = coarse.accumulate(stream, 0)
         self._exact = fine.accumulate(stream, 0)
 
-    def is_vain(self) -> bool:
+    def saves_no_path(self) -> bool:
         return self._exact.diverged >= max(self._rough.diverged, 1)
 
     def agrees(self) -> bool:
-        """Unless a path diverges, or the moments are shown to differ."""
+        """True unless a path diverges, or the moments are shown to differ."""
         allowed = SEEN_SHARE * BIAS * self._coarse.problem.settings.tolerance
         cheap = PATHS * path_work(self._coarse.plant, self._coarse.grid) <= CHEAP
         for paths in (PATHS,) if cheap else (FIRST_PATHS, PATHS):
@@ -73,9 +73,9 @@ class _Comparison:
                 return False
             if not np.isfinite(a.error + b.error) or min(a.error, b.error) > RUNAWAY:
                 return True
-            gaps = _gaps(a, b)
-            seen = np.array([np.linalg.norm(gap.mean(axis=0), 2) for gap in gaps])
-            noise = np.array([sampling_error(gap) for gap in gaps])
+            differences = _differences(a, b)
+            seen = np.array([np.linalg.norm(difference.mean(axis=0), 2) for difference in differences])
+            noise = np.array([sampling_error(difference) for difference in differences])
             if (seen - noise > allowed).any():
                 return False
             if (seen + noise <= allowed).all():

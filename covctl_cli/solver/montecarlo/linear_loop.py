@@ -1,4 +1,4 @@
-"""A policy's closed loop, linearised about its reference: how the states answer each normal number of a path."""
+"""A policy's closed loop, linearised about its reference: the states' sensitivity to each normal number of a path."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ def start_roots(problem: Problem) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """The slopes of r outputs in a path's standard normals."""
+    """The Jacobian of r outputs in a path's standard normals."""
 
     start: Array  # (r, normals)
     noise: Array  # (J, r, p)
@@ -42,7 +42,7 @@ class Loadings:
 
     @property
     def flat(self) -> Array:
-        """(r, D), in the order in which a tilt numbers them."""
+        """(r, D), in the order in which a proposal numbers them."""
         return np.hstack((self.start, *(np.concatenate(each, axis=1) for each in (self.noise, self.readings))))
 
 
@@ -53,7 +53,7 @@ class LinearLoop:
             hold_errors(errors := allocate_errors(grid.steps, padded(plant.model.n + plant.model.m)), policy.filter.P)
         self.workspace = workspace = Workspace(plant, grid, errors)
         applied = policy.saturate(policy.u_ref)
-        # A saturated control does not answer small deviations.
+        # A saturated control does not respond to small deviations.
         self._K = policy.K * (applied == policy.u_ref)[:, :, None]
         self.trajectory = workspace.connect(Reference(x=policy.x_ref, u=applied))
         workspace.expand(self.trajectory, curved=False)
@@ -71,10 +71,10 @@ class LinearLoop:
         self.workspace.propagate()
         return np.sqrt(self.workspace.moments.variance)
 
-    def loadings(self, slopes: Array, steps: Indices) -> Loadings:
-        """Output i is slopes[i]·x, or slopes[i]·z, at steps[i]."""
-        E, first, r, n, m = self.workspace.E, self.grid.first, len(slopes), self.plant.model.n, self.plant.model.m
-        response = self.workspace.response(slopes, steps)
+    def loadings(self, gradients: Array, steps: Indices) -> Loadings:
+        """Output i is gradients[i]·x, or gradients[i]·z, at steps[i]."""
+        E, first, r, n, m = self.workspace.E, self.grid.first, len(gradients), self.plant.model.n, self.plant.model.m
+        response = self.workspace.response(gradients, steps)
         after, through_gains = response.Psi[1:, :n, :r].copy(), self._K.mT @ response.Psi[first[:-1], n : n + m, :r]
         after[first[1:-1] - 1] += through_gains[1:]
         direct = Loadings(
@@ -86,24 +86,24 @@ class LinearLoop:
 
     @cached_property
     def _error_steps(self) -> tuple[Array, Array, Array, Array]:
-        """The error's maps over each step and each update, and its slopes in the plant's and the readings' normals."""
+        """The estimation error's transitions over each step and update, and its Jacobians in the two noises."""
         assert self.policy.filter is not None
         steps, L = steps_of(self.plant, self.workspace.E), self.policy.filter.L
         C, std = sensors_at(self.plant, self.policy.x_ref[:-1], np.arange(self.grid.steps))
         return steps.A, np.eye(self.plant.model.n) - L @ C, steps.G, -L * std[:, None]
 
     def _with_estimation_error(self, direct: Loadings, through_gains: Array) -> Loadings:
-        """The gains act on the state less the error, whose own course no control changes."""
+        """The gains act on the state less the estimation error, which evolves independently of the controls."""
         prior, posterior = np.zeros((self.grid.steps + 1, *through_gains.shape[1:])), -through_gains
-        noise, readings = self._carry_back(prior, posterior)
+        noise, readings = self._adjoint_pass(prior, posterior)
         return Loadings(
             start=direct.start + prior[0].T @ (self.initial_root - self.estimate_root),
             noise=direct.noise + noise,
             readings=readings,
         )
 
-    def _carry_back(self, prior: Array, posterior: Array) -> tuple[Array, Array]:
-        """Completes the slopes in the error before and after each update, and returns those in the noises."""
+    def _adjoint_pass(self, prior: Array, posterior: Array) -> tuple[Array, Array]:
+        """The adjoint pass: completes the gradients in the error before and after each update; returns the noises'."""
         A, kept, G, from_readings = self._error_steps
         for k in range(len(A) - 1, -1, -1):
             posterior[k] += A[k].T @ prior[k + 1]
@@ -114,6 +114,6 @@ class LinearLoop:
         """The variance of the error before a step's update: from each state's first error, the plant, each sensor."""
         prior = np.zeros((self.grid.steps + 1, len(direction), 1))
         prior[step, :, 0] = direction
-        noise, readings = self._carry_back(prior, np.zeros(prior[1:].shape))
+        noise, readings = self._adjoint_pass(prior, np.zeros(prior[1:].shape))
         start = prior[0, :, 0] ** 2 * ((self.initial_root - self.estimate_root) ** 2).sum(axis=1)
         return start, float((noise**2).sum()), (readings**2).sum(axis=(0, 1))

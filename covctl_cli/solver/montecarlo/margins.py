@@ -1,4 +1,4 @@
-"""Each row's quantile at each step, as paths on the plant's own noise give it."""
+"""Each constraint's quantile at each step from plain Monte Carlo paths: by counting, or by Cornish–Fisher."""
 
 import math
 from dataclasses import dataclass
@@ -10,17 +10,17 @@ from covctl_cli.solver.inequalities import quantile
 from covctl_cli.solver.montecarlo.sampler import Accumulator, Sampler
 from covctl_cli.solver.montecarlo.simulation import BROKEN, FIRST_POWER, SECOND_POWER, THIRD_POWER
 
-TRUSTED = 25  # violations; with fewer, the moments say more than the count
-TELLING = 4  # violations; more than this overrule moments that promise fewer
+RELIABLE_COUNT = 25  # violations; with fewer, the moments say more than the count
+MIN_INFORMATIVE_COUNT = 4  # violations; more than this overrule moments that predict fewer
 MAX_COUNTED = 0.9  # a higher rate says little about how far off the quantile is
-SKEW_RANGE = -0.15, 1.0  # of the normal quantile: how far skew may move it. The expansion is wild beyond that.
+SKEW_RANGE = -0.15, 1.0  # of the normal quantile: how far skew may move it. The expansion fails beyond that.
 MAX_STRETCH = 3.0  # about that of a squared normal. A few outliers can make the skew far larger.
-MIN_DEVIATION = 1e-3  # of a row's largest: the unit of its excess at a step where it has hardly any spread
+MIN_DEVIATION = 1e-3  # of a constraint's largest: the unit of its excess at a step where it has hardly any spread
 
 
 @dataclass(frozen=True, eq=False)
 class ConstraintMoments:
-    """(N + 1, counted rows)"""
+    """(N + 1, counted constraints)"""
 
     mean: Array
     std: Array
@@ -28,9 +28,9 @@ class ConstraintMoments:
     unit: Array  # `std`, but never zero
 
     def reach(self, q: Array) -> Array:
-        """The value at each row's normal quantile q, by Cornish–Fisher. It only guides; no verdict rests on it."""
-        bend = np.clip((q * q - 1) * self.skew / 6, SKEW_RANGE[0] * np.abs(q), SKEW_RANGE[1] * np.abs(q))
-        return self.mean + (q + bend) * self.std
+        """The value at each constraint's normal quantile q, by Cornish–Fisher. No verdict rests on it."""
+        skew_term = np.clip((q * q - 1) * self.skew / 6, SKEW_RANGE[0] * np.abs(q), SKEW_RANGE[1] * np.abs(q))
+        return self.mean + (q + skew_term) * self.std
 
 
 def tail_stretch(moments: ConstraintMoments, q: Array) -> Array:
@@ -50,17 +50,17 @@ def constraint_moments(sampler: Sampler, accumulator: Accumulator) -> Constraint
 
 
 def plain_quantiles(moments: ConstraintMoments, accumulator: Accumulator, rates: Array) -> Array:
-    """Each row's value at its rate: from the violations where there are enough, and else from the moments."""
+    """Each constraint's value at its rate: from the violations where there are enough, and else from the moments."""
     counts, paths, std = accumulator.excess[:, :, BROKEN], accumulator.paths, moments.std
     q = np.array([quantile(rate) for rate in rates])
     values = moments.reach(q)
-    if paths > TRUSTED:  # where few violations were seen, there is at least this much room
-        scarce = (counts < TRUSTED) & (rates * paths > TRUSTED)
-        values = np.where(scarce, np.minimum(values, (q - quantile(TRUSTED / paths)) * std), values)
+    if paths > RELIABLE_COUNT:  # where few violations were seen, there is at least this much room
+        scarce = (counts < RELIABLE_COUNT) & (rates * paths > RELIABLE_COUNT)
+        values = np.where(scarce, np.minimum(values, (q - quantile(RELIABLE_COUNT / paths)) * std), values)
     stretch = tail_stretch(moments, q)
-    for k, i in np.argwhere((counts > TELLING) & (counts < MAX_COUNTED * paths)):
+    for k, i in np.argwhere((counts > MIN_INFORMATIVE_COUNT) & (counts < MAX_COUNTED * paths)):
         count = counts[k, i]
-        if count >= TRUSTED:
+        if count >= RELIABLE_COUNT:
             excess = (q[i] - quantile(count / paths)) * std[k, i]
             values[k, i] = max(excess, stretch[k, i] * excess)  # slack is given up with the shorter, safer step
         else:

@@ -19,7 +19,7 @@ def _folded(bits: int, by: int) -> int:
 
 
 def mix(key: int, counter: int) -> int:
-    """64 well-stirred bits."""
+    """64 well-mixed bits, by splitmix64."""
     bits = wrapping_sum(key, wrapping_product(counter + 1, 0x9E3779B97F4A7C15))
     bits = wrapping_product(_folded(bits, 30), 0xBF58476D1CE4E5B9)
     return _folded(wrapping_product(_folded(bits, 27), 0x94D049BB133111EB), 31)

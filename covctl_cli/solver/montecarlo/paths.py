@@ -1,4 +1,4 @@
-"""How many paths a simulation may have. It depends on the problem alone, never on the clock."""
+"""The work of a path, and how many a simulation may have. Both depend on the problem alone, never on the clock."""
 
 import math
 
@@ -21,13 +21,13 @@ PATHS_PER_OUTPUT = 1024  # whatever they cost: the error of a covariance goes as
 OPERATION_WORK = 0.03  # a multiplication in a formula
 VARIABLE_WORK = 0.7  # the integrator and the random numbers, for each state, control and Brownian motion
 OTHER_VARIABLES = 4  # what the time, the cost and the calls count as
-SUBDIVISION_WORK = 2.0  # a factor, where noise feeds on itself
+SUBDIVISION_WORK = 2.0  # a factor, where multiplicative noise makes paths subdivide their substeps
 SHIFT_WORK = 0.04  # an entry of a mixture's shifts
 THRESHOLD_WORK = 0.06  # a weighted count
 
 
 def path_work(plant: Plant, grid: Grid) -> int:
-    """Of one path, in the budget's units."""
+    """The work of one path, in the budget's units."""
     model, operations = plant.model, plant.model.operations
     substep = VARIABLE_WORK * (model.n + model.m + model.p + OTHER_VARIABLES)
     substep += OPERATION_WORK * (len(grid.nodes) * operations[DYNAMICS] + operations[DIFFUSION])
@@ -40,10 +40,12 @@ def path_work(plant: Plant, grid: Grid) -> int:
     return int(grid.first[-1] * substep + grid.steps * step)
 
 
-def importance_work(plant: Plant, grid: Grid, tilt: Proposal) -> int:
-    """Of one path under importance sampling."""
-    flown = path_work(plant, grid) * (grid.first[tilt.last_step] + 1) / (grid.first[-1] + 1)
-    return math.ceil(flown + SHIFT_WORK * np.count_nonzero(tilt.shifts) + THRESHOLD_WORK * tilt.levels.size)
+def importance_work(plant: Plant, grid: Grid, proposal: Proposal) -> int:
+    """The work of one path under importance sampling."""
+    simulated = path_work(plant, grid) * (grid.first[proposal.last_step] + 1) / (grid.first[-1] + 1)
+    return math.ceil(
+        simulated + SHIFT_WORK * np.count_nonzero(proposal.shifts) + THRESHOLD_WORK * proposal.thresholds.size
+    )
 
 
 def _in_chunks(paths: float) -> int:
@@ -55,10 +57,10 @@ def affordable_paths(plant: Plant, grid: Grid, work: float) -> int:
 
 
 def max_paths(plant: Plant, grid: Grid) -> int:
-    least = _in_chunks(PATHS_PER_OUTPUT * len(plant.targets))
-    return plant.problem.settings.samples or max(affordable_paths(plant, grid, MAX_WORK), least)
+    min_paths = _in_chunks(PATHS_PER_OUTPUT * len(plant.targets))
+    return plant.problem.settings.samples or max(affordable_paths(plant, grid, MAX_WORK), min_paths)
 
 
 def max_importance_paths(plant: Plant, each: int) -> int:
-    """That take `each` work."""
+    """For paths that take `each` work apiece."""
     return plant.problem.settings.samples or _in_chunks(MAX_WORK / each)

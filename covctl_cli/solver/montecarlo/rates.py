@@ -1,4 +1,4 @@
-"""Violation rates with their intervals. A mirrored pair is one observation, since its paths may well break together."""
+"""Violation rates and confidence intervals. An antithetic pair is one observation, as its paths may fail together."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from covctl_cli.solver.montecarlo.simulation import BOTH_BROKEN, BROKEN
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Of any shape. y is the weight of a pair's violations: 0, 1 or 2 for the plant's own noise."""
+    """Weighted violation counts, of any shape. y is the weight of a pair's violations: 0, 1 or 2 for plain paths."""
 
     paths: int
     total: Array  # Σy
@@ -33,12 +33,12 @@ class Counts:
         return np.minimum(total / self.paths, 1.0)
 
     def lower(self, confidence: Confidence) -> Array:
-        # Near a rate of 1 it is the paths that keep the row that are rare, and one more pair of those is allowed for.
+        # Near a rate of 1 the rare paths are those that satisfy the constraint, so one more such pair is allowed for.
         variance = self.variance + np.square(self.unseen) * self.rate
         return count_quantile(self.total, variance, -confidence.normal) / self.paths
 
 
 def plain_counts(accumulator: Accumulator) -> Counts:
-    """(N + 1, counted rows)"""
+    """(N + 1, counted constraints)"""
     broken, both = accumulator.excess[:, :, BROKEN], accumulator.excess[:, :, BOTH_BROKEN]
     return Counts(paths=accumulator.paths, total=broken, squares=broken + 2 * both, unseen=2.0)

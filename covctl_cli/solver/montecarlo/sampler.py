@@ -1,4 +1,4 @@
-"""Simulation of the real plant under one policy, on every core and in constant memory."""
+"""Monte Carlo simulation of the real plant under one policy, on every core and in constant memory."""
 
 import contextlib
 import hashlib
@@ -31,7 +31,7 @@ Watcher = Callable[[int, int], None]  # is told the paths done, and the paths wa
 
 CHUNKS_OVER_TIME = 8  # that also give the moments at every step. More draws smoother figures, a little slower.
 KEPT_COSTS = 2**18  # of the first paths, for the quantiles
-THINNEST_FACE = 1e-6  # of a face's largest deviation or value: the least that it is measured in
+MIN_FACE_UNIT = 1e-6  # of a face's largest deviation or value: the floor on the unit that it is measured in
 USELESS_VARIATE = 1e30  # a whitened variance; the linearised loop has blown up
 WATCHED_WORK = 5e7  # between two reports to a watcher, so that a short simulation makes none
 
@@ -44,7 +44,10 @@ def stream_of(seed: int, purpose: str) -> int:
 def in_order(
     run: Callable[[int], Result], firsts: range, threads: int, halt: Halt | None = None
 ) -> Generator[Result, None, None]:
-    """A signal cannot reach a thread that is in a kernel. So work that `halt` can stop never runs on the caller's."""
+    """Runs chunks on threads, and yields their results in order.
+
+    A signal cannot reach a thread that is in a kernel. So work that `halt` can stop never runs on the caller's thread.
+    """
     if halt is None and (threads == 1 or len(firsts) == 1):
         yield from map(run, firsts)
         return
@@ -62,7 +65,7 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-def _sound(outcome: Outcome) -> NDArray[np.bool_]:
+def _bounded(outcome: Outcome) -> NDArray[np.bool_]:
     ends = np.maximum(np.abs(outcome.x).max(axis=1), np.abs(outcome.y).max(axis=1, initial=0.0))
     return (ends < ESCAPED) & (np.abs(outcome.cost) < ESCAPED)
 
@@ -80,11 +83,11 @@ class Accumulator:
     squares: Array
     error_sums: Array
     error_squares: Array
-    costs: list[Array] = field(default_factory=list)  # of each chunk's sound paths
+    costs: list[Array] = field(default_factory=list)  # of each chunk's paths that did not diverge
     paths: int = 0
     paths_over_time: int = 0  # those in `sums` and `squares`
     diverged: int = 0
-    farthest: float = 0.0  # of any whitened output from its target, along any axis
+    farthest: float = 0.0  # the largest distance of any whitened output from its target, along any axis
     diverged_block: int | None = None  # the first with a diverged path
     ends: Array | None = None  # (paths, n) of the first chunk
     end_outputs: Array | None = None  # (paths, r)
@@ -93,20 +96,20 @@ class Accumulator:
 
 @dataclass(frozen=True, eq=False)
 class _Summary:
-    """Of one chunk."""
+    """The sums of one chunk."""
 
     outcome: Outcome
     products: Array  # of each block
-    lost: Array  # each block's diverged paths
+    diverged: Array  # each block's diverged paths
     farthest: float
     costs: Array
 
 
 def _face_weights(linear: LinearLoop, centre: Array) -> Array:
-    """Any positive weights count the same violations. These make a shift of the worst face one in deviations."""
+    """Any positive weights count the same violations. These measure each face in its standard deviations."""
     std = np.nan_to_num(linear.constraint_deviations()[:, : centre.shape[1]], posinf=0.0)
-    least = THINNEST_FACE * np.maximum(std, np.abs(centre)).max(axis=0)
-    return linear.plant.inequalities.applies[:, : centre.shape[1]] / np.maximum(std, np.where(least > 0, least, 1.0))
+    floor = MIN_FACE_UNIT * np.maximum(std, np.abs(centre)).max(axis=0)
+    return linear.plant.inequalities.applies[:, : centre.shape[1]] / np.maximum(std, np.where(floor > 0, floor, 1.0))
 
 
 class Sampler:
@@ -128,18 +131,18 @@ class Sampler:
         self.grid, self.policy, self.threads = grid, policy, threads
         self._max_pieces, self._watcher, self._no_proposal = max_pieces, watcher, no_proposal()
         linear = LinearLoop(plant, grid, policy)
-        targets, rows, mean = plant.targets, plant.inequalities, plant.start
+        targets, inequalities, mean = plant.targets, plant.inequalities, plant.start
         loadings = linear.loadings(linear.workspace.target_jacobian(), targets.outputs.step)
         self.variate_covariance = loadings.covariance()
         if not self.variate_covariance.trace() < USELESS_VARIATE:
             loadings.start[:] = loadings.noise[:] = loadings.readings[:] = self.variate_covariance[:] = 0.0
         # Where the mean is free, sums are taken about the reference's.
         self.offset = np.where(targets.held, targets.offset, np.nan_to_num(targets.whitening @ linear.trajectory.y))
-        self.centre = np.zeros((grid.steps + 1, len(rows.counted)))
-        sampled = np.nan_to_num(linear.trajectory.c[:, : len(rows.sampled)], posinf=0.0, neginf=0.0)
-        self.centre[:, : len(rows.sampled)] = sampled
+        self.centre = np.zeros((grid.steps + 1, len(inequalities.counted)))
+        sampled = np.nan_to_num(linear.trajectory.c[:, : len(inequalities.sampled)], posinf=0.0, neginf=0.0)
+        self.centre[:, : len(inequalities.sampled)] = sampled
         onboard = onboard or Onboard(model=self.model, grid=grid, first_estimate=mean)
-        joints = [(joint.faces.start, joint.faces.stop, joint.over_path) for joint in rows.joints]
+        joints = [(joint.faces.start, joint.faces.stop, joint.over_path) for joint in inequalities.joints]
         self.loop = ClosedLoop(
             model=self.model,
             grid=grid,
@@ -167,9 +170,9 @@ class Sampler:
         *,
         over_time: bool = False,
         trace: bool = False,
-        tilt: Proposal | None = None,
+        proposal: Proposal | None = None,
     ) -> Outcome:
-        model, points, tilt = self.model, self.problem.steps + 1, tilt or self._no_proposal
+        model, points, proposal = self.model, self.problem.steps + 1, proposal or self._no_proposal
         filtered = self.policy.filter is not None
         work = Scratch(
             lanes=lanes_of(model, BLOCK),
@@ -179,8 +182,8 @@ class Sampler:
             normals=blank(self.loop.root.shape[1], BLOCK),
             deviation=blank(model.n, BLOCK),
             inequalities=blank(self.centre.shape[1], BLOCK),
-            tilt=tilt,
-            tilted=allocate_importance_block(tilt),
+            proposal=proposal,
+            importance=allocate_importance_block(proposal),
         )
         outcome = Outcome(
             x=blank(len(blocks), model.n, BLOCK),
@@ -194,7 +197,7 @@ class Sampler:
             error_sums=blank(points * over_time * filtered, model.n),
             error_products=blank(points * over_time * filtered, model.n, model.n),
             trace=blank(points * trace, model.n + model.m + model.n * filtered, BLOCK),
-            tails=blank(*tilt.levels.shape, 2),
+            tails=blank(*proposal.thresholds.shape, 2),
         )
         simulate(self.loop, work, outcome, stream, blocks.start)
         return outcome
@@ -231,7 +234,7 @@ class Sampler:
         if accumulator.diverged_block is None:
             return None
         outcome = self._traced(accumulator.stream, accumulator.diverged_block)
-        return first_fault(self.problem, outcome.trace[:, : self.model.n + self.model.m, _sound(outcome)[0].argmin()])
+        return first_fault(self.problem, outcome.trace[:, : self.model.n + self.model.m, _bounded(outcome)[0].argmin()])
 
     def accumulate(self, stream: int, paths: int, over_time: bool = False) -> Accumulator:
         size, points, n = 2 * len(self.targets) + 2, (self.problem.steps + 1) * over_time, self.model.n
@@ -271,34 +274,34 @@ class Sampler:
                 accumulator.end_costs = outcome.cost.flatten()
             if accumulator.paths < KEPT_COSTS:
                 accumulator.costs.append(summary.costs)
-            if summary.lost.any() and accumulator.diverged_block is None:
-                accumulator.diverged_block = blocks.start + int(summary.lost.nonzero()[0][0])
+            if summary.diverged.any() and accumulator.diverged_block is None:
+                accumulator.diverged_block = blocks.start + int(summary.diverged.nonzero()[0][0])
             accumulator.farthest = max(accumulator.farthest, summary.farthest)
-            accumulator.diverged += int(summary.lost.sum())
+            accumulator.diverged += int(summary.diverged.sum())
             accumulator.paths += len(blocks) * BLOCK
         return accumulator
 
-    def tilted(self, tilt: Proposal, stream: int, done: int, paths: int) -> Iterator[tuple[int, Array]]:
+    def importance_sampled(self, proposal: Proposal, stream: int, done: int, paths: int) -> Iterator[tuple[int, Array]]:
         """Each chunk's number of paths and weighted counts, from `done` paths up to `paths`."""
 
         def run(blocks: range, halt: Halt) -> Array:
-            return self._run(stream, blocks, halt, tilt=tilt).tails
+            return self._run(stream, blocks, halt, proposal=proposal).tails
 
         return ((len(blocks) * BLOCK, sums) for blocks, sums in self._chunks(run, done, paths))
 
     def _summary(self, outcome: Outcome) -> _Summary:
         with np.errstate(all="ignore"):
-            sound = _sound(outcome)
+            bounded = _bounded(outcome)
             end = self.targets.whitening @ outcome.y - self.offset[:, None]
             outcome.variate[:, :, BLOCK // 2 :] = -outcome.variate[:, :, : BLOCK // 2]
-            rows: Array = np.concatenate((sound[:, None], outcome.cost[:, None], end, outcome.variate), axis=1)
-            if not sound.all():
-                rows = np.where(sound[:, None], rows, 0.0)
+            terms: Array = np.concatenate((bounded[:, None], outcome.cost[:, None], end, outcome.variate), axis=1)
+            if not bounded.all():
+                terms = np.where(bounded[:, None], terms, 0.0)
             farthest = float(np.abs(end[:, self.targets.block_of >= 0]).max(initial=0.0))
             return _Summary(
                 outcome=outcome,
-                products=rows @ rows.mT,
-                lost=(~sound).sum(axis=1),
+                products=terms @ terms.mT,
+                diverged=(~bounded).sum(axis=1),
                 farthest=farthest,
-                costs=outcome.cost[sound],
+                costs=outcome.cost[bounded],
             )

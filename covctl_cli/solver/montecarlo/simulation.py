@@ -1,6 +1,6 @@
 """Monte Carlo of the real plant under a policy, a block of paths at a time.
 
-A block's second half mirrors the noise of its first. Beside each path runs a control variate, whose moments are known:
+A block's second half is antithetic to its first. Beside each path runs a control variate, whose moments are known:
 the outputs that the linearised loop reaches on the same noise.
 """
 
@@ -39,7 +39,8 @@ from covctl_cli.solver.montecarlo.normals import add_normals, mix, seed_generato
 
 ESCAPED = 1e100  # a state beyond this has diverged
 
-# The last axis of `Outcome.excess`: paths that broke the row, mirrored pairs of which both did, and Σd, Σd², Σd³
+# The last axis of `Outcome.excess`: paths that violated the constraint, antithetic pairs of which both did, and Σd,
+# Σd², Σd³
 BROKEN, BOTH_BROKEN, FIRST_POWER, SECOND_POWER, THIRD_POWER = range(5)
 EXCESS_SUMS = 5
 
@@ -55,9 +56,9 @@ class ClosedLoop(Record):
     estimate_mean: Vector  # the same two for the first estimate
     estimate_root: Matrix
     controller: Controller
-    centre: Matrix  # (N + 1, counted rows) their values on the noiseless path
-    joints: IndexTable  # (first face, the one past the last, 1 if over the path) of each joint row
-    face_weights: Matrix  # (N + 1, sampled rows) 1 / σ, or 0 where a face is not in force
+    centre: Matrix  # (N + 1, counted constraints) their values on the noiseless path
+    joints: IndexTable  # (first face, the one past the last, 1 if over the path) of each joint constraint
+    face_weights: Matrix  # (N + 1, sampled constraints) 1 / σ, or 0 where a face is not in force
     start_loading: Matrix  # (r, normals) the control variate per unit of each initial normal
     loading: Stack  # (J, r, p) and per unit of each ΔW / h
     reading_loading: Stack  # (N, r, sensors) and of each reading's normal
@@ -70,14 +71,14 @@ class Outcome(Record):
     y: Stack  # (blocks, r, BLOCK)
     variate: Stack  # (blocks, r, BLOCK), in the first half of each block; that of the second is its opposite
     cost: Matrix  # (blocks, BLOCK)
-    excess: Stack  # (N + 1, counted rows, EXCESS_SUMS), with d = c - centre
+    excess: Stack  # (N + 1, counted constraints, EXCESS_SUMS), with d = c - centre
     clipped: Matrix  # (N, m)
     sums: Matrix  # (N + 1, n) of x - x_ref, or no rows to skip it
     products: Stack  # (N + 1, n, n), lower triangle
     error_sums: Matrix  # the same two of x less its estimate
     error_products: Stack
     trace: Stack  # (N + 1, z and any estimate, BLOCK) of the last block, or no rows to skip it
-    tails: Stack  # (cells, L, 2) under a tilt, which leaves the other sums meaningless
+    tails: Stack  # (sites, L, 2) under importance sampling, which leaves the other sums meaningless
 
 
 class Scratch(Record):
@@ -87,18 +88,18 @@ class Scratch(Record):
     state: ControllerState
     normals: Matrix  # (those of the start, BLOCK)
     deviation: Matrix  # (n, BLOCK)
-    inequalities: Matrix  # (counted rows, BLOCK)
-    tilt: Proposal  # with no components, the noise is the plant's own
-    tilted: ImportanceBlock
+    inequalities: Matrix  # (counted constraints, BLOCK)
+    proposal: Proposal  # with no components, the noise is the plant's own
+    importance: ImportanceBlock
 
 
 def _draw(loop: ClosedLoop, work: Scratch, normals: Matrix, first: int) -> None:
-    """Rows of a path's standard normals, from this number on."""
+    """Fills the rows of `normals` with each path's standard normals, from number `first` on."""
     for a in range(len(normals)):
         fill(normals[a], 0.0)
         add_normals(normals[a], work.generators, loop.noise_scale)
-        if len(work.tilt.offsets):
-            shift_noise(work.tilt, work.tilted, normals[a], first + a, 1.0)
+        if len(work.proposal.offsets):
+            shift_noise(work.proposal, work.importance, normals[a], first + a, 1.0)
 
 
 def _start(loop: ClosedLoop, work: Scratch, variate: Matrix) -> None:
@@ -118,16 +119,18 @@ def _start(loop: ClosedLoop, work: Scratch, variate: Matrix) -> None:
     fill(work.lanes.cost, 0.0)
 
 
-def _evaluate_rows(loop: ClosedLoop, work: Scratch, k: int) -> None:
+def _evaluate_constraints(loop: ClosedLoop, work: Scratch, k: int) -> None:
     evaluate(loop.model, CONSTRAINTS, work.lanes.z, work.lanes.out, PACKS)
-    rows, sampled = packed(work.inequalities), loop.face_weights.shape[1]
+    values, sampled = packed(work.inequalities), loop.face_weights.shape[1]
     copy_matrix(work.inequalities, work.lanes.out, sampled)
     for joint in range(len(loop.joints)):
         if not loop.joints[joint, 2]:
             fill(work.inequalities[sampled + joint], -math.inf)
         for face in range(loop.joints[joint, 0], loop.joints[joint, 1]):
             for q in range(PACKS if loop.face_weights[k, face] else 0):
-                rows[sampled + joint, q] = maximum(rows[sampled + joint, q], loop.face_weights[k, face] * rows[face, q])
+                values[sampled + joint, q] = maximum(
+                    values[sampled + joint, q], loop.face_weights[k, face] * values[face, q]
+                )
 
 
 def _accumulate_constraints(loop: ClosedLoop, work: Scratch, outcome: Outcome, k: int) -> None:
@@ -135,9 +138,9 @@ def _accumulate_constraints(loop: ClosedLoop, work: Scratch, outcome: Outcome, k
     for i in range(loop.centre.shape[1]):
         broken = both = first = second = third = splat(0.0)
         for q in range(PACKS // 2):
-            own = select(c[i, q] <= 0.0, splat(0.0), splat(1.0))  # a value that is not a number counts as broken
-            mirrored = select(c[i, q + PACKS // 2] <= 0.0, splat(0.0), splat(1.0))
-            broken, both = broken + (own + mirrored), both + own * mirrored
+            own = select(c[i, q] <= 0.0, splat(0.0), splat(1.0))  # a value that is not a number counts as violated
+            antithetic = select(c[i, q + PACKS // 2] <= 0.0, splat(0.0), splat(1.0))
+            broken, both = broken + (own + antithetic), both + own * antithetic
         for q in range(PACKS):
             d = select(absolute(c[i, q]) < ESCAPED, c[i, q] - loop.centre[k, i], splat(0.0))
             first, second, third = first + d, second + d * d, third + d * d * d
@@ -150,11 +153,11 @@ def _accumulate_constraints(loop: ClosedLoop, work: Scratch, outcome: Outcome, k
 
 
 def _keep_constraints(loop: ClosedLoop, work: Scratch, k: int) -> None:
-    """For the end of the path, when its weight is known."""
+    """Stores the constraints' values until the end of the path, when its weight is known."""
     for i in range(loop.centre.shape[1]):
-        cell = work.tilt.index_of[k, i]
-        if cell >= 0:
-            copy_vector(work.tilted.values[cell], work.inequalities[i])
+        site = work.proposal.index_of[k, i]
+        if site >= 0:
+            copy_vector(work.importance.values[site], work.inequalities[i])
 
 
 def _accumulate_spread(work: Scratch, firsts: Vector, products: Matrix) -> None:
@@ -197,8 +200,8 @@ def _control(loop: ClosedLoop, work: Scratch, outcome: Outcome, variate: Matrix,
         limited = controller.lower[i] > -math.inf or controller.upper[i] < math.inf or controller.norm_of[i] >= 0
         clipped = splat(0.0)
         for q in range(PACKS if limited else 0):
-            lost = absolute(packed(work.lanes.z)[model.n + i, q] - packed(state.asked)[i, q])
-            clipped += select(lost > 0.0, splat(1.0), splat(0.0))
+            cut = absolute(packed(work.lanes.z)[model.n + i, q] - packed(state.asked)[i, q])
+            clipped += select(cut > 0.0, splat(1.0), splat(0.0))
         outcome.clipped[k, i] += total(clipped)
 
 
@@ -210,9 +213,9 @@ def _substep(loop: ClosedLoop, work: Scratch, variate: Matrix, j: int, key: int)
     for _ in range(draws):
         for motion in range(model.p):
             add_normals(lanes.increment[motion], work.generators, loop.noise_scale / math.sqrt(grid.h[j] * draws))
-    for motion in range(model.p if len(work.tilt.offsets) else 0):
+    for motion in range(model.p if len(work.proposal.offsets) else 0):
         d = len(work.normals) + j * model.p + motion
-        shift_noise(work.tilt, work.tilted, lanes.increment[motion], d, 1.0 / math.sqrt(grid.h[j]))
+        shift_noise(work.proposal, work.importance, lanes.increment[motion], d, 1.0 / math.sqrt(grid.h[j]))
     for i in range(len(variate)):
         add_to_half(variate[i], loop.loading[j, i], lanes.increment, 0)
     begin_substep(model, grid, lanes, j)
@@ -223,12 +226,13 @@ def _substep(loop: ClosedLoop, work: Scratch, variate: Matrix, j: int, key: int)
 
 @kernel
 def simulate(loop: ClosedLoop, work: Scratch, outcome: Outcome, stream: int, first_block: int) -> None:
+    """Simulates the blocks of `stream` from `first_block` on, as many as `outcome` has room for."""
     model, grid, lanes = loop.model, loop.grid, work.lanes
     for block in range(len(outcome.x)):
         key = mix(stream, first_block + block)
         seed_generators(work.generators, key)
-        if len(work.tilt.offsets):
-            draw_components(work.tilt, work.tilted, mix(key, -1))
+        if len(work.proposal.offsets):
+            draw_components(work.proposal, work.importance, mix(key, -1))
         _start(loop, work, outcome.variate[block])
         for k in range(grid.steps + 1):
             if work.fine.halt.requested:
@@ -237,10 +241,10 @@ def simulate(loop: ClosedLoop, work: Scratch, outcome: Outcome, stream: int, fir
             if k < grid.steps:
                 _control(loop, work, outcome, outcome.variate[block], k)
             if len(work.inequalities):
-                _evaluate_rows(loop, work, k)
-            if len(work.tilt.offsets):
+                _evaluate_constraints(loop, work, k)
+            if len(work.proposal.offsets):
                 _keep_constraints(loop, work, k)
-                if k == work.tilt.last_step:
+                if k == work.proposal.last_step:
                     break
             else:
                 _accumulate_constraints(loop, work, outcome, k)
@@ -253,5 +257,5 @@ def simulate(loop: ClosedLoop, work: Scratch, outcome: Outcome, stream: int, fir
         add_terminal_cost(model, lanes, PACKS)
         copy_matrix(outcome.x[block], lanes.z, model.n)
         copy_vector(outcome.cost[block], lanes.cost)
-        if len(work.tilt.offsets):
-            count_weighted(work.tilt, work.tilted, outcome.tails)
+        if len(work.proposal.offsets):
+            count_weighted(work.proposal, work.importance, outcome.tails)

@@ -1,4 +1,4 @@
-"""Small risks, measured by importance sampling: the rates at which rows are broken, and their quantiles."""
+"""Small risks, measured by importance sampling: the rates at which constraints are violated, and their quantiles."""
 
 from dataclasses import replace
 
@@ -16,70 +16,79 @@ from covctl_cli.solver.montecarlo.rates import Counts
 from covctl_cli.solver.montecarlo.sampler import Sampler, stream_of
 from covctl_cli.solver.solution import Policy
 
-# A tail is counted above several levels, its rungs: at the bound, at the normal quantile, and at these deviations from
-# the best guess of its quantile. More interpolate better, and make each path a little dearer.
+# A tail is counted above several thresholds: the bound, the normal quantile, and these deviations from the best guess
+# of its quantile. More interpolate better, and make each path a little costlier.
 THRESHOLDS = np.array([-1.5, -0.7, -0.25, 0.25, 0.7, 1.5])
-MIN_HITS = 8.0  # on a rung that anything is read from. More is steadier, and takes more paths.
+MIN_HITS = 8.0  # for a threshold to be used. More is steadier, and takes more paths.
 
 
 class Tails:
-    """Sums over the tilted paths of one stream so far. Arrays have one entry for each of `cells`, in order."""
+    """Sums over the importance-sampled paths of one stream so far.
 
-    def __init__(self, sampler: Sampler, mixture: Mixture, levels: Array, units: Array, stream: int) -> None:
-        """`levels` is (N + 1, counted rows, rungs), rising, with a zero among each cell's."""
+    `measured` (N + 1, counted constraints) marks the sites, each one constraint at one step. Arrays have one entry for
+    each site, in order.
+    """
+
+    def __init__(self, sampler: Sampler, mixture: Mixture, thresholds: Array, units: Array, stream: int) -> None:
+        """`thresholds` is (N + 1, counted constraints, L), rising, with a zero among each site's."""
         self._sampler, self._stream, self.paths = sampler, stream, 0
-        self.aimed_at, self.cells = mixture.wanted, mixture.moved
-        self._rows, self._units, self._levels = self.cells.nonzero()[1], units[self.cells], levels[self.cells]
-        self._tilt = Proposal(
+        self.aimed_at, self.measured = mixture.wanted, mixture.moved
+        self._columns, self._units, self._thresholds = (
+            self.measured.nonzero()[1],
+            units[self.measured],
+            thresholds[self.measured],
+        )
+        self._proposal = Proposal(
             shifts=np.ascontiguousarray(mixture.shifts.T),
             offsets=mixture.offsets,
-            lots=mixture.lots,
-            index_of=np.where(self.cells, self.cells.cumsum().reshape(self.cells.shape) - 1, -1),
-            levels=self._levels,
-            last_step=int(self.cells.nonzero()[0].max()),
+            draw_table=mixture.draw_table,
+            index_of=np.where(self.measured, self.measured.cumsum().reshape(self.measured.shape) - 1, -1),
+            thresholds=self._thresholds,
+            last_step=int(self.measured.nonzero()[0].max()),
         )
-        self._sums = np.zeros((*self._levels.shape, 2))
-        self.path_work = importance_work(sampler.plant, sampler.grid, self._tilt)
+        self._sums = np.zeros((*self._thresholds.shape, 2))
+        self.path_work = importance_work(sampler.plant, sampler.grid, self._proposal)
         self.max_paths = max_importance_paths(sampler.plant, self.path_work)
 
     def extend(self, paths: int) -> None:
-        for added, sums in self._sampler.tilted(self._tilt, self._stream, self.paths, paths):
+        for added, sums in self._sampler.importance_sampled(self._proposal, self._stream, self.paths, paths):
             self._sums += sums
             self.paths += added
 
     def _hits(self) -> Array:
-        """On each rung, the violations of equal weight that would measure its rate as well."""
+        """The effective number of violations at each threshold: those of equal weight that would be as precise."""
         total, squares = self._sums[:, :, 0], self._sums[:, :, 1]
         return total**2 / np.where(squares > 0, squares, 1.0)
 
     def counts(self) -> Counts:
-        """At the bound. A violation yet unseen is given the weight of the paths that came nearest to one.
+        """The counts at the bound. A violation yet unseen is given the weight of the paths that came nearest to one.
 
-        So a tilt that fails to move the row claims no more than the plain paths among its own can show.
+        So a proposal that fails to move the constraint claims no more than the plain paths among its own can show.
         """
-        cells, reached = np.arange(len(self._rows)), (self._hits() >= MIN_HITS) & (self._levels <= 0)
-        nearest = self._sums[cells, np.where(reached, self._levels, -np.inf).argmax(axis=1)]
+        sites, reached = np.arange(len(self._columns)), (self._hits() >= MIN_HITS) & (self._thresholds <= 0)
+        nearest = self._sums[sites, np.where(reached, self._thresholds, -np.inf).argmax(axis=1)]
         unseen = np.divide(
-            nearest[:, 1], nearest[:, 0], out=np.full(len(cells), 2 / PLAIN_SHARE), where=reached.any(axis=1)
+            nearest[:, 1], nearest[:, 0], out=np.full(len(sites), 2 / PLAIN_SHARE), where=reached.any(axis=1)
         )
-        sums = self._sums[cells, (self._levels == 0).argmax(axis=1)]
+        sums = self._sums[sites, (self._thresholds == 0).argmax(axis=1)]
         return Counts(paths=self.paths, total=sums[:, 0], squares=sums[:, 1], unseen=unseen)
 
     def quantiles(self, rates: Array) -> tuple[Array, Array]:
-        """Each cell's value at its row's rate, or NaN if no rung was reached; and the hits that this rests on.
+        """Each site's quantile at its constraint's rate, or NaN if no threshold was reached; and the hits behind it.
 
-        √(-2 log rate) is nearly linear in the level, so it is interpolated between rungs.
+        √(-2 log rate) is nearly linear in the threshold, so it is interpolated between thresholds.
         """
-        hits, depths, wanted = self._hits(), _depth(self._sums[:, :, 0] / self.paths), _depth(rates[self._rows])
+        hits, depths, wanted = self._hits(), _depth(self._sums[:, :, 0] / self.paths), _depth(rates[self._columns])
         values, support = np.full(len(hits), np.nan), np.zeros(len(hits))
-        for cell in np.flatnonzero((hits >= MIN_HITS).any(axis=1)):
-            usable = hits[cell] >= MIN_HITS
-            known, depth = depths[cell, usable], wanted[cell]
-            beyond = depth - min(max(depth, known[0]), known[-1])  # past the last rung, the tail is taken as normal
-            values[cell] = np.interp(depth, known, self._levels[cell, usable]) + beyond * self._units[cell]
-            # Only the hits that would reach so far support it, for the row may be bounded short of there.
+        for site in np.flatnonzero((hits >= MIN_HITS).any(axis=1)):
+            usable = hits[site] >= MIN_HITS
+            known, depth = depths[site, usable], wanted[site]
+            # Past the last threshold, the tail is taken as normal.
+            beyond = depth - min(max(depth, known[0]), known[-1])
+            values[site] = np.interp(depth, known, self._thresholds[site, usable]) + beyond * self._units[site]
+            # Only the hits that would reach so far support it, for the constraint may be bounded short of there.
             reaching = np.exp(min(known[-1] ** 2 - depth**2, 0.0) / 2)
-            support[cell] = np.interp(depth, known, hits[cell, usable]) * reaching
+            support[site] = np.interp(depth, known, hits[site, usable]) * reaching
         return values, support
 
 
@@ -87,7 +96,7 @@ def _depth(rate: Array) -> Array:
     return np.sqrt(-2 * np.log(rate.clip(np.finfo(float).tiny, 1.0)))
 
 
-def _about_its_paths(sampler: Sampler, stream: int) -> Policy:
+def _recentred(sampler: Sampler, stream: int) -> Policy:
     """The same law, written about the mean of a few paths. On a changed plant, they may be far from its own."""
     policy, mean = sampler.policy, sampler.trace(stream)[:, :, : sampler.model.n].mean(axis=0)
     if not np.isfinite(mean).all():
@@ -98,11 +107,21 @@ def _about_its_paths(sampler: Sampler, stream: int) -> Policy:
 def tails_of(
     sampler: Sampler, moments: ConstraintMoments, wanted: NDArray[np.bool_], quantiles: Array, stream: int
 ) -> Tails | None:
-    """With no paths yet. `quantiles` is the best guess so far, and only decides where the paths are spent."""
+    """The importance sampler for the `wanted` sites, with no paths yet.
+
+    `quantiles` is the best guess so far, and only decides where the paths are spent.
+    """
     if not wanted.any():
         return None
-    loop = LinearLoop(sampler.plant, sampler.grid, _about_its_paths(sampler, stream_of(stream, "mean")))
+    loop = LinearLoop(sampler.plant, sampler.grid, _recentred(sampler, stream_of(stream, "mean")))
     mixture = mixture_for(loop, wanted, np.nan_to_num(-quantiles / moments.unit))
-    normal = moments.mean + np.array([quantile(row.risk) for row in sampler.plant.inequalities.counted]) * moments.std
-    levels = np.dstack((np.zeros(wanted.shape), normal, quantiles[:, :, None] + moments.unit[:, :, None] * THRESHOLDS))
-    return None if mixture is None else Tails(sampler, mixture, np.sort(np.nan_to_num(levels)), moments.unit, stream)
+    normal = (
+        moments.mean
+        + np.array([quantile(constraint.risk) for constraint in sampler.plant.inequalities.counted]) * moments.std
+    )
+    thresholds = np.dstack(
+        (np.zeros(wanted.shape), normal, quantiles[:, :, None] + moments.unit[:, :, None] * THRESHOLDS)
+    )
+    return (
+        None if mixture is None else Tails(sampler, mixture, np.sort(np.nan_to_num(thresholds)), moments.unit, stream)
+    )

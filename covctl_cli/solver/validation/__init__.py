@@ -1,1 +1,1 @@
-"""Stage 4: the verdict on fresh noise (`stage.validate`), and its explanation (`diagnosis.explain`)."""
+"""Stage 4: the verdict on fresh random numbers (`stage.validate`), and its explanation (`diagnosis.explain`)."""

@@ -1,4 +1,4 @@
-"""The verdict on the paths so far, which are on random numbers that the solver never saw."""
+"""One interim analysis: the verdict on the paths so far, which use random numbers that the solver never saw."""
 
 from dataclasses import dataclass, replace
 
@@ -18,10 +18,10 @@ from covctl_cli.solver.validation.constraints import Rates, rates_of, report_ris
 
 # In tolerances. More lets heavier tails pass uncertified, and makes such a pass mean less.
 MAX_SAMPLING_ERROR = 4.0  # three standard errors of a run that is called solved
-EXCUSABLE = 2.5  # the most by which sampling error may excuse a miss, since wild outliers make both large
+EXCUSABLE = 2.5  # the largest residual that sampling error may excuse, since outliers make both large
 FEW_PATHS_EXCUSE = 20.0  # or this many standard errors of a normal spread, which is more where the paths are few
 KEPT_PATHS = 32
-TABLE_PATHS, TABLE_NUMBERS = 2048, 10**7  # that are held to the ranges of the tables; and their values in all
+TABLE_PATHS, TABLE_NUMBERS = 2048, 10**7  # paths that are checked against the tables' ranges; and their values in all
 HARMLESS_ERROR = 0.05  # of a state's spread: a filter that is off by less has not lost track, whatever it believes
 
 
@@ -29,7 +29,7 @@ HARMLESS_ERROR = 0.05  # of a state's spread: a filter that is off by less has n
 class Standard:
     seed: int
     confidence: Confidence
-    lenient: bool = False  # a figure passes unless it is shown to miss; else it must pass as measured
+    lenient: bool = False  # a quantity passes unless it is shown to fail; else it must pass as measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,26 +113,27 @@ def judge(evaluation: Evaluation, standard: Standard) -> Analysis:
     return Analysis(evaluation=evaluation, rates=rates, check=check)
 
 
-def with_table_ranges(look: Analysis) -> Check:
-    sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
+def with_table_ranges(analysis: Analysis) -> Check:
+    sampler, accumulator = analysis.evaluation.sampler, analysis.evaluation.accumulator
     problem, n, nz = sampler.problem, sampler.model.n, sampler.model.n + sampler.model.m
     if not problem.tables:
-        return look.check
+        return analysis.check
     paths = min(TABLE_PATHS, accumulator.paths, TABLE_NUMBERS // (problem.steps * (nz + len(problem.definitions))))
     trace = np.vstack([sampler.trace(accumulator.stream, block) for block in range(max(paths // BLOCK, 1))])
-    return replace(look.check, beyond_tables=tuple(beyond_tables(problem, trace[:, :, :n], trace[:, :-1, n:nz])))
+    return replace(analysis.check, beyond_tables=tuple(beyond_tables(problem, trace[:, :, :n], trace[:, :-1, n:nz])))
 
 
-def samples_of(look: Analysis) -> Samples:
-    """Its accumulator must have been taken over time."""
-    sampler, accumulator = look.evaluation.sampler, look.evaluation.accumulator
-    n, nz, rows = sampler.model.n, sampler.model.n + sampler.model.m, sampler.plant.inequalities
+def samples_of(analysis: Analysis) -> Samples:
+    """The statistics over time. The accumulator must have been taken with `over_time`."""
+    sampler, accumulator = analysis.evaluation.sampler, analysis.evaluation.accumulator
+    n, nz, inequalities = sampler.model.n, sampler.model.n + sampler.model.m, sampler.plant.inequalities
     offset, covariance = _over_time(accumulator, accumulator.sums, accumulator.squares)
-    trace = sampler.trace(accumulator.stream)[:KEPT_PATHS]  # the block's first half: no two mirror each other
+    trace = sampler.trace(accumulator.stream)[:KEPT_PATHS]  # the block's first half: no two are antithetic
     violation = np.full((len(sampler.problem.constraints), len(offset)), np.nan)
     for number, constraint in enumerate(sampler.problem.constraints):
         measured, counted = (
-            each[:, rows.verdict_column(number)] for each in (look.rates.value, plain_counts(accumulator).rate)
+            each[:, inequalities.verdict_column(number)]
+            for each in (analysis.rates.value, plain_counts(accumulator).rate)
         )
         violation[number, constraint.steps] = np.where(np.isnan(measured), counted, measured)[constraint.steps,]
     assert accumulator.ends is not None

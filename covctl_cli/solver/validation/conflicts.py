@@ -1,4 +1,4 @@
-"""Which of the user's demands stand in each other's way. Each is lifted in turn, and the rest are solved."""
+"""Finds the user's demands that conflict, by a deletion filter: each is dropped in turn, and the rest are solved."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -26,13 +26,13 @@ BUDGET_SHARE = 0.2  # for all the relaxed solves; past it, nothing is blamed
 class Conflict:
     """No policy was found with all of these, and one was found without any one of them."""
 
-    labels: tuple[str, ...]  # of rows
+    labels: tuple[str, ...]  # of constraints
     target: bool
     with_noise: bool  # the noiseless problem has a solution
 
 
 def _broken_at(problem: Problem, states: Iterable[int], x: Array, step: int) -> list[str]:
-    """The constraints in force at `step` that the point x breaks, among those that name only these states."""
+    """The constraints in force at `step` that the point x violates, among those that name only these states."""
     known = {problem.outputs[state]: value for state, value in zip(states, x.tolist(), strict=True)}
     values = {**problem.parameters, **known, "t": float(problem.times[step])}
     return [
@@ -57,30 +57,38 @@ def describe_broken_ends(problem: Problem) -> str | None:
 
 
 def _relaxed(plant: Plant, lifted: set[str]) -> Plant:
-    problem, rows = plant.problem, plant.inequalities.without(lifted)
+    problem, inequalities = plant.problem, plant.inequalities.without(lifted)
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    for row in plant.inequalities.each:
-        if row.limit and row.label in lifted:
-            lower[row.limit.control], upper[row.limit.control] = -np.inf, np.inf
+    for inequality in plant.inequalities.each:
+        if inequality.limit and inequality.label in lifted:
+            lower[inequality.limit.control], upper[inequality.limit.control] = -np.inf, np.inf
     norms = tuple(limit for limit in problem.norm_limits if norm_label(limit) not in lifted)
-    relaxed = replace(plant, problem=replace(problem, lower=lower, upper=upper, norm_limits=norms), inequalities=rows)
+    relaxed = replace(
+        plant, problem=replace(problem, lower=lower, upper=upper, norm_limits=norms), inequalities=inequalities
+    )
     return replace(relaxed, targets=plant.targets.lifted()) if TARGET in lifted else relaxed
 
 
 def _binding(failed: SubproblemSolution) -> list[str]:
-    """The user's constraints and limits that the failed policy breaks, or comes within a deviation of."""
-    iterate, rows = failed.iterate, failed.subproblem.plant.inequalities
+    """The user's constraints and limits that the failed policy violates, or comes within a deviation of."""
+    iterate, inequalities = failed.iterate, failed.subproblem.plant.inequalities
     if iterate.excess is None or iterate.deviation is None:
-        is_slack = np.zeros(len(rows), dtype=bool)
+        is_slack = np.zeros(len(inequalities), dtype=bool)
     else:
-        is_slack = ((iterate.excess + iterate.deviation < 0) & (iterate.nu == 0) | (rows.applies == 0)).all(axis=0)
-    binding = {row.label for row, slack in zip(rows.each, is_slack, strict=True) if not slack}
-    liftable = (row for row in rows.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not row.hard)
-    return list(dict.fromkeys(row.label for row in liftable if row.label in binding))
+        is_slack = ((iterate.excess + iterate.deviation < 0) & (iterate.nu == 0) | (inequalities.applies == 0)).all(
+            axis=0
+        )
+    binding = {inequality.label for inequality, slack in zip(inequalities.each, is_slack, strict=True) if not slack}
+    liftable = (
+        inequality
+        for inequality in inequalities.each
+        if inequality.kind in (Kind.CHANCE, Kind.FACE, Kind.LIMIT) and not inequality.hard
+    )
+    return list(dict.fromkeys(inequality.label for inequality in liftable if inequality.label in binding))
 
 
 def find_conflict(failed: SubproblemSolution, start: Reference | None, ledger: Ledger) -> Conflict | None:
-    """`start` solves the noiseless problem, if anything does. None if the budget ran out before it was clear."""
+    """The conflict, or None if the budget ran out first. `start` solves the noiseless problem, if any does."""
     plant, quiet, verdicts = failed.subproblem.plant, ledger.aside(), []
 
     def solvable(lifted: set[str]) -> bool:
@@ -97,19 +105,23 @@ def find_conflict(failed: SubproblemSolution, start: Reference | None, ledger: L
         lifted = set(labels)
         if labels and (absent or solvable(lifted)):
             lifted = absent
-            for label in (*labels, TARGET):  # what can be lifted in vain is not at fault
+            for label in (*labels, TARGET):  # a demand is not at fault if the rest are unsolvable without it
                 more = lifted | {label}
                 if more not in (lifted, set(labels), {*labels, TARGET}) and not solvable(more):
                     lifted = more
-    guilty = tuple(label for label in labels if label not in lifted)
-    left = listed([*guilty, *[TARGET] * (TARGET not in lifted)])
+    conflicting = tuple(label for label in labels if label not in lifted)
+    left = listed([*conflicting, *[TARGET] * (TARGET not in lifted)])
     ledger.note("validation", "relaxation", f"{len(verdicts)} relaxed solves leave {left}")
-    return Conflict(labels=guilty, target=TARGET not in lifted, with_noise=start is not None) if all(verdicts) else None
+    return (
+        Conflict(labels=conflicting, target=TARGET not in lifted, with_noise=start is not None)
+        if all(verdicts)
+        else None
+    )
 
 
 def describe_conflict(plant: Plant, conflict: Conflict) -> str:
-    """For one that has rows in it."""
-    kinds = {row.kind for row in plant.inequalities.each if row.label in conflict.labels}
+    """The message for a conflict that has constraints in it."""
+    kinds = {inequality.kind for inequality in plant.inequalities.each if inequality.label in conflict.labels}
     parties = [*conflict.labels, *[demands(plant.problem)] * conflict.target]
     changes = []
     if kinds & {Kind.CHANCE, Kind.FACE}:

@@ -1,4 +1,4 @@
-"""The verdict on each chance constraint, from plain and tilted paths."""
+"""The verdict on each chance constraint, from plain and importance-sampled paths."""
 
 from dataclasses import dataclass
 
@@ -16,34 +16,40 @@ from covctl_cli.solver.validation.claims import rounded_up
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """(N + 1, counted rows), NaN where a row is not in force."""
+    """(N + 1, counted constraints), NaN where a constraint is not in force."""
 
     value: Array
     lower: Array  # these hold at all steps together
     upper: Array  # each holds by itself, which is enough: the worst rate is that of one step
-    tilted: NDArray[np.bool_]  # measured by importance sampling
+    importance_sampled: NDArray[np.bool_]  # where the rate was measured by importance sampling
 
 
 def rates_of(evaluation: Evaluation, confidence: Confidence) -> Rates:
-    """Each step by whichever kind of path measures it more sharply."""
+    """The violation rates, at each step from whichever kind of path measures it more precisely."""
     plain, tails, applies = plain_counts(evaluation.accumulator), evaluation.tails, in_force(evaluation.sampler.plant)
     each = confidence.shared_by(1 if tails is None else 2)
     together = each.shared_by(int(applies.sum(axis=0).max(initial=1)))
-    value, lower, upper, tilted = plain.rate, plain.lower(together), plain.upper(each), np.zeros_like(applies)
+    value, lower, upper, importance_sampled = (
+        plain.rate,
+        plain.lower(together),
+        plain.upper(each),
+        np.zeros_like(applies),
+    )
     if tails is not None:
-        cells, counts = tails.cells, tails.counts()
+        sites, counts = tails.measured, tails.counts()
         high = counts.upper(each)
-        # Plain paths that break a row more often than the tilted ones allow have found a way that the tilt lacks.
-        better = (high - counts.rate < (upper - value)[cells]) & (lower[cells] <= high)
+        # Plain paths that violate a constraint more often than importance sampling allows have found a failure
+        # direction that the proposal lacks.
+        better = (high - counts.rate < (upper - value)[sites]) & (lower[sites] <= high)
         for figures, own in ((value, counts.rate), (lower, counts.lower(together)), (upper, high)):
-            figures[cells] = np.where(better, own, figures[cells])
-        tilted[cells] = better
-        # A step that no path breaks, and that is farther from its bound than those measured, is no worse than they are.
-        measured = np.where(tilted, upper, 0.0).max(axis=0)
-        clear = ~tails.aimed_at & (plain.total == 0) & tilted.any(axis=0)
+            figures[sites] = np.where(better, own, figures[sites])
+        importance_sampled[sites] = better
+        # A step with no violation, and farther from its bound than those measured, is no worse than they are.
+        measured = np.where(importance_sampled, upper, 0.0).max(axis=0)
+        clear = ~tails.aimed_at & (plain.total == 0) & importance_sampled.any(axis=0)
         upper = np.where(clear, np.minimum(upper, measured), upper)
     value, lower, upper = (np.where(applies, figures, np.nan) for figures in (value, lower, upper))
-    return Rates(value=value, lower=lower, upper=upper, tilted=tilted)
+    return Rates(value=value, lower=lower, upper=upper, importance_sampled=importance_sampled)
 
 
 def report_risks(evaluation: Evaluation, rates: Rates, lenient: bool) -> tuple[RiskReport, ...]:
@@ -65,7 +71,7 @@ def report_risks(evaluation: Evaluation, rates: Rates, lenient: bool) -> tuple[R
                 holds=holds,
                 confirmed=confirmed,
                 note=_note(constraint, rate, upper) if holds and not confirmed else "",
-                tilted_paths=evaluation.tails.paths if evaluation.tails and rates.tilted[step, i] else 0,
+                tilted_paths=evaluation.tails.paths if evaluation.tails and rates.importance_sampled[step, i] else 0,
             )
         )
     return tuple(reports)

@@ -1,4 +1,4 @@
-"""Parts of a miss that no control can mend."""
+"""Diagnoses uncontrollability: the parts of a residual that no control can remove."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.validation.misses import listed, main_places, targeted_name
 from covctl_cli.solver.validation.stage import Validation
 
-NO_HOLD = 1e-5  # of the controls' hold on a typical targeted direction
+MIN_AUTHORITY = 1e-5  # of the controls' authority over a typical targeted direction
 
 
 def beyond_control(plant: Plant, validation: Validation) -> str | None:
@@ -52,11 +52,11 @@ def conserved_combination(nominal: NominalResult, validation: Validation) -> str
     workspace.gains.K[:, : workspace.m, :n] = validation.candidate.policy.K  # so that an unstable mode hides nothing
     reach = workspace.response(workspace.target_jacobian()).Psi[workspace.grid.first[:-1], n : n + workspace.m, block]
     reach = np.concatenate(np.nan_to_num(reach * best.scales.z[n:, None], posinf=0.0, neginf=0.0))
-    levels, axes = np.linalg.eigh(reach.T @ reach)
-    held, tolerance = axes[:, 0], validation.check.tolerance
+    eigenvalues, eigenvectors = np.linalg.eigh(reach.T @ reach)
+    held, tolerance = eigenvectors[:, 0], validation.check.tolerance
     excess = held @ own.covariance @ held - 1
     misses = max(abs(held @ own.mean), excess if own.at_most else abs(excess)) > tolerance
-    if not (misses and levels[0] < NO_HOLD**2 * np.median(levels[1:])):
+    if not (misses and eigenvalues[0] < MIN_AUTHORITY**2 * np.median(eigenvalues[1:])):
         return None
     weights = held @ plant.targets.whitening[block, block] * plant.targets.deviations[block]
     names = [targeted_name(plant.problem, target, place) for place in main_places(weights)]

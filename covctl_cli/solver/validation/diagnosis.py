@@ -24,7 +24,7 @@ from covctl_cli.solver.validation.noise_floor import last_noise
 from covctl_cli.solver.validation.stage import Validation
 
 GUARD_IT = "guard the expression, as in sqrt(max(x, 0))"
-FAR_OFF = 0.5  # an error that is larger is a miss, however uncertain its size
+FAR_OFF = 0.5  # a larger error is a failure, however uncertain its size
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,12 @@ def _unmet(advice: str, *, shown: bool = False) -> Finding:
 
 
 def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Validation, ledger: Ledger) -> Finding:
-    """`solution` is the best of the linearised problem, and `validation` is of the policy that is saved."""
-    if _has_no_least_cost(nominal, solution):
+    """Returns the run's status and its message: what was shown if it passed, or else the likely cause and a remedy.
+
+    `nominal` is the result of stage 1, `solution` is the best of the linearised problem, and `validation` is of the
+    policy that is saved. Finding a conflict takes relaxed solves, which are charged to the ledger's budget.
+    """
+    if _is_unbounded_below(nominal, solution):
         return _unmet(
             "The cost has no least value: it falls without bound as the controls grow. Check its signs, price the "
             "controls, or give them limits."
@@ -64,8 +68,8 @@ def explain(nominal: NominalResult, solution: SubproblemSolution, validation: Va
     )
 
 
-def _has_no_least_cost(nominal: NominalResult, solution: SubproblemSolution) -> bool:
-    """A search has run down it; or it is a concave quadratic, with nothing else to meet."""
+def _is_unbounded_below(nominal: NominalResult, solution: SubproblemSolution) -> bool:
+    """Whether a search has followed the cost toward -∞; or it is a concave quadratic, with nothing else to meet."""
     plant = nominal.plant
     is_free_quadratic = plant.linear_and_free and plant.model.quadratic and not plant.problem.targets
     return -np.inf < nominal.optima[0].trajectory.cost < -ESCAPED or (
@@ -149,7 +153,7 @@ def _cause(
 
 
 def _below_last_noise(solution: SubproblemSolution) -> Finding | None:
-    """Feedback cannot answer the noise that enters after the last control is chosen."""
+    """Feedback cannot reject the noise that enters after the last control is chosen."""
     plant, trajectory = solution.subproblem.plant, solution.iterate.trajectory
     problem, workspace = plant.problem, Workspace(plant, trajectory.grid)
     workspace.expand(trajectory)
@@ -178,7 +182,7 @@ def _mean_out_of_reach(lifted: str, shown: bool) -> Finding:
 
 
 def _is_too_narrow(targets: Targets, covariance: Array, tolerance: float) -> bool:
-    """For a spread that must be met exactly."""
+    """Whether a covariance that must be met exactly is too small."""
     exact = np.flatnonzero((targets.block_of >= 0) & (targets.at_most == 0))
     return bool(
         (np.linalg.eigvalsh(np.nan_to_num(covariance * targets.pattern)[np.ix_(exact, exact)]) < 1 - tolerance).any()

@@ -9,7 +9,7 @@ from covctl_cli.solver.steering.result import SubproblemSolution
 from covctl_cli.solver.validation.misses import describe_spread, listed, main_places, widest
 from covctl_cli.solver.validation.noise_floor import last_noise
 
-NEARLY_ALL = 0.9  # of the target's variance. With more unknown, the gains would have to remove all the rest.
+NEARLY_ALL = 0.9  # of the target's variance. With more estimation error, the gains would have to remove all the rest.
 
 
 def describe_unknowable(solution: SubproblemSolution) -> str | None:
@@ -18,8 +18,8 @@ def describe_unknowable(solution: SubproblemSolution) -> str | None:
         return None
     loop = LinearLoop(plant, solution.iterate.trajectory.grid, policy)
     floor = last_noise(loop.workspace, P=policy.filter.P)
-    number, level = widest(plant.targets, floor)
-    if level <= NEARLY_ALL:
+    number, variance = widest(plant.targets, floor)
+    if variance <= NEARLY_ALL:
         return None
     problem, block = plant.problem, plant.targets.blocks[number]
     direction = np.linalg.eigh(floor[block, block])[1][:, -1] @ loop.workspace.target_jacobian()[block]
@@ -41,7 +41,7 @@ def describe_unknowable(solution: SubproblemSolution) -> str | None:
     main = sorted(main_places(shares), key=lambda i: -shares[i])
     causes = listed(f"{sources[i][0]} ({shares[i] / shares.sum():.0%})" for i in main)
     where = "The" if plant.model.linear else "On the best path found, the"
-    verdict = "tighter than" if level > 1 else "nearly as tight as"
+    verdict = "tighter than" if variance > 1 else "nearly as tight as"
     return (
         f"{where} target is {verdict} what the sensors can know: even under perfect control, "
         f"{describe_spread(plant, number, floor)}. That comes from {causes}. "

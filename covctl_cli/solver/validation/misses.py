@@ -1,4 +1,4 @@
-"""What a policy missed, and by how much, in the user's own states and units."""
+"""Describes a policy's residuals and violations, in the user's own states and units."""
 
 from collections.abc import Iterable
 
@@ -34,26 +34,26 @@ def main_places(weights: Array) -> list[int]:
 
 def widest(targets: Targets, covariance: Array) -> tuple[int, float]:
     """The target in which a whitened covariance (r, r) is widest, and its largest variance there."""
-    levels = [np.linalg.eigvalsh(np.nan_to_num(covariance * targets.pattern)[b, b])[-1] for b in targets.blocks]
-    return int(np.argmax(levels or [0])), float(max(levels, default=0.0))
+    eigenvalues = [np.linalg.eigvalsh(np.nan_to_num(covariance * targets.pattern)[b, b])[-1] for b in targets.blocks]
+    return int(np.argmax(eigenvalues or [0])), float(max(eigenvalues, default=0.0))
 
 
 def describe_spread(plant: Plant, number: int, covariance: Array, narrowest: bool = False) -> str:
     """The widest direction of a whitened covariance (r, r) in one of the targets, or the narrowest."""
     target, block = plant.targets.each[number], plant.targets.blocks[number]
-    levels, axes = np.linalg.eigh(covariance[block, block])
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance[block, block])
     side = 0 if narrowest else -1
     whitening, wanted = plant.targets.whitening[block, block], plant.targets.deviations[block]
     root = np.linalg.inv(whitening)
     got = np.sqrt(np.abs((root @ covariance[block, block] @ root.T).diagonal()))
-    places = main_places(axes[:, side] @ whitening * wanted)
+    places = main_places(eigenvectors[:, side] @ whitening * wanted)
     names = [targeted_name(plant.problem, target, i) for i in places]
     if len(places) == 1:
         return (
             f"the standard deviation of {names[0]} is {got[places[0]]:.3g}, against a target of {wanted[places[0]]:.3g}"
         )
     each = "; ".join(f"{name} {got[i]:.3g} against {wanted[i]:.3g}" for name, i in zip(names, places, strict=True))
-    ratio = np.sqrt(max(levels[side], 0.0))
+    ratio = np.sqrt(max(eigenvalues[side], 0.0))
     return f"along a combination of {listed(names)} the spread is {ratio:.3g} times the target's (deviations: {each})"
 
 
@@ -69,10 +69,10 @@ def _missed_moments(plant: Plant, number: int, check: Check, moments: SampledMom
             f"{target.mean[i]:.6g} ({abs(off[i]):.3g} {whose} deviations away)"
             for i in main_places(off)
         ]
-    levels = np.linalg.eigvalsh(moments.each[number].covariance)
-    if levels[-1] > 1 + check.tolerance:
+    eigenvalues = np.linalg.eigvalsh(moments.each[number].covariance)
+    if eigenvalues[-1] > 1 + check.tolerance:
         misses.append(describe_spread(plant, number, moments.covariance))
-    if levels[0] < 1 - check.tolerance and target.match == "equal":
+    if eigenvalues[0] < 1 - check.tolerance and target.match == "equal":
         misses.append(describe_spread(plant, number, moments.covariance, narrowest=True))
     return misses
 

@@ -18,7 +18,7 @@ CUT_OFF = (
 
 
 def quality_warnings(nominal: NominalResult, solution: SubproblemSolution, check: Check, cut_off: bool) -> list[str]:
-    """`solution` is the linearised one that the checked policy stems from."""
+    """`solution` is the solution of the linearised problem that the checked policy stems from."""
     return [*([CUT_OFF] if cut_off else []), *_high_cost(nominal, solution, check), *_saturation(nominal, check)]
 
 
@@ -40,12 +40,12 @@ def _high_cost(nominal: NominalResult, solution: SubproblemSolution, check: Chec
 
 def _why_the_path_moved(solution: SubproblemSolution) -> str:
     """The constraint whose back-off has the highest price, if any has one."""
-    iterate, rows = solution.iterate, solution.subproblem.plant.inequalities
-    named = rows.of(Kind.CHANCE, Kind.FACE, Kind.LIMIT)
+    iterate, inequalities = solution.iterate, solution.subproblem.plant.inequalities
+    named = inequalities.of(Kind.CHANCE, Kind.FACE, Kind.LIMIT)
     if iterate.deviation is not None and len(named):
         prices = (iterate.nu * iterate.deviation * solution.subproblem.quantiles).sum(axis=0)[named]
         if prices.any():
-            return f"the room that the spread needs inside {rows.each[named[prices.argmax()]].label}"
+            return f"the room that the spread needs inside {inequalities.each[named[prices.argmax()]].label}"
     return "a costlier mean path, on which the spread can be held"
 
 
@@ -53,7 +53,11 @@ def _saturation(nominal: NominalResult, check: Check) -> list[str]:
     plant, best, warnings = nominal.plant, nominal.optima[0], []
     for control in np.flatnonzero(check.saturation >= THROUGHOUT):
         name = plant.problem.controls[control]
-        limits = [i for i, row in enumerate(plant.inequalities.each) if row.limit and row.limit.control == control]
+        limits = [
+            i
+            for i, inequality in enumerate(plant.inequalities.each)
+            if inequality.limit and inequality.limit.control == control
+        ]
         clearance = -best.trajectory.c[:-1, limits].max(axis=1, initial=-np.inf) / plant.ranges[control]
         reason = " The noiseless optimum keeps it on its limit too." if np.median(clearance) < NEGLIGIBLE else ""
         share = f"{check.saturation[control]:.0%} of the steps"

@@ -1,4 +1,4 @@
-"""A candidate judged on a stream of random numbers that nothing has used before."""
+"""The validation stage: a Monte Carlo check of a candidate, on random numbers that nothing has used before."""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -17,7 +17,7 @@ from covctl_cli.solver.validation.check import Standard, samples_of, with_table_
 from covctl_cli.solver.validation.interim import hurried_analysis, min_check_paths, sample_until_clear
 
 CHECKING = "checking on fresh random numbers"
-HURRIED_PIECES = 16  # of a substep where noise feeds on itself. With so few, a sound path may seem to diverge.
+HURRIED_PIECES = 16  # of a substep under multiplicative noise. With so few, a bounded path may seem to diverge.
 GRAZE = 1.5  # deviations by which the reference path may cut into an obstacle between grid times
 
 
@@ -41,7 +41,11 @@ class Validation:
 def validate(
     candidate: Candidate, ledger: Ledger, incumbent: Incumbent, *, min_paths: int = 0, hurried: bool = False
 ) -> Validation:
-    """On enough paths, and for a pass on no fewer than `min_paths`; or, if `hurried`, on those of a moment."""
+    """Simulates `candidate` on the real plant until the verdict is clear, and offers it to `incumbent` with the result.
+
+    A pass rests on at least `min_paths` paths. If `hurried`, as after an interrupt, there is one brief analysis
+    instead. Returns the verdict, the statistics over time, and the evaluation that a further correction can start from.
+    """
     plant, grid, policy, seed = candidate.plant, candidate.grid, candidate.policy, candidate.plant.problem.settings.seed
     ledger.counts["checks"] += 1
     ledger.progress(Progress(stage="check", detail=CHECKING))
@@ -50,15 +54,15 @@ def validate(
     with ledger.timing("sample"):
         if hurried:
             sampler = Sampler(plant, grid, policy, ledger.threads, max_pieces=HURRIED_PIECES)
-            look = hurried_analysis(sampler, stream, standard)
+            analysis = hurried_analysis(sampler, stream, standard)
         else:
             sampler = Sampler(plant, grid, policy, ledger.threads, watcher=watcher_for(ledger, "check", CHECKING))
             stress = stream_of(seed, "stress")
-            look = sample_until_clear(
+            analysis = sample_until_clear(
                 sampler, stream, standard, lambda: max(min_check_paths(sampler, stress), min_paths)
             )
-        check = look.check if hurried else with_table_ranges(look)
-        evaluation, samples = look.evaluation, samples_of(look)
+        check = analysis.check if hurried else with_table_ranges(analysis)
+        evaluation, samples = analysis.evaluation, samples_of(analysis)
     charge(sampler, check.samples, evaluation.tails, ledger)
     crossing = _crossing(candidate, samples) if check.holds else ""
     stop = ValidationStop.HOLDS if check.holds else ValidationStop.DIVERGES if check.diverged else ValidationStop.MISSES
@@ -71,10 +75,10 @@ def validate(
     else:
         incumbent.offer(candidate, Evidence.MISSED_ON_SAMPLES, evaluation.miss)
     errors = f"errors {check.mean_error.value:.2g} and {check.covariance_error.value:.2g}"
-    tilted = f" and {evaluation.tails.paths:,} tilted ones" if evaluation.tails else ""
+    importance_sampled = f" and {evaluation.tails.paths:,} importance-sampled ones" if evaluation.tails else ""
     figures = "the paths run away" if check.has_run_away else f"cost {check.cost.value:.6g}, {errors}"
     caveat = ", not certified" if check.holds and not check.certified else ""
-    ledger.stopped("validation", stop, f"{figures}, on {check.samples:,} paths{tilted}{caveat}")
+    ledger.stopped("validation", stop, f"{figures}, on {check.samples:,} paths{importance_sampled}{caveat}")
     return Validation(
         stop=stop, candidate=candidate, check=check, samples=samples, evaluation=evaluation, crossing=crossing
     )
