@@ -1,6 +1,6 @@
 """Ways round obstacles, by branch and bound.
 
-A wall gives a local search no hint of where it ends. So the search begins with every obstacle lifted. The first that
+A wall gives a local search no hint of where it ends. So the search begins with every obstacle removed. The first that
 the trajectory enters is put back, with a branch for each side on which it can be passed, and so on, cheapest first.
 """
 
@@ -21,9 +21,8 @@ from covctl_cli.solver.plant import Plant
 
 SHIFTS = 0.25 * 1.3 ** np.arange(60)  # that are tried in turn, in a state's scale
 RAMP = 0.2  # of the horizon, over which a shift fades in and out
-MAX_EXCESS_COST = (
-    0.25  # than the best way: branches beyond this are dropped, as the margins will hardly reverse the order
-)
+# Relative to the best way. Costlier branches are dropped, as the margins will hardly reverse the order.
+MAX_EXCESS_COST = 0.25
 
 
 @dataclass(frozen=True, order=True)
@@ -51,9 +50,12 @@ def _ways_round(obstacles: Obstacles, found: NominalTrajectory, obstacle: int) -
 
 
 def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -> list[NominalTrajectory]:
-    """`workspace` has passages. The first guess that arrives with no obstacle in the way is the root."""
+    """The feasible optima found. `workspace` has inter-sample constraints.
+
+    The root is the first guess that arrives with the obstacles removed.
+    """
     plant = workspace.plant
-    labels = {row.label for row in plant.inequalities.each if row.intersample_steps}
+    labels = {inequality.label for inequality in plant.inequalities.each if inequality.intersample_steps}
 
     def search_with(enforced: frozenset[str], guess: InitialGuess) -> NominalTrajectory:
         relaxed: Plant = replace(plant, inequalities=plant.inequalities.without(labels - enforced))
@@ -71,7 +73,7 @@ def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -
         lifted = [label not in branch.enforced for label in obstacles.labels]
         entered = obstacles.inside(branch.found.trajectory.z) & lifted
         if not entered.any():
-            whole = branch.enforced == labels  # else the lifted rows have no values yet
+            whole = branch.enforced == labels  # else the removed constraints have no values yet
             found = branch.found if whole else thorough_search(workspace, resumed(workspace, branch.found), ledger)
             clear += filter(_arrives, [found])
             continue
@@ -84,11 +86,11 @@ def detours(workspace: Workspace, guesses: list[InitialGuess], ledger: Ledger) -
         for guess in ways or [resumed(workspace, branch.found)]:
             searches += 1
             found = search_with(enforced, guess)
-            twin = any(
+            is_duplicate = any(
                 b.enforced == enforced and np.isclose(b.bound, found.lagrangian, rtol=OPTIONS.same, atol=0)
                 for b in branches
             )
-            if found.arrives and not twin:
+            if found.arrives and not is_duplicate:
                 heapq.heappush(branches, _Branch(found.lagrangian, enforced, found))
     return clear
 

@@ -1,7 +1,7 @@
 """The quick search: single-shooting DDP on an augmented Lagrangian.
 
-Its penalty starts light, so the trajectory feels its way to the target along a cheap route, such as a swing-up that
-pumps. It settles slowly where the cost is flat or rows bind, so it stops at a rough optimum, and says if that is so.
+Its penalty starts small, so the trajectory approaches the target along a cheap route, such as a swing-up that pumps. It
+converges slowly where the cost is flat or constraints bind, so it stops at a rough optimum, and says if that is so.
 """
 
 from dataclasses import dataclass
@@ -14,22 +14,22 @@ from covctl_cli.solver.ddp.trajectory import Trajectory, resampled
 from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
-from covctl_cli.solver.nominal.widths import first_widths, sharp_cost, smoothing_for
+from covctl_cli.solver.nominal.widths import first_widths, smoothing_for, unsmoothed_cost
 
 
 @dataclass(frozen=True)
 class ExplorationOptions:
-    max_steps: int = 200  # more finishes slow searches, and makes hopeless ones dearer
+    max_steps: int = 200  # more finishes slow searches, and makes hopeless ones costlier
     growth: float = 6.0  # of the penalty. Faster takes fewer steps, but can lock a poor trajectory in.
-    stiffest: float = 1e16  # penalty, in unit costs; past it, rounding hides the cost
-    rough: float = 1e-2  # of the merit, left to gain when the multipliers are updated
-    settled: float = 1e-3  # and when the search ends. Less ranks rival optima more surely.
+    max_penalty: float = 1e16  # in unit costs; past it, rounding hides the cost
+    rough: float = 1e-2  # the predicted reduction, as a share of the merit, at which the multipliers are updated
+    settled: float = 1e-3  # and at which the search ends. Less ranks multistart candidates more reliably.
     negligible: float = 1e-9  # a step that would gain less is not taken
     exact_model: float = 0.05  # a full step whose gain is this near the predicted one has solved its subproblem
     light_damping: float = 0.01  # unless it was damped by more than this
-    stalled_growths: int = 4  # of the penalty in a row that gain nothing, before giving up
+    stalled_growths: int = 4  # consecutive growths of the penalty that gain nothing, before giving up
     progress: float = 0.97  # a growth must shrink the infeasibility to this
-    heavy: float = 1e3  # times the cost: a lighter penalty may rightly be ignored
+    heavy: float = 1e3  # times the cost: with a smaller penalty term, no progress is not yet a stall
     edge_margin: float = 3.0  # scales kept from the edge of the model's domain, where no step can be taken
 
 
@@ -48,7 +48,7 @@ def explore(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> Nomina
     state, nu = descent.state, workspace.adjoints.nu.copy()
     trajectory, finite = workspace.current(state.cost), stop is not NominalStop.NOT_FINITE
     K = workspace.feedback(workspace.path)
-    cost = sharp_cost(workspace, trajectory, K)
+    cost = unsmoothed_cost(workspace, trajectory, K)
     newton = state.curvature == 1 and not state.damping and state.length == 1
     return NominalTrajectory(
         start=guess.name,
@@ -83,10 +83,10 @@ def _begin(workspace: Workspace, guess: InitialGuess, trajectory: Trajectory, sc
 
 
 def _move_ceilings(workspace: Workspace, descent: Descent) -> None:
-    """A row's multiplier lives in its ceiling. Only a hard row has a margin here; the others wait for steering."""
-    rows = workspace.plant.inequalities
-    margins = EXPLORATION.edge_margin * descent.units * [row.hard for row in rows.each]
-    descent.ceiling[:] = -margins * rows.applies - workspace.adjoints.nu / descent.weight
+    """Shifts each constraint's bound by its multiplier. Only hard ones get a margin here; steering adds the others'."""
+    inequalities = workspace.plant.inequalities
+    margins = EXPLORATION.edge_margin * descent.units * [inequality.hard for inequality in inequalities.each]
+    descent.ceiling[:] = -margins * inequalities.applies - workspace.adjoints.nu / descent.weight
 
 
 def _update_multipliers(workspace: Workspace, descent: Descent, growth: float) -> None:
@@ -125,6 +125,6 @@ def _iterate(workspace: Workspace, descent: Descent, scales: Scales, ledger: Led
             heavy = penalty * now * now > options.heavy * (abs(state.cost) + unit_cost * now * now)
             stalled = stalled + 1 if heavy and now > max(options.progress * before, OPTIONS.near) else 0
             before = now
-            if stalled >= options.stalled_growths or penalty >= options.stiffest * unit_cost:
+            if stalled >= options.stalled_growths or penalty >= options.max_penalty * unit_cost:
                 return NominalStop.STALLED, step
     return NominalStop.ITERATION_LIMIT, options.max_steps

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 # The infeasibility stays inside a funnel, or a cost that is linear in a state would be lowered by the gaps alone.
 FIRST_SLACK = 1.25  # times the first infeasibility
-NARROWEST = 0.1  # more allows longer steps along curved dynamics, and wilder ones
+NARROWEST = 0.1  # more allows longer steps along curved dynamics, and less reliable ones
 NARROWING = 0.5  # of the way to each new infeasibility
 FEASIBLE = 1e-4  # below this infeasibility, a step that aims to lower the merit must do so
 MARGIN = 1e-5  # of the infeasibility, by which a point must beat each earlier one
@@ -33,7 +33,7 @@ class Filter:
         return _beats(trial, now)
 
     def leave(self, now: Point, taken: Point, predicted_change: float) -> None:
-        """Unless the step was for the merit's sake, nothing like `now` will be accepted again."""
+        """Records a step. Unless it was for the merit's sake, no point that `now` dominates will be accepted again."""
         self._funnel = max(self._funnel - NARROWING * (self._funnel - taken.infeasibility), NARROWEST)
         if not _aims_at_merit(now, predicted_change):
             self._points.append(now)

@@ -1,4 +1,4 @@
-"""Initial guesses: the open loop, a straight line to the target, and trajectories pushed aside from another."""
+"""Initial guesses: the open loop, a straight line to the target, and perturbations of another trajectory."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,7 +20,8 @@ from covctl_cli.solver.targets import Targets
 # Of a control's range: how far inside a hard limit it starts, for the derivatives are singular on one.
 OFF_THE_EDGE = 0.1
 MAGNITUDES = 10.0 ** np.arange(-15, 15.1, 0.125)  # that a control may have, in any units
-GENTLE = 1e-2  # the regulator's weight on a targeted state beside a control's. More makes rivals more alike.
+# The regulator's weight on a targeted state beside a control's. More makes the candidates more alike.
+STATE_WEIGHT = 1e-2
 UNTARGETED = 1e-4  # of that, on a state that has no target
 PUSH_LENGTHS = (1.0, 0.3, 0.1, 0.02)  # the longest that stays within reach is taken
 RANDOM_SHAPES, HARMONICS = 48, 4  # more shapes find a narrower way, and each costs a rollout
@@ -51,12 +52,12 @@ def _controls_in_domain(plant: Plant, first: Array) -> Array:
     problem, n, targets = plant.problem, plant.model.n, plant.targets
     ways = np.append(MAGNITUDES, -MAGNITUDES)
     best, wanted = first, -targets.miss(targets.start) / problem.times[targets.outputs.step]
-    slopes = targets.whitening @ plant.outputs_along(np.tile(problem.initial_mean, (problem.steps + 1, 1)))[1]
+    jacobian = targets.whitening @ plant.outputs_along(np.tile(problem.initial_mean, (problem.steps + 1, 1)))[1]
     for moved in (np.ones(len(first)), *np.eye(len(first))):  # all together, and then each alone
         trials = np.where(moved > 0, first + ways[:, None], best)
         rates = _first_rates(plant, trials)
         drift = (rates[:, :n] - problem.initial_mean) / problem.dt if problem.scheme == "discrete" else rates[:, :n]
-        misfit = np.linalg.norm(drift @ slopes.T * targets.held - wanted, axis=1)
+        misfit = np.linalg.norm(drift @ jacobian.T * targets.held - wanted, axis=1)
         usable = np.isfinite(rates).all(axis=1) & ((problem.lower <= trials) & (trials <= problem.upper)).all(axis=1)
         if usable.any():
             # Where the fit is flat, the middle magnitude is farthest from the edges of the domain.
@@ -69,7 +70,7 @@ def first_controls(plant: Plant, ledger: Ledger) -> Array:
     """(N, m): the user's guess or zero, inside the limits and the model's domain."""
     problem = plant.problem
     lower, upper, singular = problem.lower.copy(), problem.upper.copy(), False
-    for limit in (row.limit for row in plant.inequalities.each if row.hard and row.limit):
+    for limit in (inequality.limit for inequality in plant.inequalities.each if inequality.hard and inequality.limit):
         room = problem.upper[limit.control] - problem.lower[limit.control]
         singular |= not room < np.inf
         ends = lower if limit.side < 0 else upper
@@ -109,7 +110,7 @@ def about_line(plant: Plant, controls: Array, best: Reference | None, batch: int
     harmonics, phase = np.arange(HARMONICS), np.linspace(0, np.pi, problem.steps + 1)[:, None]
     guesses = []
     for number in range((batch - 1) * count, batch * count):
-        # Every other guess keeps to the line, since some plants are no numbers far from it.
+        # Every other guess keeps to the line, since some models are not finite far from it.
         bends = np.sin((1 + harmonics) * phase) / (1 + harmonics) @ random.standard_normal((HARMONICS, len(line.T)))
         waves = np.cos(harmonics * phase[:-1]) / (1 + harmonics) @ random.standard_normal((HARMONICS, plant.model.m))
         x = line + (number % 2) * bends * state_sizes / 2
@@ -130,7 +131,9 @@ def _regulate(workspace: Workspace, about: Trajectory) -> bool:
     """Fills the path pass with gentle feedback about a trajectory, whatever the problem's own cost."""
     E, penalties, n = workspace.E, workspace.path.penalties, workspace.n
     scales = workspace.scales_along(about)
-    weights = np.append(np.where(E.y_x[:, :n].any(axis=0), GENTLE, UNTARGETED * GENTLE), np.ones(workspace.m))
+    weights = np.append(
+        np.where(E.y_x[:, :n].any(axis=0), STATE_WEIGHT, UNTARGETED * STATE_WEIGHT), np.ones(workspace.m)
+    )
     weights /= scales.z**2
     E.l_z[:] = E.l_zz[:] = workspace.gains.V[:] = 0.0
     penalties.slope[:] = penalties.stiffness[:] = penalties.target_gradient[:] = penalties.target_hessian[:] = 0.0

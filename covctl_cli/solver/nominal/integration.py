@@ -1,4 +1,4 @@
-"""Substeps that follow the trajectory in hand, so that a search cannot exploit the integrator's error."""
+"""Step-size control along the current trajectory, so that a search cannot exploit the integrator's error."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ AIMED_ERROR = 0.2  # of that, when substeps are chosen anew. Less chooses less o
 
 
 def finer_grid(workspace: Workspace, scales: Scales, allowed: float = ALLOWED_ERROR) -> Grid | None:
-    """One on which the trajectory in hand is accurate; None if it is already, or if no finer one can be had."""
+    """A grid on which the current trajectory is accurate; None if it is already, or if no finer one can be had."""
     plant, substeps = workspace.plant, workspace.grid.substeps
     if plant.problem.scheme != "sde":
         return None

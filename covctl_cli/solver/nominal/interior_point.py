@@ -1,8 +1,8 @@
 """The thorough search: a primal-dual interior-point method on the multiple-shooting problem.
 
 It follows Wächter and Biegler's filter line search, with the backward pass as its linear solver. The states at the grid
-times are unknowns, so a start need not obey the dynamics, and the substeps can change under it. Each row has a slack,
-c + s = 0 with s > 0, and the barrier falls together with the widths of the kinks.
+times are unknowns, so a start need not obey the dynamics, and the substeps can change under it. Each constraint has a
+slack, c + s = 0 with s > 0, and the barrier falls together with the smoothing widths of the kinks.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from covctl_cli.solver.nominal.interior_options import INTERIOR
 from covctl_cli.solver.nominal.result import OPTIONS, InitialGuess, NominalStop, NominalTrajectory
 from covctl_cli.solver.nominal.sizes import cost_size, sizes_of
 from covctl_cli.solver.nominal.trials import allocate_trials, measure_current, measure_rollout
-from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, sharp_cost, smoothing_for
+from covctl_cli.solver.nominal.widths import first_widths, narrower_widths, smoothing_for, unsmoothed_cost
 
 HALVINGS = 0.5 ** np.arange(INTERIOR.backtracks * PACK).reshape(-1, PACK)  # of a step; each row is tried side by side
 
@@ -56,7 +56,7 @@ class _Checkpoint:
 
 
 def _longest_length(values: Array, changes: Array) -> float:
-    """That keeps positive values positive."""
+    """The longest step that keeps positive values positive, by the fraction-to-the-boundary rule."""
     return min(1.0, INTERIOR.to_boundary / max(float((-changes / values).max(initial=0.0)), 1e-300))
 
 
@@ -65,7 +65,7 @@ class InteriorPoint:
         self.plant, self.guess, self.ledger = workspace.plant, guess, ledger
         self.workspace = Workspace(self.plant, guess.trajectory.grid if guess.trajectory else workspace.grid)
         self.active, self.steps, self.damping = self.plant.inequalities.applies > 0, 0, 0.0
-        self.terminal_stiffness, self.reach = INTERIOR.stiffest, 0.0
+        self.terminal_stiffness, self.reach = INTERIOR.max_penalty, 0.0
         self.filter: Filter | None = None
         self.checkpoint: _Checkpoint | None = None
         self.lam = guess.lam + np.zeros(len(self.plant.targets))
@@ -94,7 +94,7 @@ class InteriorPoint:
     def _return_to(self, point: _Checkpoint) -> None:
         self.widths, self.barrier = point.widths, point.barrier
         self.lam, self.nu, self.slack = point.lam, point.nu, point.slack
-        self.damping, self.terminal_stiffness = 0.0, INTERIOR.stiffest
+        self.damping, self.terminal_stiffness = 0.0, INTERIOR.max_penalty
         self._connect(point.grid, point.reference, point.costate)
         self._newton_step()  # for its feedback
 
@@ -117,7 +117,9 @@ class InteriorPoint:
         self._connect(workspace.grid, reference, guess.costate)
         workspace.expand(noisy=False)
         self.sizes = sizes_of(workspace, self.scales)
-        margins = EXPLORATION.edge_margin * self.scales.c * [row.hard for row in self.plant.inequalities.each]
+        margins = (
+            EXPLORATION.edge_margin * self.scales.c * [inequality.hard for inequality in self.plant.inequalities.each]
+        )
         self.margins = (margins * self.active)[self.active]
         self.constraint_sizes = (self.sizes.c * self.active)[self.active]
         elastic_penalty = guess.penalty if guess.elastic else None
@@ -151,13 +153,13 @@ class InteriorPoint:
         self._connect(grid, old.current_reference(), old.adjoints.v[old.grid.first][grid.step_of])
 
     def _centre_slacks(self) -> None:
-        c = self._rows(self.workspace.E.c)
-        # A row that holds keeps holding, so that a thin wall is not stepped into.
-        least = INTERIOR.inside * self.constraint_sizes
-        self.slack = np.where(c < 0, np.maximum(-c, INTERIOR.inside * least), np.maximum(c, least))
-        self.nu, self.filter = self.barrier / np.maximum(self.slack, least), None
+        c = self._constraint_values(self.workspace.E.c)
+        # A constraint that holds keeps holding, so that a thin wall is not stepped into.
+        floor = INTERIOR.inside * self.constraint_sizes
+        self.slack = np.where(c < 0, np.maximum(-c, INTERIOR.inside * floor), np.maximum(c, floor))
+        self.nu, self.filter = self.barrier / np.maximum(self.slack, floor), None
 
-    def _rows(self, c: Array) -> Array:
+    def _constraint_values(self, c: Array) -> Array:
         return c[self.active] + self.margins
 
     def _current_point(self, slack_step: Array) -> Point:
@@ -172,7 +174,7 @@ class InteriorPoint:
         return Point(infeasibility=self.trials.figures.infeasibility, merit=self.trials.figures.merit / self.sizes.cost)
 
     def _infeasibility(self) -> float:
-        """In scales, which are what steering and the target go by."""
+        """In scales, the units that steering and the target use."""
         E, n = self.workspace.E, self.workspace.n
         gaps = (np.abs(E.gap[:, :n]) / np.minimum(self.scales.z[:n], self.sizes.z[:n])).max(axis=1).sum()
         return max(
@@ -180,7 +182,7 @@ class InteriorPoint:
         )
 
     def _iterate(self) -> NominalStop:
-        short_steps, resets, least, improved = 0, 0, np.inf, 0
+        short_steps, resets, smallest, improved = 0, 0, np.inf, 0
         while self.steps < INTERIOR.max_steps and not self.ledger.budget.spent:
             self.steps += 1
             self.ledger.budget.charge(2 * self.workspace.pass_work + INTERIOR.step_overhead)
@@ -199,9 +201,9 @@ class InteriorPoint:
                 self.checkpoint = self._here()
             if solved and not self._tighten(wanted) and decrement < wanted and infeasibility < INTERIOR.closed:
                 return NominalStop.ARRIVED
-            nearer = infeasibility < max(INTERIOR.progress * least, OPTIONS.near)
+            nearer = infeasibility < max(INTERIOR.progress * smallest, OPTIONS.near)
             if nearer or self.point.infeasibility < INTERIOR.inside:
-                least, improved = infeasibility, self.steps
+                smallest, improved = infeasibility, self.steps
             elif self.steps > improved + INTERIOR.patience:
                 return NominalStop.STALLED
             self._adapt_stiffness(length)
@@ -215,14 +217,14 @@ class InteriorPoint:
 
     def _adapt_stiffness(self, length: float) -> None:
         if length < INTERIOR.good_step:
-            if self.terminal_stiffness == INTERIOR.softest and self.reach > INTERIOR.far_reach:
+            if self.terminal_stiffness == INTERIOR.min_penalty and self.reach > INTERIOR.far_reach:
                 # Then it is the cost that pulls the step so far, and the gaps would never close.
                 self.damping = max(self.damping, INTERIOR.damping_fall * INTERIOR.far_damping)
-            self.terminal_stiffness = max(self.terminal_stiffness / INTERIOR.softening, INTERIOR.softest)
-            most = self.terminal_stiffness * self.sizes.cost / self.sizes.miss
-            self.lam = self.lam.clip(-most, most)
+            self.terminal_stiffness = max(self.terminal_stiffness / INTERIOR.softening, INTERIOR.min_penalty)
+            max_multiplier = self.terminal_stiffness * self.sizes.cost / self.sizes.miss
+            self.lam = self.lam.clip(-max_multiplier, max_multiplier)
         elif length > INTERIOR.long_step:
-            self.terminal_stiffness = min(self.terminal_stiffness * INTERIOR.stiffening, INTERIOR.stiffest)
+            self.terminal_stiffness = min(self.terminal_stiffness * INTERIOR.stiffening, INTERIOR.max_penalty)
 
     def _tighten(self, wanted: float) -> bool:
         """Lowers the barrier and narrows the kinks. False if both are at their last values."""
@@ -237,7 +239,7 @@ class InteriorPoint:
         return lower or narrower
 
     def _reset(self, resets: int) -> None:
-        """Multipliers that have strained against a linearisation with no solution bend every later model."""
+        """Resets the multipliers: those that grew against an infeasible linearisation distort every later Hessian."""
         self.workspace.adjoints.v[:], self.lam = 0.0, 0 * self.lam
         self.damping = INTERIOR.min_damping * INTERIOR.damping_rise ** (4 + resets)
         self.barrier = max(self.barrier, INTERIOR.warm_barrier * self._cost_scale() / max(len(self.slack), 1))
@@ -253,7 +255,9 @@ class InteriorPoint:
         self._follow_cost_size()
         sizes = self.sizes
         penalties.stiffness[self.active] = stiffness = self.nu / self.slack
-        penalties.slope[self.active] = self.barrier / self.slack + stiffness * (self._rows(E.c) + self.slack)
+        penalties.slope[self.active] = self.barrier / self.slack + stiffness * (
+            self._constraint_values(E.c) + self.slack
+        )
         self.stiffness = self.terminal_stiffness * sizes.cost / sizes.miss**2
         if self.guess.elastic:
             self.lam, self.stiffness = 0 * self.lam, np.full(len(targets), self.guess.penalty)
@@ -279,7 +283,7 @@ class InteriorPoint:
         """Moves along the step by the longest length that the filter takes, and returns it; 0 if there is none."""
         workspace, E = self.workspace, self.workspace.E
         shift = workspace.moments.shift[:, : len(self.sizes.z)]
-        slack_step = -self._rows(workspace.moments.c) - self.slack
+        slack_step = -self._constraint_values(workspace.moments.c) - self.slack
         now = self.point = self._current_point(slack_step)
         elastic = self.pull @ self.plant.targets.whitening @ (workspace.moments.y - E.y) if self.guess.elastic else 0.0
         by_barrier = self.barrier * (slack_step / self.slack).sum()
@@ -346,12 +350,12 @@ class InteriorPoint:
         trajectory = workspace.follow(workspace.current_reference(K), smoothing_for(plant, self.widths))
         trajectory.costate[:] = costate
         nu, finite = np.zeros(self.active.shape), trajectory.finite and stop is not NominalStop.NOT_FINITE
-        cost = sharp_cost(workspace, trajectory, K)
+        cost = unsmoothed_cost(workspace, trajectory, K)
         scales = workspace.scales_along(trajectory) if finite else self.scales
         miss = plant.targets.miss(trajectory.y)
         violation = (trajectory.c / scales.c).max(initial=0.0)
         infeasibility = max(float(np.linalg.norm(miss)), violation) if finite else np.inf
-        if finite:  # the barrier gives every row a trace of a multiplier
+        if finite:  # the barrier gives every constraint a small multiplier
             nu[self.active] = self.nu * (self.slack < INTERIOR.inside * self.constraint_sizes)
         converged = stop is NominalStop.ARRIVED
         if infeasibility <= OPTIONS.near and (converged or finer_grid(workspace, scales) is None):

@@ -1,4 +1,4 @@
-"""What the nominal stage is tuned by, and what it hands on."""
+"""The tuning parameters and the results of the nominal stage."""
 
 import math
 from dataclasses import dataclass
@@ -13,22 +13,21 @@ from covctl_cli.solver.plant import Plant
 
 @dataclass(frozen=True)
 class NominalOptions:
-    """Distances are in target deviations, or in a row's or a state's scale. Each search has its own record."""
+    """Distances are in target deviations, or in a constraint's or a state's scale. Each search has its own options."""
 
     near: float = 0.5  # an optimum this near has arrived; steering closes the rest
     reliable: float = 0.02  # of the cost; if polishing gains more, the quick searches are not to be trusted
     unmoved: float = 1e-3  # of a control's scale: a search that moves it less has not left its start
-    tame: float = 10.0  # a trajectory that ends this many times farther off than it should has run away
+    runaway_factor: float = 10.0  # a trajectory that ends this many times farther off than it should has run away
     same: float = 1e-3  # of the cost: optima this close are one, and the first found stands for it
     distinct: float = 5e-3  # and of optima this close only the cheapest is kept
-    kept: int = 3  # optima that are handed on, in case the spread makes the best one dear
+    kept: int = 3  # optima that are handed on, in case the spread makes the best one costly
     kept_in_reserve: int = 12  # of those that are finished anyway, in case no feedback can hold the first few
     coarse_steps: int = 40  # a coarse grid has this many, and serves if the real one has three times more
     max_detours: int = 40  # searches round obstacles
-    max_mean_multiplier: float = (
-        2.0  # costs for each deviation. If the target mean's multiplier is more, a miss is allowed.
-    )
-    elastic_miss: float = 0.3  # the miss that then costs as much as the trajectory
+    # In costs per deviation. If the target mean's multiplier is larger, a residual is allowed.
+    max_mean_multiplier: float = 2.0
+    elastic_miss: float = 0.3  # the residual that then costs as much as the trajectory
     budget_share: float = 0.35
 
 
@@ -40,12 +39,12 @@ class InitialGuess:
     name: str
     reference: Reference
     trajectory: Trajectory | None = None  # if the reference has been followed already
-    near_optimum: bool = False  # then its kinks need no wide start, and its rows no strong barrier
+    near_optimum: bool = False  # then its kinks need no wide start, and its constraints no strong barrier
     scales: Scales | None = None  # by default, those along it
-    penalty: float = 0.0  # on the miss. A light first one finds a cheap way; a heavy one stays near the guess.
+    penalty: float = 0.0  # on the residual. A light first one finds a cheap way; a heavy one stays near the guess.
     lam: Array | float = 0.0
     costate: Array | None = None
-    elastic: bool = False  # the miss is only ever charged that penalty
+    elastic: bool = False  # the residual is only ever charged that penalty
 
 
 class NominalStop(StrEnum):
@@ -60,22 +59,22 @@ class NominalStop(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class NominalTrajectory:
-    """The end of one search, with the multipliers that hold it. It has no gaps."""
+    """The end of one search, with its multipliers. It has no gaps."""
 
     start: str  # the name of its initial guess
     stop: NominalStop
     trajectory: Trajectory
     scales: Scales  # where a quick search began, or where a thorough one ended
     K: Array  # (N, m, n) the feedback of its last step
-    lam: Array  # (r,) on the whitened miss
+    lam: Array  # (r,) on the whitened residual
     penalty: float
     nu: Array  # (N + 1, C)
-    infeasibility: float  # the miss or the worst violation
-    lagrangian: float  # the cost, with what remains of the miss and the violations priced in
+    infeasibility: float  # the targets' residual or the worst violation
+    lagrangian: float  # the cost, with what remains of the residual and the violations priced in
     steps: int
-    converged: bool  # to a local minimum of the sharp problem, accurately integrated; else it is only rough
-    elastic: bool = False  # it keeps a small miss, which would be very dear to close
-    spread_price: float = 0.0  # the least γ that steering should start from
+    converged: bool  # to a local minimum of the unsmoothed problem, accurately integrated; else it is only rough
+    elastic: bool = False  # it keeps a small residual, which would be very costly to close
+    spread_price: float = 0.0  # the smallest γ that steering should start from
 
     @property
     def arrives(self) -> bool:
@@ -84,7 +83,7 @@ class NominalTrajectory:
 
 @dataclass(frozen=True, eq=False)
 class NominalResult:
-    plant: Plant  # with passages, if it needs them
+    plant: Plant  # with inter-sample constraints, if it needs them
     optima: tuple[NominalTrajectory, ...]  # distinct, best first; never empty
     fast_modes: FastModes | None = None  # if it is too stiff
 

@@ -25,7 +25,7 @@ def thorough_search(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -
 
 
 def resumed(workspace: Workspace, found: NominalTrajectory) -> InitialGuess:
-    """A guess that goes on from the end of a search, which may have been on another grid or under other rows."""
+    """A guess that continues from the end of a search, which may have had another grid or other constraints."""
     reference = workspace.reference(found.trajectory, found.K)
     guess = InitialGuess(name=found.start, reference=reference.on_steps(workspace.steps), near_optimum=found.converged)
     if found.arrives:

@@ -1,4 +1,7 @@
-"""How far each variable and the cost range over a whole move. Scales measure the target's tolerance instead."""
+"""Scaling for the interior-point search: how far each variable and the cost range over a whole move.
+
+`Scales` measure the target's tolerance instead.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,7 +18,7 @@ AT_REST = 1e-2  # of the size that its scale suggests: a variable that ranges le
 class Sizes:
     z: Array  # (n + m,)
     c: Array  # (C,)
-    miss: Array  # (r,) of the whitened miss
+    miss: Array  # (r,) of the whitened residual
     cost: float
 
     def grown_to(self, z: Array) -> "Sizes":
@@ -33,8 +36,8 @@ def _finite_sizes(values: Array) -> Array:
 def cost_size(workspace: Workspace, z: Array) -> float:
     """How much the cost last expanded changes when the variables change by `z`."""
     E = workspace.E
-    slopes, curvatures = _finite_sizes(E.l_z[:, : len(z)]), _finite_sizes(E.l_zz.diagonal(0, 1, 2)[:, : len(z)])
-    return float(slopes @ z + 0.5 * curvatures @ z**2)
+    gradients, curvatures = _finite_sizes(E.l_z[:, : len(z)]), _finite_sizes(E.l_zz.diagonal(0, 1, 2)[:, : len(z)])
+    return float(gradients @ z + 0.5 * curvatures @ z**2)
 
 
 def sizes_of(workspace: Workspace, scales: Scales) -> Sizes:

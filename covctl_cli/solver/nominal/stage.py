@@ -29,6 +29,12 @@ GRAZE = 0.5  # of a state's scale or first deviation: how deep a trajectory that
 
 
 def find_nominal(plant: Plant, ledger: Ledger, warm_start: Reference | None = None) -> NominalResult:
+    """Finds local optima of the noiseless problem, within a share of the ledger's budget.
+
+    It continues from `warm_start` if that arrives, and otherwise runs a multistart. Returns the distinct optima, best
+    first, or else the trajectory that came nearest; and the plant, with inter-sample constraints if a path would cross
+    an obstacle between grid times.
+    """
     ledger.progress(Progress(stage="optimize", detail="finding a trajectory"))
     with ledger.budget.at_most(OPTIONS.budget_share * ledger.budget.total):
         result = _with_elastic_target(_find(plant, ledger, warm_start), ledger)
@@ -45,7 +51,7 @@ def find_nearby(plant: Plant, ledger: Ledger, warm_start: Reference) -> NominalR
     """
     workspace = Workspace(plant, stable_grid(plant, fastest_rate(plant.problem, plant.model)))
     guess = InitialGuess(name="the warm start", reference=warm_start.on_steps(workspace.steps), near_optimum=True)
-    found = _carried_on(workspace, guess, ledger)
+    found = _continue_from(workspace, guess, ledger)
     if found.arrives:
         if has_obstacles(plant) and _crosses(plant, found):
             workspace = Workspace(with_intersample(plant), workspace.grid)
@@ -82,12 +88,12 @@ def _find(plant: Plant, ledger: Ledger, warm_start: Reference | None) -> Nominal
 
 
 def _with_elastic_target(result: NominalResult, ledger: Ledger) -> NominalResult:
-    """Noise moves the mean too, so the noiseless trajectory need not pay any price for the last hair of its miss."""
+    """Noise moves the mean too, so the noiseless trajectory need not remove the last of its residual at any price."""
     plant, best = result.plant, result.optima[0]
     size = abs(best.trajectory.cost) + best.scales.unit_cost
     far = plant.start_distance > 1
-    dear = best.arrives and far and np.linalg.norm(best.lam) > OPTIONS.max_mean_multiplier * size
-    if not dear or plant.model.linear or plant.problem.settings.moments == "analytic":
+    costly = best.arrives and far and np.linalg.norm(best.lam) > OPTIONS.max_mean_multiplier * size
+    if not costly or plant.model.linear or plant.problem.settings.moments == "analytic":
         return result
     workspace = Workspace(plant, best.trajectory.grid)
     guess = replace(resumed(workspace, best), elastic=True, penalty=2 * size / OPTIONS.elastic_miss**2, costate=None)
@@ -113,11 +119,11 @@ def _too_stiff(workspace: Workspace, controls: Array, ledger: Ledger) -> Nominal
     return NominalResult(plant=workspace.plant, optima=(found,), fast_modes=modes)
 
 
-def _carried_on(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> NominalTrajectory:
-    """From a guess that is near an optimum: by single shooting if that is enough."""
+def _continue_from(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> NominalTrajectory:
+    """Continues from a guess that is near an optimum: by single shooting if that is enough."""
     plant, followed = workspace.plant, workspace.follow(guess.reference)
     aimed = plant.targets.distance(plant.outputs_along(guess.reference.x)[0])
-    near = plant.targets.distance(followed.y) < OPTIONS.tame * (1 + aimed)
+    near = plant.targets.distance(followed.y) < OPTIONS.runaway_factor * (1 + aimed)
     if followed.finite and near and not plant.model.priced_kinks.any():
         found = quick_search(
             workspace, replace(guess, trajectory=followed, penalty=guess.penalty or abs(followed.cost)), ledger
@@ -129,7 +135,7 @@ def _carried_on(workspace: Workspace, guess: InitialGuess, ledger: Ledger) -> No
 
 def _from_warm_start(workspace: Workspace, policy: Reference, ledger: Ledger) -> list[NominalTrajectory]:
     guess = InitialGuess(name="the warm start", reference=policy.on_steps(workspace.steps), near_optimum=True)
-    found = _carried_on(workspace, guess, ledger)
+    found = _continue_from(workspace, guess, ledger)
     return [found] if found.arrives else []
 
 
@@ -147,16 +153,16 @@ def _coarsened(plant: Plant, time_constants: float) -> Plant | None:
         lowest, highest = int(fine[0] > 0), steps - (fine[-1] < problem.steps)
         return range(min(max(first, lowest), highest), max(min(last, highest), lowest) + 1)
 
-    rows = replace(
+    inequalities = replace(
         plant.inequalities,
         steps=steps,
-        each=tuple(replace(row, steps=window(row.steps)) for row in plant.inequalities.each),
+        each=tuple(replace(inequality, steps=window(inequality.steps)) for inequality in plant.inequalities.each),
     )
     states = None if problem.state_guess is None else resampled(problem.state_guess, steps + 1)
     target = problem.target and replace(problem.target, step=steps)
     coarse = replace(problem, steps=steps, scheme="sde", state_guess=states, target=target)
     targets = replace(plant.targets, each=coarse.targets, outputs=outputs_of(coarse))
-    return replace(plant, problem=coarse, inequalities=rows, targets=targets, idle=plant.idle[:steps])
+    return replace(plant, problem=coarse, inequalities=inequalities, targets=targets, idle=plant.idle[:steps])
 
 
 def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledger: Ledger) -> list[NominalTrajectory]:
@@ -166,7 +172,7 @@ def _from_coarse_grid(workspace: Workspace, coarse: Plant, controls: Array, ledg
     if starts.workspace.grid.first[-1] > workspace.grid.first[-1]:  # the plant needs that many substeps anyway
         return []
     found = [
-        _carried_on(workspace, resumed(workspace, each), ledger)
+        _continue_from(workspace, resumed(workspace, each), ledger)
         for each in starts.optima()[: OPTIONS.kept]
         if each.arrives
     ]

@@ -1,4 +1,4 @@
-"""Multistart on one grid: local searches from one batch of initial guesses after another, until more seem needless.
+"""Multistart on one grid: local searches from batches of initial guesses, with a Bayesian stopping rule.
 
 Single shooting is quick and rough, so only its best results are finished by multiple shooting. While every search ends
 in the same optimum, a few will do. Once they differ or fail, they go on until a further one is unlikely to find a new
@@ -30,8 +30,8 @@ WORK_TO_ARRIVE, WORK_PER_OPTIMUM, MAX_OPTIMA_PAID_FOR = 1e10, 1.2e9, 3
 SHORT_SEARCH = 3e8  # the work that a search from a random guess may take; or twice that of the quickest to arrive
 BATCH = 3  # guesses of one kind
 NEARLY_LINEAR_STEPS = 8  # a first search that converges in so few has met no curvature to speak of
-PUSH = 1.5  # times the scatter of the best optimum's controls
-PUSH_GROWTH = 3.0  # from one pair of pushes to the next, when no optimum says how hard to push
+PUSH = 1.5  # the size of a perturbation, in standard deviations of the best optimum's controls
+PUSH_GROWTH = 3.0  # from one pair of perturbations to the next, when no optimum suggests their size
 EXACT_PENALTY = 1e6  # unit costs: with linear dynamics and no constraints, one step under it reaches the target
 
 MAX_REFINEMENTS = 4  # of the open loop's substeps
@@ -48,20 +48,23 @@ class _Batch:
     is_random: bool = False
 
 
-def distinct(found: list[NominalTrajectory], most: int = OPTIONS.kept) -> list[NominalTrajectory]:
+def distinct(found: list[NominalTrajectory], max_count: int = OPTIONS.kept) -> list[NominalTrajectory]:
     """The optima that arrive, best first; or else the nearest. The first that was found stands for its equals."""
     kept: list[NominalTrajectory] = []
     for each in (each for each in found if each.arrives):
-        twins = [
+        duplicates = [
             other
             for other in kept
             if abs(each.lagrangian - other.lagrangian) <= OPTIONS.distinct * abs(other.lagrangian)
         ]
-        if all(each.lagrangian < twin.lagrangian - OPTIONS.same * abs(twin.lagrangian) for twin in twins):
-            kept = [*(other for other in kept if other not in twins), each]
+        if all(
+            each.lagrangian < duplicate.lagrangian - OPTIONS.same * abs(duplicate.lagrangian)
+            for duplicate in duplicates
+        ):
+            kept = [*(other for other in kept if other not in duplicates), each]
     if not kept:
         return sorted(found, key=lambda each: each.infeasibility)[:1]
-    return sorted(kept, key=lambda each: each.lagrangian)[:most]
+    return sorted(kept, key=lambda each: each.lagrangian)[:max_count]
 
 
 def is_final(workspace: Workspace, found: NominalTrajectory) -> bool:
@@ -81,10 +84,10 @@ class Multistart:
         self._rough: list[NominalTrajectory] = []  # results of single shooting that are not finished yet
         self._searches, self._arrivals, self._some_went_wrong = 0, 0, False
         self._has_arrived, self._counted_from = False, ledger.budget.used
-        self._quickest = math.inf  # the least work in which multiple shooting has arrived
+        self._quickest = math.inf  # the smallest work in which multiple shooting has arrived
 
     def optima(self) -> list[NominalTrajectory]:
-        """As `distinct` gives them."""
+        """Runs the searches, and returns their optima as `distinct` gives them."""
         if self.plant.problem.state_guess is not None:
             self._search(_Batch(self.coarse, [along_line(self.plant, self.controls)]))
         if self.rollout.finite:
@@ -102,7 +105,7 @@ class Multistart:
 
     @property
     def _best(self) -> NominalTrajectory | None:
-        """Of those that have arrived."""
+        """The best result that has arrived."""
         return next((each for each in distinct(self.found + self._rough) if each.arrives), None)
 
     def _batches(self) -> Iterator[_Batch]:
@@ -112,7 +115,7 @@ class Multistart:
             self._finish_best(self.workspace)
             yield _Batch(self.coarse, line)
             line = []
-        yield self._pushes()
+        yield self._perturbations()
         yield _Batch(self.coarse, line)
         if self.rollout.finite:
             yield _Batch(self.workspace, [InitialGuess(self.open_loop.name, self.coarse.reference(self.rollout))])
@@ -216,7 +219,7 @@ class Multistart:
         return first.converged and first.steps <= NEARLY_LINEAR_STEPS and bool(self._controls_moved(first).any())
 
     def _controls_moved(self, found: NominalTrajectory) -> Array:
-        """The scatter of each control's change from the open loop; zero where that is only rounding."""
+        """The standard deviation of each control's change from the open loop; zero where that is only rounding."""
         moved = (self.coarse.reference(found.trajectory).u - self.controls).std(axis=0)
         return np.where(moved > OPTIONS.unmoved * found.scales.z[self.coarse.n :], moved, 0.0)
 
@@ -226,30 +229,30 @@ class Multistart:
     def _distance(self, start: Trajectory) -> float:
         return max(1.0, self.plant.targets.distance(start.y), self.plant.start_distance)
 
-    def _pushes(self) -> _Batch:
-        """Aside from the open loop; or from the best optimum, if single shooting could not find that from there."""
+    def _perturbations(self) -> _Batch:
+        """Perturbations of the open loop; or of the best optimum, if single shooting could not find that from there."""
         workspace, start, best = self.workspace, self.rollout, self._best
         if best is not None and best in self.found:
             workspace = Workspace(self.plant, best.trajectory.grid)
             start = workspace.follow(workspace.reference(best.trajectory, best.K))
         if not start.finite:
             return _Batch(workspace, [], by_single_shooting=True)
-        # As hard as the best optimum works, or else as hard as the distance suggests.
+        # As large as the best optimum's controls, or else as large as the distance suggests.
         distance = self._distance(start)
         used = np.zeros(workspace.m) if best is None else PUSH * self._controls_moved(best)
         suggested = self._control_scales() * distance
         amplitudes = [np.where(used > 0, used, suggested * PUSH_GROWTH ** (i // 2)) for i in range(BATCH)]
         scales = distinct(self.found + self._rough)[0].scales
-        guesses = pushed_aside(workspace, start, scales, amplitudes, OPTIONS.tame * distance)
+        guesses = pushed_aside(workspace, start, scales, amplitudes, OPTIONS.runaway_factor * distance)
         return _Batch(workspace, list(guesses), by_single_shooting=True)
 
     def _continuation(self) -> _Batch:
-        """The optimum without the user's constraints, which are what keeps many a search from getting under way."""
-        rows = self.plant.inequalities
-        labels = {rows.each[i].label for i in rows.of(Kind.CHANCE, Kind.FACE)}
+        """A guess from the optimum without the user's constraints, which often keep a search from getting under way."""
+        inequalities = self.plant.inequalities
+        labels = {inequalities.each[i].label for i in inequalities.of(Kind.CHANCE, Kind.FACE)}
         if not labels:
             return _Batch(self.coarse, [])
-        relaxed = Workspace(replace(self.plant, inequalities=rows.without(labels)), self.workspace.grid)
+        relaxed = Workspace(replace(self.plant, inequalities=inequalities.without(labels)), self.workspace.grid)
         name = "the optimum with no constraints"
         starts = [(quick_search, replace(self.open_loop, trajectory=None, scales=None))] if self.rollout.finite else []
         for search, guess in (*starts, (thorough_search, along_line(self.plant, self.controls))):
@@ -262,7 +265,7 @@ class Multistart:
 
 
 def _accurate_open_loop(workspace: Workspace, controls: Array) -> tuple[Workspace, InitialGuess, Trajectory]:
-    """On as many substeps as it needs: the first trajectory of a sensitive plant says nothing until it has those."""
+    """The open loop on as many substeps as it needs. With fewer, that of a sensitive plant is meaningless."""
     plant, guess, max_substeps = workspace.plant, open_loop(workspace, controls), workspace.grid.first[-1]
     max_substeps *= MAX_OPEN_LOOP_SUBSTEPS
     allowed = max(ALLOWED_ERROR, ERROR_WHEN_FAR * plant.start_distance)

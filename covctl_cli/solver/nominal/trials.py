@@ -14,25 +14,25 @@ from covctl_cli.solver.plant import Plant
 
 class TrialFigures(Figures):
     barrier: float = 0.0
-    infeasibility: float = 0.0  # of the point last measured: its gaps, misses and rows, each over its size
+    infeasibility: float = 0.0  # of the point last measured: its gaps, residuals and violations, each over its size
     merit: float = 0.0  # its cost, with the barrier
 
 
 class Trials(Record):
-    """The vectors over rows have an entry for each row in force, step by step."""
+    """The vectors over constraints have an entry for each one in force, step by step."""
 
     whitening: Matrix  # these three are the targets'
     offset: Vector
     held: Vector
-    elastic: bool  # then the miss is a cost, and no infeasibility
+    elastic: bool  # then the residual is a cost, and no infeasibility
     penalty: float  # on it
-    walls: Indices  # the passages of obstacles with corners
+    walls: Indices  # the inter-sample constraints of obstacles with corners
     to_boundary: float
     margins: Vector
     constraint_sizes: Vector
     state_sizes: Vector
     miss_sizes: Vector
-    slack: Vector  # of the trajectory in hand
+    slack: Vector  # of the current trajectory
     slack_step: Vector
     trial_slack: Vector  # of the rollout last measured
     y: Vector  # work
@@ -43,7 +43,7 @@ def allocate_trials(
     plant: Plant, margins: Vector, constraint_sizes: Vector, to_boundary: float, elastic_penalty: float | None
 ) -> Trials:
     targets, intersample = plant.targets, plant.inequalities.of(Kind.INTERSAMPLE)
-    rows, outputs = blank(len(margins)), blank(len(targets))
+    constraints, outputs = blank(len(margins)), blank(len(targets))
     return Trials(
         whitening=targets.whitening,
         offset=targets.offset,
@@ -56,16 +56,16 @@ def allocate_trials(
         constraint_sizes=constraint_sizes,
         state_sizes=blank(plant.model.n),
         miss_sizes=outputs,
-        slack=rows,
-        slack_step=rows,
-        trial_slack=rows,
+        slack=constraints,
+        slack_step=constraints,
+        trial_slack=constraints,
         y=outputs,
         figures=TrialFigures(),
     )
 
 
 def _measure(E: Expansion, T: Trials, cost: float, y: Vector, gap: Matrix, c: Matrix, slack: Vector) -> None:
-    defects = rows = logarithms = 0.0
+    defects = violations = logarithms = 0.0
     for a in range(E.model.n):
         gaps = 0.0
         for k in range(len(gap)):
@@ -77,14 +77,14 @@ def _measure(E: Expansion, T: Trials, cost: float, y: Vector, gap: Matrix, c: Ma
             cost += 0.5 * T.penalty * miss * miss
         else:
             defects += abs(miss) / T.miss_sizes[i]
-    row = 0
+    entry = 0
     for k in range(len(c)):
         for i in range(c.shape[1]):
             if E.applies[k, i]:
-                rows += abs(c[k, i] + T.margins[row] + slack[row]) / T.constraint_sizes[row]
-                logarithms += math.log(slack[row])
-                row += 1
-    T.figures.infeasibility = defects + rows / E.grid.steps
+                violations += abs(c[k, i] + T.margins[entry] + slack[entry]) / T.constraint_sizes[entry]
+                logarithms += math.log(slack[entry])
+                entry += 1
+    T.figures.infeasibility = defects + violations / E.grid.steps
     T.figures.merit = cost - T.figures.barrier * logarithms
 
 
@@ -97,15 +97,15 @@ def _enters_a_wall(E: Expansion, T: Trials, c: Matrix) -> bool:
 
 
 def _move_slacks(E: Expansion, T: Trials, c: Matrix, length: float, nonlinear: int) -> None:
-    """A row that holds is no reason to refuse the step, whatever its linearisation said."""
-    row = 0
+    """A constraint that holds is no reason to refuse the step, whatever its linearisation said."""
+    entry = 0
     for k in range(len(c)):
         for i in range(c.shape[1]):
             if E.applies[k, i]:
-                room, linear = -(c[k, i] + T.margins[row]), T.slack[row] + length * T.slack_step[row]
-                least = (1.0 - T.to_boundary) * T.slack[row] if nonlinear else linear
-                T.trial_slack[row] = room if room > least else linear
-                row += 1
+                room, linear = -(c[k, i] + T.margins[entry]), T.slack[entry] + length * T.slack_step[entry]
+                floor = (1.0 - T.to_boundary) * T.slack[entry] if nonlinear else linear
+                T.trial_slack[entry] = room if room > floor else linear
+                entry += 1
 
 
 @kernel
@@ -115,7 +115,7 @@ def measure_current(E: Expansion, T: Trials, cost: float) -> None:
 
 @kernel
 def measure_rollout(P: Passes, T: Trials, lane: int, nonlinear: int) -> int:
-    """0 if it steps into a thin wall, inside which no slope points to the end."""
+    """Returns 0 if the rollout steps into a thin wall, inside which no gradient points to the wall's end."""
     E, rollouts = P.E, P.rollouts
     if len(P.intersample.sources):
         measure_intersample(E, P.intersample, rollouts, lane)

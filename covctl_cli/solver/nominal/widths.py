@@ -1,4 +1,7 @@
-"""Continuation for kinks: one that the optimum may sit on starts as a square over the whole move, and then narrows."""
+"""Smoothing continuation for kinks (points where the model is not differentiable).
+
+A kink that the optimum may sit on, called "priced", starts as a quadratic over the whole move, and then narrows.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,20 +14,22 @@ from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.plant import Plant
 
 NARROWING = 3.0  # at a time; faster loses the trajectory
-# In the change that one scale of the variables makes: the width of an incidental kink, and the least of any.
-INCIDENTAL, LEAST = 0.2, 1e-3
+# In the change that one scale of the variables makes: the width of an incidental kink, and the minimum of any.
+INCIDENTAL, MIN_WIDTH = 0.2, 1e-3
 
 
 def _continued(plant: Plant) -> NDArray[np.bool_]:
     """The priced kinks and, with them, those on a control: a coast also sits on the tip of a limit on the thrust."""
     model = plant.model
-    continued, slopes = model.priced_kinks > 0, model.kink_arguments.first
-    continued[model.kink_of[slopes[slopes[:, 1] >= model.n, 0]]] = continued.any()
+    continued, derivatives = model.priced_kinks > 0, model.kink_arguments.first
+    continued[model.kink_of[derivatives[derivatives[:, 1] >= model.n, 0]]] = continued.any()
     return continued
 
 
 def _narrowest(plant: Plant, kinks: Kinks, scales: Scales) -> Array:
-    return np.maximum(kinks.min_widths(), np.where(_continued(plant), LEAST, INCIDENTAL) * kinks.change_by(scales.z))
+    return np.maximum(
+        kinks.min_widths(), np.where(_continued(plant), MIN_WIDTH, INCIDENTAL) * kinks.change_by(scales.z)
+    )
 
 
 def first_widths(plant: Plant, trajectory: Trajectory, scales: Scales, wide: bool) -> Array:
@@ -42,18 +47,18 @@ def narrower_widths(plant: Plant, z: Array, scales: Scales, widths: Array) -> Ar
     if not plant.model.priced_kinks.any():
         return widths
     kinks = Kinks(plant, z)
-    least = _narrowest(plant, kinks, scales)
-    wide = _continued(plant) & (widths > NARROWING**0.5 * least)
-    narrower = np.maximum(np.minimum(widths / NARROWING, kinks.distance.max(axis=0)), least)
+    narrowest = _narrowest(plant, kinks, scales)
+    wide = _continued(plant) & (widths > NARROWING**0.5 * narrowest)
+    narrower = np.maximum(np.minimum(widths / NARROWING, kinks.distance.max(axis=0)), narrowest)
     return np.where(wide, narrower, widths) if wide.any() else widths
 
 
 def smoothing_for(plant: Plant, widths: Array) -> Array | float:
-    """A priced kink is dropped, so that a wide fuel flow is still zero with the engine off."""
+    """A priced kink keeps its value at the kink, so that a smoothed fuel flow is still zero with the engine off."""
     return smoothing_of(widths, plant.problem.steps, dropped=_continued(plant)) if len(widths) else 0.0
 
 
-def sharp_cost(workspace: Workspace, trajectory: Trajectory, K: Array) -> float:
+def unsmoothed_cost(workspace: Workspace, trajectory: Trajectory, K: Array) -> float:
     """What it costs with no kink smoothed, so that searches that stopped at different widths compare."""
     if not workspace.plant.model.priced_kinks.any():
         return trajectory.cost
