@@ -1,4 +1,4 @@
-"""Which of the user's expressions stops being a number on a path, and a constraint that keeps paths from there."""
+"""Finds which of the user's expressions stops being finite on a path, and a constraint that keeps paths from there."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from covctl_cli.problem.definition import Array, Constraint, Problem
 from covctl_cli.problem.formulas.expression import Expression, Name, Number, Operation
 
 HUGE = 1e12  # times a state's size at the start and the end
-GUARD_RISK = 1e-9  # at each step, for one lost path spoils a whole simulation
+GUARD_RISK = 1e-9  # at each step, since one diverged path spoils a whole simulation
 UNBOUNDED = "grows without bound"
 
 
@@ -88,10 +88,10 @@ def _fault_at(problem: Problem, z: Array, t: float, expressions: list[tuple[str,
 def _probes(problem: Problem, z: Array, t: float) -> list[Array]:
     """Points that the step from z may have passed through."""
     n, values = len(problem.states), values_at(problem, z, t)
-    slope = np.array([evaluate(f, values, problem.definitions) for f in problem.drift], dtype=float)
+    drift = np.array([evaluate(f, values, problem.definitions) for f in problem.drift], dtype=float)
     noise = [sum(float(evaluate(F, values, problem.definitions)) ** 2 for F in row) for row in problem.diffusion]
-    kicks = 6 * np.diag(np.sqrt(problem.dt * np.array(noise, dtype=float)))
-    moves = [*(share * problem.dt * slope for share in (0.5, 1.0, 3.0, 30.0)), *kicks, *-kicks]
+    noise_steps = 6 * np.diag(np.sqrt(problem.dt * np.array(noise, dtype=float)))
+    moves = [*(share * problem.dt * drift for share in (0.5, 1.0, 3.0, 30.0)), *noise_steps, *-noise_steps]
     return [np.append(z[:n] + move, z[n:]) for move in moves]
 
 
@@ -104,8 +104,8 @@ def first_fault(problem: Problem, z: Array) -> Fault:
         sizes = sizes + np.sqrt(0.0 if target.covariance is None else target.covariance.diagonal())
         size += np.bincount(target.states, sizes, len(problem.outputs))[:n]
     growth = np.abs(z[:, :n]) / np.where(size > 0, size, 1.0)
-    sound = (growth < HUGE).all(axis=1)
-    last = int(sound.argmin()) - 1 if not sound.all() else len(z) - 1
+    bounded = (growth < HUGE).all(axis=1)
+    last = int(bounded.argmin()) - 1 if not bounded.all() else len(z) - 1
 
     values = values_at(problem, z, times)
     broken = np.zeros(len(z), dtype=bool)
@@ -114,7 +114,7 @@ def first_fault(problem: Problem, z: Array) -> Fault:
     for k in np.flatnonzero(broken[: min(last + 1, len(z) - 1)])[:1]:
         if fault := _fault_at(problem, z[k], times[k], expressions):
             return fault
-    if sound.all():
+    if bounded.all():
         at_end = _fault_at(problem, z[-1], times[-1], [("the terminal cost", problem.terminal_cost), *expressions])
         return at_end or Fault("the running cost stops being a finite number within a step")
     for probe in _probes(problem, z[last], times[last]) if growth[last].max() < 1e3 else ():

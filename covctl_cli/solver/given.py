@@ -1,4 +1,4 @@
-"""A guess or a warm start is a candidate too, so the answer is never dearer than a start that met the problem."""
+"""A guess or a warm start is a candidate too, so the answer is never costlier than a start that met the problem."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +22,7 @@ from covctl_cli.solver.validation.stage import Validation, validate
 
 MAX_REFINEMENTS = 6  # of the grid
 NEAR = 1.0  # target deviations; a start whose noiseless trajectory ends farther off is not even sampled
-PLAUSIBLE = 2.0  # tolerances, beside its sampling error; a start that misses by more on a few paths is not checked
+PLAUSIBLE = 2.0  # tolerances, beyond its sampling error; a start with a larger residual on a few paths is not checked
 
 
 def as_candidate(plant: Plant, policy: Policy, threads: int, onboard: Onboard | None = None) -> Candidate:

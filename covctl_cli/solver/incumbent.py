@@ -33,11 +33,11 @@ class Incumbent:
         self._standings: dict[Candidate, tuple[Evidence, float]] = {}
 
     def offer(self, candidate: Candidate, evidence: Evidence, score: float) -> None:
-        """A candidate that is offered again is known better now, for good or ill."""
+        """Records the candidate's standing. A later offer of the same one replaces it, whether better or worse."""
         self._standings[candidate] = evidence, math.inf if math.isnan(score) else score
 
     def withdraw(self, candidate: Candidate) -> None:
-        """For one whose figures were rough, and which a better-known one has replaced."""
+        """Removes a candidate whose estimates were rough, once a better-measured one has replaced it."""
         self._standings.pop(candidate, None)
 
     @property

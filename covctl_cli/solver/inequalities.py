@@ -1,4 +1,4 @@
-"""The inequalities of a solve. Each is a row, and has a column in the (N + 1, C) arrays that the stages share."""
+"""The inequality constraints of a solve. Each has a column in the (N + 1, C) arrays that the stages share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,12 +20,12 @@ from covctl_cli.solver.domain import values_at
 
 
 def quantile(risk: float) -> float:
-    """Of the standard normal, from above."""
+    """The standard normal quantile that is exceeded with probability `risk`."""
     return -NormalDist().inv_cdf(risk)
 
 
 class Kind(Enum):
-    """The compiled model writes the rows of the first four kinds, the user's first."""
+    """The compiled model evaluates the constraints of the first four kinds, the user's first."""
 
     CHANCE = "a constraint of the user's that has a risk of its own at each step"
     FACE = "one inequality of a joint constraint"
@@ -38,18 +38,17 @@ class Kind(Enum):
 @dataclass(frozen=True)
 class Inequality:
     kind: Kind
-    label: str  # rows that are one thing to the user share it
+    label: str  # constraints that are one thing to the user share it
     steps: Sequence[int]
     risk: float = 0.5
     constraint: int = -1  # its place among the problem's
     over_path: bool = False  # the risk is shared between the steps
     limit: Limit | None = None
     hard: bool = False  # past it the model is not a number
-    source: int = -1  # of a passage: its constraint's row
-    intersample_steps: range = range(
-        0
-    )  # of an obstacle, a non-convex row on the states alone: the steps that must not cross it
-    faces: range = range(0)  # of a joint row
+    source: int = -1  # of an inter-sample constraint: the index of the one that it is derived from
+    # Of an obstacle, a non-convex constraint on the states alone: the steps that must not cross it.
+    intersample_steps: range = range(0)
+    faces: range = range(0)  # of a joint constraint
 
     @property
     def judged(self) -> bool:
@@ -65,12 +64,12 @@ class Inequalities:
         return len(self.each)
 
     def of(self, *kinds: Kind) -> NDArray[np.int64]:
-        return np.array([i for i, row in enumerate(self.each) if row.kind in kinds], dtype=np.int64)
+        return np.array([i for i, inequality in enumerate(self.each) if inequality.kind in kinds], dtype=np.int64)
 
     @cached_property
     def sampled(self) -> tuple[Inequality, ...]:
-        """The first rows, which are evaluated on sampled paths."""
-        return tuple(row for row in self.each if row.kind in (Kind.CHANCE, Kind.FACE, Kind.GUARD))
+        """The first constraints, which are evaluated on sampled paths."""
+        return tuple(inequality for inequality in self.each if inequality.kind in (Kind.CHANCE, Kind.FACE, Kind.GUARD))
 
     @cached_property
     def joints(self) -> tuple[Inequality, ...]:
@@ -89,19 +88,26 @@ class Inequalities:
         return self.sampled + self.joints
 
     def verdict_column(self, constraint: int) -> int:
-        """Among the counted rows."""
-        return next(i for i, row in enumerate(self.counted) if row.judged and row.constraint == constraint)
+        """The column, among the counted constraints, on which the user's constraint with this number is judged."""
+        return next(
+            i for i, inequality in enumerate(self.counted) if inequality.judged and inequality.constraint == constraint
+        )
 
     def by_constraint(self, nu: Array, constraints: int) -> Array:
         """(constraints, N + 1): the sum of each one's columns."""
-        owners = np.array([row.constraint for row in self.each])
+        owners = np.array([inequality.constraint for inequality in self.each])
         return (owners == np.arange(constraints)[:, None]) @ nu.T
 
-    def mask_of(self, rows: Sequence[Inequality]) -> Array:
-        """(N + 1, rows): 1 where a row is in force."""
-        applies = np.zeros((self.steps + 1, len(rows)))
-        for i, row in enumerate(rows):
-            applies[slice(row.steps.start, row.steps.stop) if isinstance(row.steps, range) else row.steps, i] = 1.0
+    def mask_of(self, inequalities: Sequence[Inequality]) -> Array:
+        """(N + 1, constraints): 1 where a constraint is in force."""
+        applies = np.zeros((self.steps + 1, len(inequalities)))
+        for i, inequality in enumerate(inequalities):
+            applies[
+                slice(inequality.steps.start, inequality.steps.stop)
+                if isinstance(inequality.steps, range)
+                else inequality.steps,
+                i,
+            ] = 1.0
         return applies
 
     @cached_property
@@ -110,24 +116,26 @@ class Inequalities:
 
     @cached_property
     def count(self) -> int:
-        """Of the inequalities in force, over all steps."""
-        return sum(len(row.steps) for row in self.each)
+        """The number of inequalities in force, over all steps."""
+        return sum(len(inequality.steps) for inequality in self.each)
 
     @cached_property
     def intersample_sources(self) -> NDArray[np.int64]:
-        return np.array([row.source for row in self.each if row.kind is Kind.INTERSAMPLE], dtype=np.int64)
+        return np.array(
+            [inequality.source for inequality in self.each if inequality.kind is Kind.INTERSAMPLE], dtype=np.int64
+        )
 
     def with_intersample(self) -> "Inequalities":
-        """A passage for each obstacle."""
+        """With an inter-sample constraint for each obstacle."""
         intersample = (
-            Inequality(kind=Kind.INTERSAMPLE, label=row.label, steps=row.intersample_steps, source=i)
-            for i, row in enumerate(self.each)
-            if row.intersample_steps and row.steps
+            Inequality(kind=Kind.INTERSAMPLE, label=inequality.label, steps=inequality.intersample_steps, source=i)
+            for i, inequality in enumerate(self.each)
+            if inequality.intersample_steps and inequality.steps
         )
         return self if len(self.intersample_sources) else replace(self, each=(*self.each, *intersample))
 
     def without(self, labels: set[str]) -> "Inequalities":
-        """These rows keep their places, and apply nowhere."""
+        """Disables the constraints with these labels. They keep their columns, and apply nowhere."""
         return replace(self, each=tuple(replace(r, steps=range(0)) if r.label in labels else r for r in self.each))
 
 
@@ -135,8 +143,8 @@ def norm_label(limit: NormLimit) -> str:
     return f"the limit {limit.label}"
 
 
-def _passage_steps(problem: Problem, face: Expression, steps: range) -> range:
-    """Those that begin and end inside the window. The start is not judged, so its step counts only if it is clear."""
+def _intersample_steps(problem: Problem, face: Expression, steps: range) -> range:
+    """The steps that begin and end inside the window. The start is not judged, so its step counts only if clear."""
     if names_in(face, problem.definitions) & set(problem.controls) or is_convex(problem, face):
         return range(0)
     start = values_at(problem, problem.initial_mean, 0.0)
@@ -157,7 +165,7 @@ def inequalities_of(
             risk=c.risk,
             constraint=number,
             over_path=c.over == "path",
-            intersample_steps=_passage_steps(problem, face, c.steps) if i in curved else range(0),
+            intersample_steps=_intersample_steps(problem, face, c.steps) if i in curved else range(0),
         )
         for i, (number, c, face) in enumerate(faces)
     )

@@ -44,7 +44,7 @@ class Budget:
         self.used = 0.0
 
     def fit(self, pass_work: float) -> None:
-        """To a problem whose backward pass takes this much."""
+        """Sizes the budget for a problem whose backward pass takes this much work."""
         self.total = self._limit = max(MIN_BUDGET, PASSES_IN_BUDGET * pass_work)
 
     def charge(self, work: float) -> None:
@@ -111,7 +111,7 @@ class Ledger:
             self.seconds[activity] += time.perf_counter() - started
 
     def aside(self) -> "Ledger":
-        """For trial solves whose log and history are of no interest. They share the budget."""
+        """A ledger for trial solves, whose log and history are of no interest. It shares the budget."""
         other = Ledger(lambda _: None, self.threads)
         other.budget = self.budget
         return other

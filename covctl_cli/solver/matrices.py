@@ -18,9 +18,11 @@ def normal_tail(z: Array) -> Array:
 
 
 def matrix_power(matrix: Array, power: float) -> Array:
-    """Of a symmetric matrix that should be positive definite."""
-    levels, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(levels, 100 * ROUNDING * np.abs(levels[-1:]) + 1e-300) ** power) @ axes.T
+    """A power of a symmetric matrix that should be positive definite."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    return (
+        eigenvectors * np.maximum(eigenvalues, 100 * ROUNDING * np.abs(eigenvalues[-1:]) + 1e-300) ** power
+    ) @ eigenvectors.T
 
 
 def distortion_between(before: Array, after: Array, pattern: Array) -> Array:
@@ -33,12 +35,12 @@ def distortion_between(before: Array, after: Array, pattern: Array) -> Array:
 
 
 def _correlation_power(covariance: Array, power: float) -> tuple[Array, Array]:
-    """The deviations, with 1 for none, and a power of the correlations that leaves their null space at zero."""
+    """The standard deviations, with 1 for zero, and a power of the correlations (zero on their null space)."""
     std = np.sqrt(np.abs(covariance.diagonal(axis1=-2, axis2=-1)))[..., None]
     unit = np.where(std > 0, std, 1.0)
-    levels, axes = np.linalg.eigh(covariance / unit / unit.mT)
-    levels = np.where(levels > ROUNDING, np.maximum(levels, ROUNDING) ** power, 0.0)
-    return unit, (axes * levels[..., None, :]) @ axes.mT
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / unit / unit.mT)
+    eigenvalues = np.where(eigenvalues > ROUNDING, np.maximum(eigenvalues, ROUNDING) ** power, 0.0)
+    return unit, (eigenvectors * eigenvalues[..., None, :]) @ eigenvectors.mT
 
 
 def square_root(covariance: Array) -> Array:
@@ -48,7 +50,7 @@ def square_root(covariance: Array) -> Array:
 
 
 def inverse_root(covariance: Array) -> Array:
-    """Of `square_root`, on its range."""
+    """The inverse of `square_root`, on its range."""
     unit, root = _correlation_power(covariance, -0.5)
     return root / unit.mT
 

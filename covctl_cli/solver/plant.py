@@ -41,16 +41,16 @@ class Plant:
 
     @cached_property
     def hard_bounds(self) -> Array:
-        """(2, m) the least and the most of each control for which the model is a number."""
+        """(2, m) the minimum and the maximum of each control for which the model is finite."""
         bounds = np.array([[-np.inf] * self.model.m, [np.inf] * self.model.m])
-        for row in self.inequalities.each:
-            if row.hard and row.limit:
-                bounds[int(row.limit.side > 0), row.limit.control] = row.limit.bound
+        for inequality in self.inequalities.each:
+            if inequality.hard and inequality.limit:
+                bounds[int(inequality.limit.side > 0), inequality.limit.control] = inequality.limit.bound
         return bounds
 
     @cached_property
     def start_distance(self) -> float:
-        """From the targets, in their deviations."""
+        """The start's distance from the targets, in their standard deviations."""
         return self.targets.distance(self.targets.start)
 
     @cached_property
@@ -63,11 +63,11 @@ class Plant:
         return upper - lower
 
     def new_guards(self, wanted: list[Constraint]) -> tuple[Constraint, ...]:
-        """Those that it lacks, and has room for."""
+        """The wanted guards that the plant lacks, and has room for."""
         return tuple(guard for guard in wanted if guard not in self.guards)[: MAX_GUARDS - len(self.guards)]
 
     def outputs_along(self, x: Array) -> tuple[Array, Array]:
-        """y and its slopes (r, n), for states (N + 1, n) at the grid times."""
+        """y and its Jacobian (r, n), for states (N + 1, n) at the grid times."""
         outputs = self.targets.outputs
         return linearised_outputs(self.model, outputs, x[outputs.step], self.problem.times[outputs.step])
 
@@ -84,7 +84,12 @@ def _idle(problem: Problem) -> Array:
 
 def plant_of(problem: Problem, model: Model, guards: tuple[Constraint, ...] = ()) -> Plant:
     idle = _idle(problem)
-    rows = inequalities_of(problem, model, guards, hard_limits(problem, model), idle)
+    inequalities = inequalities_of(problem, model, guards, hard_limits(problem, model), idle)
     return Plant(
-        problem=problem, model=model, targets=targets_of(problem, model), guards=guards, inequalities=rows, idle=idle
+        problem=problem,
+        model=model,
+        targets=targets_of(problem, model),
+        guards=guards,
+        inequalities=inequalities,
+        idle=idle,
     )

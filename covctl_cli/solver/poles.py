@@ -11,7 +11,7 @@ NO_MARGIN = 0.5  # the guard's risk: the dynamics themselves keep noisy paths aw
 
 
 def _denominators(problem: Problem) -> set[Expression]:
-    """Of the drift's rational terms. Elsewhere a zero may well be removable, as that of sin(x)/x is."""
+    """The denominators of the drift's rational terms. Elsewhere a zero may be removable, as that of sin(x)/x is."""
     rational = {*problem.states, *problem.controls, *problem.parameters, "t"}
     stateful, found, pending = set(problem.states), set(), list(problem.drift)
 

@@ -44,7 +44,7 @@ def plant_for(problem: Problem, guards: tuple[Constraint, ...], ledger: Ledger) 
 
 
 def load_folders(folders: Iterable[str], ledger: Ledger) -> None:
-    """The kernels of these folders of the solver."""
+    """Loads the kernels of these folders of the solver, and compiles them on first use."""
     compiling = Progress(stage="compile", detail=FIRST_RUN, notice=True)
     with ledger.timing("compile"):
         load_kernels((f"{__package__}.{each}" for each in folders), lambda: ledger.progress(compiling), ledger.threads)

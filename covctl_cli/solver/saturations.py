@@ -1,4 +1,4 @@
-"""Actuators that saturate inside the dynamics. Meanwhile there is no feedback, which an unstable plant cannot bear."""
+"""Guards against actuators that saturate inside the dynamics, which leaves an unstable plant without feedback."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ def saturation_guards(plant: Plant, z: Array) -> list[Constraint]:
 
 
 def _growth(plant: Plant, z: Array) -> Array:
-    """Of the open loop's most unstable mode over each step, in e-foldings."""
+    """The growth of the open loop's most unstable mode over each step, in e-foldings."""
     problem, model = plant.problem, plant.model
     modes = np.linalg.eigvals(drift_jacobians(model, z[:-1, : model.n + model.m], problem.times[:-1]))
     growth = np.log(np.abs(modes)) if problem.scheme == "discrete" else modes.real * np.diff(problem.times)[:, None]

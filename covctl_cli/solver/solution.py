@@ -94,7 +94,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class RiskReport:
-    """How often one constraint was broken, at its worst time."""
+    """How often one constraint was violated, at its worst time."""
 
     constraint: str
     risk: float
@@ -255,7 +255,7 @@ class Progress:
     notice: bool = False
     entry: LogEntry | None = None  # the entry that has just been added to the log
     done: int = 0  # paths of a long simulation so far
-    total: int = 0  # and the paths that it is to have before the next look; 0 outside one
+    total: int = 0  # and the paths that it is to have before the next interim analysis; 0 outside one
 
 
 ProgressCallback = Callable[[Progress], None]

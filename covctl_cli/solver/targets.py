@@ -50,11 +50,11 @@ class Targets:
         return bool(((self.block_of >= 0) & (self.at_most == 0)).any())
 
     def miss(self, y: Array) -> Array:
-        """e, with zero where the mean is free."""
+        """The whitened residual e, with zero where the mean is free."""
         return (y @ self.whitening.T - self.offset) * self.held
 
     def distance(self, y: Array) -> float:
-        """In the targets' deviations."""
+        """The norm of the residual, in the targets' standard deviations."""
         miss = self.miss(y)
         return float(miss @ miss) ** 0.5
 
@@ -62,18 +62,18 @@ class Targets:
         """What each entry of e is measured in, given the variances that they reach."""
         return np.where((self.block_of < 0) & (variances > NIL * NIL), np.sqrt(np.abs(variances)), 1.0)
 
-    def covariance(self, slopes: Array, Sigma: Array) -> Array:
-        """(r, r) of outputs with these slopes (r, n), given the state's at each grid time; zero between targets."""
-        covariance, n = np.zeros((len(self), len(self))), slopes.shape[1]
+    def covariance(self, jacobian: Array, Sigma: Array) -> Array:
+        """(r, r) of outputs with this Jacobian (r, n), given the state's at each grid time; zero between targets."""
+        covariance, n = np.zeros((len(self), len(self))), jacobian.shape[1]
         for target, block in zip(self.each, self.blocks, strict=True):
-            covariance[block, block] = slopes[block] @ Sigma[target.step, :n, :n] @ slopes[block].T
+            covariance[block, block] = jacobian[block] @ Sigma[target.step, :n, :n] @ jacobian[block].T
         return covariance
 
     def shifted_to(self, y: Array) -> "Targets":
         return replace(self, offset=self.offset + self.miss(y))
 
     def lifted(self) -> "Targets":
-        """With nothing asked. The outputs stay, since the scales are read from them."""
+        """With every demand removed. The outputs stay, since the scales are read from them."""
         nothing = np.zeros(len(self), dtype=np.int64)
         return replace(self, held=np.zeros(len(self)), block_of=nothing - 1, at_most=nothing, pairs=self.pairs[:0])
 
@@ -89,12 +89,12 @@ def _whitening(covariance: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(covariance / std / std[:, None])) / std
 
 
-def _first_deviations(problem: Problem, model: Model, start: Array, slopes: Array, mean: Array) -> Array:
+def _first_deviations(problem: Problem, model: Model, start: Array, jacobian: Array, mean: Array) -> Array:
     z = np.append(problem.initial_mean, np.zeros(model.m).clip(problem.lower, problem.upper))
     noise = np.nan_to_num(outputs_at(model, DIFFUSION, z[None], 0.0)[0, : len(model.noise)], posinf=0.0, neginf=0.0)
     duration = problem.steps if problem.scheme == "discrete" else problem.horizon
     spread = problem.initial_covariance + duration * np.diag(np.bincount(model.noise[:, 0], noise**2, model.n))
-    std, move = np.sqrt(np.abs(((slopes @ spread) * slopes).sum(axis=1))), np.abs(np.nan_to_num(mean - start))
+    std, move = np.sqrt(np.abs(((jacobian @ spread) * jacobian).sum(axis=1))), np.abs(np.nan_to_num(mean - start))
     moving = std.clip(MIN_OF_MOVE * move, MAX_OF_MOVE * np.maximum(move, std))
     return np.where(moving > 0, moving, MIN_OF_MOVE * np.where(mean != 0, np.abs(mean), 1.0))
 
@@ -103,7 +103,7 @@ def targets_of(problem: Problem, model: Model) -> Targets:
     outputs = outputs_of(problem)
     r, blocks = len(outputs.step), list[slice]()
     x = problem.initial_mean[None].repeat(r, axis=0)
-    start, slopes = linearised_outputs(model, outputs, x, problem.times[outputs.step])
+    start, jacobian = linearised_outputs(model, outputs, x, problem.times[outputs.step])
     whitening, mean, deviations, held = np.zeros((r, r)), np.zeros(r), np.zeros(r), np.zeros(r)
     block_of, at_most = np.full(r, -1), np.zeros(r, dtype=np.int64)
     for number, target in enumerate(problem.targets):
@@ -112,7 +112,7 @@ def targets_of(problem: Problem, model: Model) -> Targets:
         if target.mean is not None:
             mean[block], held[block] = target.mean, 1.0
         if (covariance := target.covariance) is None:
-            covariance = np.diag(_first_deviations(problem, model, start[block], slopes[block], mean[block]) ** 2)
+            covariance = np.diag(_first_deviations(problem, model, start[block], jacobian[block], mean[block]) ** 2)
         else:
             block_of[block], at_most[block] = number, target.match == "at_most"
         whitening[block, block], deviations[block] = _whitening(covariance), np.sqrt(covariance.diagonal())

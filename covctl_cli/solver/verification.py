@@ -1,4 +1,4 @@
-"""A given policy, simulated on a plant that may differ from the one it was made for."""
+"""Monte Carlo verification of a given policy, on a plant that may differ from the one it was made for."""
 
 from dataclasses import replace
 
