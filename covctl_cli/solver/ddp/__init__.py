@@ -1,5 +1,7 @@
-"""The passes of differential dynamic programming that the stages share, and the work arrays that they run on.
+"""The passes of stochastic differential dynamic programming (SDDP) that the stages share, and their work arrays.
 
-Shapes: n states, m controls, z = (x, u), N control steps, J substeps in all, C rows, r targeted outputs.
-Matrices over z are stored w by w, with w = n + m rounded up to whole packs. What lies in the padding is never used.
+Shapes: n states, m controls, z = (x, u), N control steps, J substeps in all, C constraints, r targeted outputs, p noise
+inputs. Matrices over z are stored w by w, with w = n + m rounded up to whole SIMD packs. The padding is never used.
+
+There are two backward passes: the path pass moves the mean trajectory, and the gain pass gives the feedback.
 """

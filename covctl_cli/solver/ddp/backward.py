@@ -1,13 +1,16 @@
-"""SDDP's backward pass. With v and V the next value function's slope and Hessian, and S the price of noise,
+"""The backward (Riccati) pass of stochastic DDP.
+
+With v and V the gradient and Hessian of the next value function, and S the Hessian that weighs the noise,
 
     Q_z  = l_z  + Tᵀ v   + Σ_j (G_j)_zᵀ S G_j
     Q_zz = l_zz + Tᵀ V T + Σ_j (G_j)_zᵀ S (G_j)_z + κ curvature
     k = -Q_uu⁻¹ Q_u        K = -Q_uu⁻¹ Q_ux
 
-In the paper S is V itself. Inside a control step the control is held, so there the value is a function of z.
+In Yi, Cao, Theodorou and Chen, S is V itself. Inside a control step the control is held, so there the value is a
+function of z.
 
-With sensors the gains act on an estimate. Its error costs ½ tr(Θ P) at each step, with Θ = Kᵀ Q_uu K, so P has the
-price M = Θ + Φᵀ M⁺ Φ, and the error's channels enter Q as noises at that price.
+With sensors the gains act on an estimate. Its error covariance P costs ½ tr(Θ P) at each step, with Θ = Kᵀ Q_uu K, so
+the cost-to-go weighs P by M = Θ + Φᵀ M⁺ Φ. The error channels of `errors.py` enter Q as noises with that weight.
 """
 
 from covctl_cli.native.algebra import (
@@ -31,17 +34,17 @@ from covctl_cli.native.simd import padded
 from covctl_cli.solver.ddp.expansion import Expansion
 
 SUCCESS = -1
-PINNED = 1e100  # the curvature that keeps an idle control where it is
+IDLE_CURVATURE = 1e100  # added to Q_uu, so that a control with no effect at a step stays where it is
 
 
 class Penalties(Record):
     """What multipliers and penalties add to the cost, as a quadratic in δz."""
 
-    slope: Matrix  # (N + 1, C) adds slope c_z to Q_z
-    stiffness: Matrix  # (N + 1, C) adds stiffness c_z c_zᵀ to Q_zz
+    slope: Matrix  # (N + 1, C) each constraint adds this times c_z to Q_z
+    stiffness: Matrix  # (N + 1, C) and this times c_z c_zᵀ to Q_zz
     diagonal: Vector  # (w,) added to Q_zz at every control step
-    control: Stack  # (N, m, m) added to Q_uu; or no rows
-    target_gradient: Matrix  # (slots, w) at the times that have outputs, and the last
+    control: Stack  # (N, m, m) added to Q_uu; or empty
+    target_gradient: Matrix  # (slots, w) one slot for each time that has targeted outputs, and for the last
     target_hessian: Stack  # (slots, w, w)
 
 
@@ -56,7 +59,7 @@ class Value(Record):
     penalties: Penalties
     v: Matrix  # (J + 1, w)
     V: Stack  # (J + 1, w, w)
-    M: Stack  # (N + 1, w, w); no rows if the state is known, or if another pass prices the noise
+    M: Stack  # (N + 1, w, w); empty if the state is known, or if another pass weighs the noise
     k: Matrix  # (N, m padded)
     K: Stack  # (N, m padded, w)
     R: Stack  # (N, m padded, m padded): Rᵀ R = Q_uu⁻¹
@@ -66,11 +69,12 @@ class Value(Record):
 
 
 def allocate_value(E: Expansion, priced_steps: int = 0) -> Value:
-    (points, w), N, m, rows = E.z.shape, E.grid.steps, padded(E.model.m), blank(*E.applies.shape)
+    """Returns a zeroed `Value`. `priced_steps` is N for the gain pass, which has M and control penalties, else 0."""
+    (points, w), N, m, per_constraint = E.z.shape, E.grid.steps, padded(E.model.m), blank(*E.applies.shape)
     return Value(
         penalties=Penalties(
-            slope=rows,
-            stiffness=rows,
+            slope=per_constraint,
+            stiffness=per_constraint,
             diagonal=blank(w),
             control=blank(priced_steps, E.model.m, E.model.m),
             target_gradient=blank(E.outputs.slots, w),
@@ -97,18 +101,18 @@ def _start_from_cost(E: Expansion, value: Value, j: int, kappa: float) -> None:
 
 
 def _add_noise(E: Expansion, value: Value, j: int, G: Matrix, G_z: Stack, S: Matrix) -> float:
-    """Adds the terms of these noises to Q, and returns their price. The first of them depend on z."""
-    n, nz, SG, price = E.model.n, E.model.n + E.model.m, value.vectors[0], 0.0
-    for motion in range(len(G)):
-        apply(SG, S, G[motion], n, n, False)
-        price += 0.5 * dot(SG, G[motion], n)
-        if motion < len(G_z):
-            apply(value.v[j], G_z[motion], SG, nz, n, True)
-            congruence(value.V[j], G_z[motion], S, nz, n, value.work[0], True)
-    return price
+    """Adds the terms of the noises G to Q, and returns their expected cost. The first len(G_z) depend on z."""
+    n, nz, SG, cost = E.model.n, E.model.n + E.model.m, value.vectors[0], 0.0
+    for noise in range(len(G)):
+        apply(SG, S, G[noise], n, n, False)
+        cost += 0.5 * dot(SG, G[noise], n)
+        if noise < len(G_z):
+            apply(value.v[j], G_z[noise], SG, nz, n, True)
+            congruence(value.V[j], G_z[noise], S, nz, n, value.work[0], True)
+    return cost
 
 
-def _add_targets_and_rows(E: Expansion, value: Value, k: int) -> None:
+def _add_targets_and_constraints(E: Expansion, value: Value, k: int) -> None:
     j, penalties, slot = E.grid.first[k], value.penalties, E.outputs.slot_at[k]
     if slot >= 0:
         add_vector(value.v[j], 1.0, penalties.target_gradient[slot])
@@ -121,7 +125,7 @@ def _add_targets_and_rows(E: Expansion, value: Value, k: int) -> None:
 
 
 def _minimise_over_control(value: Value, k: int, j: int, n: int, m: int) -> float:
-    """Turns Q into V, given the factor of Q_uu in work[0], and returns the fall in cost."""
+    """Turns Q into V, given the factor of Q_uu in work[0], and returns the predicted reduction in cost."""
     Q_z, Q_zz, R, Y, y = value.v[j], value.V[j], value.R[k], value.work[1], value.vectors[1]
     invert_lower(R, value.work[0], m)
     for i in range(m):  # y = -R Q_u, Y = R Q_ux
@@ -142,7 +146,7 @@ def _add_running_penalties(E: Expansion, value: Value, k: int) -> None:
     for a in range(n + E.model.m):
         value.V[j, a, a] += value.penalties.diagonal[a]
     for a in range(E.model.m):
-        value.V[j, n + a, n + a] += PINNED * E.idle[k, a]
+        value.V[j, n + a, n + a] += IDLE_CURVATURE * E.idle[k, a]
     for a in range(E.model.m if len(control) else 0):
         for b in range(E.model.m):
             value.V[j, n + a, n + b] += control[k, a, b]
@@ -150,14 +154,14 @@ def _add_running_penalties(E: Expansion, value: Value, k: int) -> None:
 
 @kernel
 def backward_pass(E: Expansion, value: Value, noise: Value, kappa: float, first_step: int) -> int:
-    """Fills `value`, pricing noise by `noise.V`, which may be its own. Steps before `first_step` get no feedback.
+    """Fills `value`, with S = `noise.V`; `noise` may be `value` itself. Steps before `first_step` get no feedback.
 
     Returns SUCCESS, or the control step at which Q_uu is not positive definite.
     """
     n, m, nz, J = E.model.n, E.model.m, E.model.n + E.model.m, len(E.T)
     reduction, noise_cost, errors = 0.0, 0.0, E.errors
     _start_from_cost(E, value, J, kappa)
-    _add_targets_and_rows(E, value, E.grid.steps)
+    _add_targets_and_constraints(E, value, E.grid.steps)
     for k in range(E.grid.steps - 1, -1, -1):
         j, last = E.grid.first[k], E.grid.first[k + 1] - 1
         for a in range(n if E.shooting.multiple else 0):
@@ -173,7 +177,7 @@ def backward_pass(E: Expansion, value: Value, noise: Value, kappa: float, first_
             noise_cost += 0.5 * inner_product(errors.constant[k], noise.M[k + 1], n)
         if len(value.M):
             congruence(value.M[k], errors.Phi[k], value.M[k + 1], n, n, value.work[0], False)
-        _add_targets_and_rows(E, value, k)
+        _add_targets_and_constraints(E, value, k)
         _add_running_penalties(E, value, k)
         if k >= first_step:
             if not cholesky(value.work[0], value.V[j], n, m):

@@ -1,7 +1,7 @@
-"""One step of the trajectory: a backward pass made convex, and a line search on a merit function.
+"""One DDP iteration: a regularised backward pass, and an Armijo line search on an augmented Lagrangian.
 
 The model is Newton's where that is convex, else Gauss–Newton's, with Levenberg–Marquardt damping if need be. With e the
-whitened miss of the targets' means, the merit is
+whitened residual of the targets' means, the merit function is
 
     cost + λᵀ e + ½ eᵀ Q e + Σ (ν c + ½ weight max(c - ceiling, 0)²)
 """
@@ -18,8 +18,9 @@ from covctl_cli.solver.ddp.intersample import EXPANDED, Intersample, measure_int
 from covctl_cli.solver.ddp.moments import Moments, shift_path
 from covctl_cli.solver.ddp.rollout import Rollouts, roll_out
 
-LENGTHS = (1.0, 0.6, 0.3, 0.1)  # tried side by side
-SHORTER, LINE_SEARCH_ROUNDS = 0.04, 3  # each round scales them by this; more rounds save a raise of the damping
+STEP_LENGTHS = (1.0, 0.6, 0.3, 0.1)  # tried at once, one in each SIMD lane
+# Each round scales the step lengths by the factor. More rounds avoid a rise in the damping.
+BACKTRACKING_FACTOR, LINE_SEARCH_ROUNDS = 0.04, 3
 SUFFICIENT_DECREASE = 1e-3  # of the predicted reduction (Armijo)
 GOOD_LENGTH = 0.3  # after a shorter step the damping rises, and the next model leaves out the dynamics' curvature
 PARTIAL_CURVATURE = 0.7  # tried between Newton's model and Gauss–Newton's, which converges only linearly
@@ -29,7 +30,7 @@ DAMPING_AFTER_FULL_STEP, DAMPING_IF_CONCAVE, DAMPING_AFTER_FAILURE = 0.2, 10.0, 
 
 
 class Passes(Record):
-    """The trajectory in hand is `E.z`. `path` is the pass that moves it; `gains` gives the feedback."""
+    """The current trajectory is `E.z`. `path` is the backward pass that moves it; `gains` gives the feedback."""
 
     E: Expansion
     stages: Stages
@@ -42,14 +43,14 @@ class Passes(Record):
 
 
 class DescentState(Figures):
-    cost: float = 0.0  # of the trajectory in hand
+    cost: float = 0.0  # of the current trajectory
     damping: float = 0.0
     curvature: float = 1.0  # the share of the dynamics' curvature in the model
     predicted_reduction: float = 0.0  # in the merit, by a full step
-    longest: float = 1.0  # the first length that is tried
-    length: float = 1.0  # of the last step; 0 if none was any good
-    agreement: float = 1.0  # its reduction, over the predicted one
-    infeasibility: float = math.inf  # the miss or the worst violation, in their units
+    longest: float = 1.0  # the first step length that is tried
+    length: float = 1.0  # of the last step; 0 if the line search failed
+    agreement: float = 1.0  # its actual reduction over the predicted one
+    infeasibility: float = math.inf  # the larger of |e| and the worst constraint violation, in `units`
 
 
 class Descent(Record):
@@ -59,15 +60,15 @@ class Descent(Record):
     whitening: Matrix  # (r, r): e = whitening y - offset
     offset: Vector  # (r,)
     held: Vector  # (r,) 0 where the mean is free
-    W: Matrix  # (r, w) the slope of each e in the state at its time
+    W: Matrix  # (r, w) the gradient of each e with respect to the state at its time
     lam: Vector
     Q: Matrix  # (r padded, r padded)
     nu: Matrix  # (N + 1, C)
-    ceiling: Matrix
+    ceiling: Matrix  # (N + 1, C) the value of c above which the quadratic penalty starts
     weight: Vector  # (C,)
-    units: Vector  # (C,)
+    units: Vector  # (C,) the unit of each constraint's violation
     y: Vector  # work
-    miss: Vector
+    miss: Vector  # (r,) the residual e
     next_lam: Vector  # λ + Q e
     state: DescentState
 
@@ -91,14 +92,17 @@ def _merit(D: Descent, cost: float, y: Vector, c: Matrix) -> float:
     return merit
 
 
-def _clear(rows: Matrix) -> None:
-    for a in range(len(rows)):
-        for q in range(rows.shape[1] // PACK):
-            packed(rows)[a, q] = splat(0.0)
+def _clear(matrix: Matrix) -> None:
+    for a in range(len(matrix)):
+        for q in range(matrix.shape[1] // PACK):
+            packed(matrix)[a, q] = splat(0.0)
 
 
 def penalise_spread(D: Descent, value: Value, hessian: Matrix, scale: float, means: int) -> None:
-    """Makes `scale` times a block diagonal Hessian in e the targets' penalty. If `means`, only where those are held."""
+    """Sets the targets' penalty Hessian in `value` to `scale` Wᵀ `hessian` W, for a block diagonal Hessian in e.
+
+    If `means`, only the outputs whose mean is constrained count.
+    """
     E, r, penalties, row = D.passes.E, len(D.offset), value.penalties, value.vectors[0]
     for slot in range(E.outputs.slots):
         _clear(penalties.target_hessian[slot])
@@ -113,18 +117,18 @@ def penalise_spread(D: Descent, value: Value, hessian: Matrix, scale: float, mea
 @kernel
 def penalise_targets(D: Descent) -> None:
     """Puts the targets' part of the merit into the path pass, about the trajectory last expanded."""
-    E, r, slope = D.passes.E, len(D.offset), D.passes.path.penalties.target_gradient
+    E, r, gradient = D.passes.E, len(D.offset), D.passes.path.penalties.target_gradient
     for i in range(r if E.model.outputs.outputs else 0):
         apply(D.W[i], E.y_x, D.whitening[i], E.model.n, r, False)
     measure_miss(D, E.y)
-    _clear(slope)
+    _clear(gradient)
     for i in range(r):
-        add_vector(slope[E.outputs.slot_at[E.outputs.step[i]]], D.next_lam[i], D.W[i])
+        add_vector(gradient[E.outputs.slot_at[E.outputs.step[i]]], D.next_lam[i], D.W[i])
     penalise_spread(D, D.passes.path, D.Q, 1.0, 1)
 
 
 def weigh_outputs(D: Descent) -> None:
-    """By `next_lam`, for the curvature of the next expansion."""
+    """Sets the outputs' multipliers μ from `next_lam`, for the curvature term of the next expansion."""
     for a in range(len(D.offset)):
         D.passes.adjoints.mu[a] = 0.0
         for i in range(len(D.offset)):
@@ -144,7 +148,7 @@ def expand_all(P: Passes, noisy: int, curved: int) -> None:
 
 
 def path_pass(D: Descent) -> bool:
-    """The backward pass with the model as it stands."""
+    """Runs the path pass with the current damping and curvature. Returns whether the model is convex."""
     P = D.passes
     for a in range(len(D.metric)):
         P.path.penalties.diagonal[a] = D.state.damping * D.metric[a]
@@ -155,7 +159,7 @@ def path_pass(D: Descent) -> bool:
 
 @kernel
 def convex_path_pass(D: Descent) -> int:
-    """The pass with the truest model that is convex; 0 if there is none."""
+    """Runs the path pass, dropping curvature and then adding damping until it is convex. Returns 0 if it never is."""
     D.state.curvature = D.max_curvature if D.state.length >= GOOD_LENGTH else 0.0
     while not path_pass(D):
         if D.state.curvature:
@@ -181,30 +185,33 @@ def _accept(D: Descent, lane: int) -> None:
 
 @kernel
 def line_search(D: Descent) -> int:
-    """Moves to the best point along the step that `shift_path` last followed; 0 if none is better."""
+    """Moves to the best point along the step that `shift_path` last computed. Returns 0 if none lowers the merit."""
     P, rollouts = D.passes, D.passes.rollouts
-    now, scale = _merit(D, D.state.cost, P.E.y, P.E.c), D.state.longest
+    current_merit, scale = _merit(D, D.state.cost, P.E.y, P.E.c), D.state.longest
     for _ in range(LINE_SEARCH_ROUNDS):
         for lane in range(PACK):
-            rollouts.alpha[lane] = scale * LENGTHS[lane]
+            rollouts.alpha[lane] = scale * STEP_LENGTHS[lane]
         roll_out(P.E, P.path, P.gains, rollouts)
-        best, most = 0, -math.inf
+        best, best_reduction = 0, -math.inf
         for lane in range(PACK):
             if len(P.intersample.sources):
                 measure_intersample(P.E, P.intersample, rollouts, lane)
             cost = rollouts.lanes.cost[lane] + rollouts.noise[lane]
             for i in range(len(D.y)):
                 D.y[i] = rollouts.y[i, lane]
-            fall = now - _merit(D, cost, D.y, rollouts.c[lane])
-            if most < fall < math.inf:
-                best, most = lane, fall
+            reduction = current_merit - _merit(D, cost, D.y, rollouts.c[lane])
+            if best_reduction < reduction < math.inf:
+                best, best_reduction = lane, reduction
         length = rollouts.alpha[best]
-        D.state.length, D.state.agreement = length, most / (D.state.predicted_reduction * length * (2.0 - length))
+        D.state.length, D.state.agreement = (
+            length,
+            best_reduction / (D.state.predicted_reduction * length * (2.0 - length)),
+        )
         if D.state.agreement > SUFFICIENT_DECREASE:
             _damp(D, DAMPING_AFTER_FULL_STEP if length == 1.0 else 1.0 if length >= GOOD_LENGTH else 1.0 / length)
             _accept(D, best)
             return 1
-        scale *= SHORTER
+        scale *= BACKTRACKING_FACTOR
     D.state.length, D.state.agreement = 0.0, 0.0
     _damp(D, DAMPING_AFTER_FAILURE)
     return 0
@@ -212,7 +219,7 @@ def line_search(D: Descent) -> int:
 
 @kernel
 def penalise(D: Descent) -> float:
-    """Puts the merit's quadratic about the trajectory in hand into the path pass, and returns its infeasibility."""
+    """Puts the merit's quadratic model at the current trajectory into the path pass. Returns the infeasibility."""
     P, E = D.passes, D.passes.E
     penalise_targets(D)
     weigh_outputs(D)
@@ -229,11 +236,14 @@ def penalise(D: Descent) -> float:
 
 @kernel
 def descend(D: Descent, negligible: float) -> int:
-    """One step on the noiseless problem, unless it would gain too little; 0 if no model is convex."""
+    """One DDP iteration on the noiseless problem. Returns 0 if no model is convex, else 1.
+
+    The trajectory moves only if the predicted reduction exceeds `negligible`.
+    """
     P = D.passes
     penalise(D)
-    expand_all(P, 0, D.max_curvature > 0.0 and D.state.length >= GOOD_LENGTH)  # or the model leaves it out
-    if P.E.model.outputs.outputs:  # their slopes have moved
+    expand_all(P, 0, D.max_curvature > 0.0 and D.state.length >= GOOD_LENGTH)  # else the curvature is unused
+    if P.E.model.outputs.outputs:  # the expansion has changed their Jacobians
         penalise(D)
     if not convex_path_pass(D):
         return 0

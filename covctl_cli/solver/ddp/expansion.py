@@ -1,7 +1,7 @@
-"""The derivatives of each substep x⁺ = g(z) + G(z) ξ, of the costs and of the constraints, along a trajectory.
+"""DDP's second-order expansion along a trajectory: of each substep x⁺ = g(z) + G(z) ξ, the costs and constraints.
 
-The model's derivatives are chained numerically through the stages of the scheme, four substeps at a time. Where one is
-singular, as that of a speed is at rest, it is taken a hair's breadth away.
+The chain rule carries the model's derivatives through the Runge–Kutta stages, four substeps at a time. Where a
+derivative is singular, as that of a speed is at rest, it is evaluated at a slightly perturbed point.
 """
 
 from covctl_cli.model.compiled import Family, Model, evaluate
@@ -13,12 +13,12 @@ from covctl_cli.native.record import Figures, Matrix, Record, Stack, Stacks, Vec
 from covctl_cli.native.simd import PACK, Pack, any_true, one_pack, packed, padded, select, splat, sqrt
 from covctl_cli.solver.ddp.errors import ErrorModel
 
-HAIR = 1e-6  # of each variable's scale
+SINGULARITY_OFFSET = 1e-6  # of each variable's scale
 
 
 class Shooting(Figures):
-    multiple: float = 0.0  # 1 while the trajectory has gaps, which a full step closes to first order
-    nonlinear: float = 0.0  # 1 if a rollout shrinks the gaps by its length; else it moves the states linearly
+    multiple: float = 0.0  # 1 while the trajectory has gaps (defects), which a full step closes to first order
+    nonlinear: float = 0.0  # 1 if a rollout of length α scales the gaps by 1 - α; else it moves the nodes linearly
 
 
 class Expansion(Record):
@@ -27,13 +27,13 @@ class Expansion(Record):
     outputs: Outputs
     errors: ErrorModel
     idle: Matrix  # (N, m): 1 where a control does nothing
-    applies: Matrix  # (N + 1, C): 1 where a row is in force
-    smoothing: Matrix  # (N + 1, 2 kinks) each kink's width, and then each one's drop
+    applies: Matrix  # (N + 1, C): 1 where a constraint is enforced
+    smoothing: Matrix  # (N + 1, 2 kinks) each kink's smoothing width, then the offset subtracted from each
     scale: Vector  # (w,) a typical size of each variable
     z: Matrix  # (J + 1, w) the trajectory
     shooting: Shooting
     gap: Matrix  # (N, w) what is added to the state after each step: zero unless under multiple shooting
-    T: Stack  # (J, w, w): z⁺ = T z, with rows g_z and then [0 I], for the control is held
+    T: Stack  # (J, w, w): δz⁺ = T δz, with rows g_z and then [0 I], since the control is held
     l_z: Matrix  # (J + 1, w), the terminal cost last
     l_zz: Stack
     curvature: Stack  # (J + 1, w, w): v·g_zz + Σ (S G_j)·(G_j)_zz + ν·c_zz + μ·y_xx
@@ -49,15 +49,15 @@ class Stages(Record):
     """Work arrays. The last axis of each is one pack of substeps."""
 
     h: Vector
-    lapse: Vector  # the time that passes, which is none in an impulse
+    elapsed: Vector  # the time that passes, which is none in an impulse
     point: Stack  # (stages, the model's inputs)
     first: Stack  # (stages, values and first derivatives)
     out: Matrix
-    nudged: Matrix
-    Z: Stacks  # (stages, z, z and w): each stage's point against the substep's z and forcing
-    slope: Stack  # (f and l, z and w): the same for the latest stage's slope
+    perturbed: Matrix
+    Z: Stacks  # (stages, z, z and w): the Jacobian of each stage's point in the substep's z and noise forcing
+    rate_jacobian: Stack  # (f and l, z and w): the same for the latest stage's rates f and l
     step: Stack  # the same for the whole substep
-    adjoint: Stack  # (2, f and l): the derivative in a stage's slope, and in the next stage's
+    adjoint: Stack  # (2, f and l): the adjoint of a stage's rates, and of the next stage's
     weight: Matrix  # of each output, in a sum of Hessians
     G: Stack
     half: Stack
@@ -98,13 +98,13 @@ def allocate_stages(model: Model, grid: Grid) -> Stages:
     columns = nz + len(model.noisy_states)
     return Stages(
         h=blank(PACK),
-        lapse=blank(PACK),
+        elapsed=blank(PACK),
         point=blank(stages, model.inputs, PACK),
         first=blank(stages, model.most_outputs, PACK),
         out=blank(model.most_outputs, PACK),
-        nudged=blank(model.inputs, PACK),
+        perturbed=blank(model.inputs, PACK),
         Z=blank(stages, nz, columns, PACK),
-        slope=blank(n + 1, columns, PACK),
+        rate_jacobian=blank(n + 1, columns, PACK),
         step=blank(n + 1, columns, PACK),
         adjoint=blank(2, n + 1, PACK),
         weight=blank(model.most_outputs, PACK),
@@ -116,7 +116,7 @@ def allocate_stages(model: Model, grid: Grid) -> Stages:
 
 @kernel
 def fill_constants(E: Expansion, work: Stages) -> None:
-    """Into new arrays: the entries that no trajectory changes, and a scale of one."""
+    """Initialises new arrays: the entries that no trajectory changes, and a scale of one."""
     n, nz = E.model.n, E.model.n + E.model.m
     for j in range(len(E.T)):
         for a in range(n, nz):
@@ -143,10 +143,10 @@ def _add_row(target: Pack, weight: Pack, source: Pack, size: int) -> None:
 
 
 def _evaluate_near(E: Expansion, work: Stages, part: int, count: int, point: Matrix, out: Matrix) -> None:
-    """A part at `point`, or just beside it where that is singular."""
+    """Evaluates a part of the model at `point`, or at a perturbed point where the result is not finite."""
     evaluate(E.model, part, point, out, 1)
-    values, z, nudged = one_pack(out), one_pack(point), one_pack(work.nudged)
-    for side in (HAIR, -HAIR):
+    values, z, perturbed = one_pack(out), one_pack(point), one_pack(work.perturbed)
+    for side in (SINGULARITY_OFFSET, -SINGULARITY_OFFSET):
         probe = splat(0.0)
         for i in range(count):
             probe += 0.0 * values[i]
@@ -154,10 +154,10 @@ def _evaluate_near(E: Expansion, work: Stages, part: int, count: int, point: Mat
         if not any_true(singular):
             return
         for a in range(len(z)):
-            nudged[a] = z[a]
+            perturbed[a] = z[a]
         for a in range(E.model.n + E.model.m):
-            nudged[a] = select(singular, z[a] + side * E.scale[a] * (1.0 + 1.0 / (a + 2)), z[a])
-        evaluate(E.model, part, work.nudged, out, 1)
+            perturbed[a] = select(singular, z[a] + side * E.scale[a] * (1.0 + 1.0 / (a + 2)), z[a])
+        evaluate(E.model, part, work.perturbed, out, 1)
 
 
 def _first_order(E: Expansion, work: Stages, family: Family, point: Matrix, out: Matrix) -> None:
@@ -169,7 +169,10 @@ def _load(E: Expansion, work: Stages, lane: int, j: int) -> None:
     for a in range(nz):
         work.point[0, a, lane] = E.z[j, a]
     work.point[0, nz, lane], work.h[lane] = E.grid.time[j], E.grid.h[j]
-    work.point[0, E.model.inputs - 1, lane], work.lapse[lane] = E.grid.jumping[j], E.grid.h[j] * (1 - E.grid.jumping[j])
+    work.point[0, E.model.inputs - 1, lane], work.elapsed[lane] = (
+        E.grid.jumping[j],
+        E.grid.h[j] * (1 - E.grid.jumping[j]),
+    )
     for i in range(E.smoothing.shape[1]):
         work.point[0, nz + 1 + i, lane] = E.smoothing[E.grid.step_of[j], i]
 
@@ -185,29 +188,31 @@ def _chain_stages(E: Expansion, work: Stages) -> None:
     """Fills `point`, `first`, `Z` and `step`."""
     model, grid, dynamics = E.model, E.grid, E.model.dynamics
     n, nz, columns = model.n, model.n + model.m, work.step.shape[1]
-    start, slope, step = one_pack(work.point[0]), one_pack(work.slope), one_pack(work.step)
+    start, rate_jacobian, step = one_pack(work.point[0]), one_pack(work.rate_jacobian), one_pack(work.step)
     time = start[nz] + 0.0  # a copy, since the first stage's time overwrites it
     _clear(step)
     for s in range(len(grid.nodes)):
         point, Z, first = one_pack(work.point[s]), one_pack(work.Z[s]), one_pack(work.first[s])
         if s:
-            reach, before = grid.nodes[s] * packed(work.lapse)[0], one_pack(work.first[s - 1])
+            stage_offset, before = grid.nodes[s] * packed(work.elapsed)[0], one_pack(work.first[s - 1])
             for a in range(n):
-                point[a] = start[a] + reach * before[a]
+                point[a] = start[a] + stage_offset * before[a]
                 for b in range(columns):
-                    Z[a, b] = reach * slope[a, b]
+                    Z[a, b] = stage_offset * rate_jacobian[a, b]
                 Z[a, a] += 1.0
             for a in range(n, len(point)):
                 point[a] = start[a]
-        point[nz] = time + grid.clock[s] * packed(work.lapse)[0]
+        point[nz] = time + grid.clock[s] * packed(work.elapsed)[0]
         _first_order(E, work, dynamics, work.point[s], work.first[s])
-        _clear(slope)
+        _clear(rate_jacobian)
         for entry in range(len(dynamics.first)):
-            _add_row(slope[dynamics.first[entry, 0]], first[n + 1 + entry], Z[dynamics.first[entry, 1]], columns)
+            _add_row(
+                rate_jacobian[dynamics.first[entry, 0]], first[n + 1 + entry], Z[dynamics.first[entry, 1]], columns
+            )
         for place in range(len(model.noisy_states)):
-            slope[model.noisy_states[place], nz + place] += 1.0
+            rate_jacobian[model.noisy_states[place], nz + place] += 1.0
         for a in range(n + 1):
-            _add_row(step[a], grid.weights[s] * packed(work.h)[0], slope[a], columns)
+            _add_row(step[a], grid.weights[s] * packed(work.h)[0], rate_jacobian[a], columns)
     for a in range(n):
         step[a, a] += grid.carry
 
@@ -258,10 +263,12 @@ def _drift_curvature(E: Expansion, work: Stages, j: int, v: Matrix) -> None:
         for a in range(n + 1):
             weight[a] = grid.weights[s] * packed(work.h)[0] * costate[a]
         if s + 1 < len(grid.nodes):
-            reach, first = grid.nodes[s + 1] * packed(work.lapse)[0], one_pack(work.first[s + 1])
+            stage_offset, first = grid.nodes[s + 1] * packed(work.elapsed)[0], one_pack(work.first[s + 1])
             for entry in range(len(dynamics.first)):
                 if dynamics.first[entry, 1] < n:
-                    weight[dynamics.first[entry, 1]] += reach * first[n + 1 + entry] * later[dynamics.first[entry, 0]]
+                    weight[dynamics.first[entry, 1]] += (
+                        stage_offset * first[n + 1 + entry] * later[dynamics.first[entry, 0]]
+                    )
         for a in range(n + 1):
             later[a] = weight[a]
         weight[n] = splat(0.0)  # the cost's own Hessian is in l_zz
@@ -280,29 +287,31 @@ def _noise(E: Expansion, work: Stages, j: int, stage: int) -> None:
             G[model.noise[entry, 1], a] += root * F[entry] * step[a, nz + model.noise[entry, 2]]
     _store(E.G, j, len(E.T), work.G, model.p, n)
     block = one_pack(work.block)
-    for motion in range(model.multiplicative):
+    for noise in range(model.multiplicative):
         _clear(block)
         for index in range(len(diffusion.first)):
-            entry, slope = diffusion.first[index, 0], root * F[diffusion.outputs + index]
-            if model.noise[entry, 1] == motion:
+            entry, derivative = diffusion.first[index, 0], root * F[diffusion.outputs + index]
+            if model.noise[entry, 1] == noise:
                 for a in range(n):
-                    _add_row(block[a], slope * step[a, nz + model.noise[entry, 2]], Z[diffusion.first[index, 1]], nz)
+                    _add_row(
+                        block[a], derivative * step[a, nz + model.noise[entry, 2]], Z[diffusion.first[index, 1]], nz
+                    )
         for lane in range(min(PACK, len(E.T) - j)):
             for a in range(n):
                 for b in range(nz):
-                    E.G_z[j + lane, motion, a, b] = work.block[a, b, lane]
+                    E.G_z[j + lane, noise, a, b] = work.block[a, b, lane]
 
 
 def _noise_curvature(E: Expansion, work: Stages, j: int, stage: int, S: Stack) -> None:
     """block += Σ (S G_j)·(G_j)_zz."""
     model, n, nz = E.model, E.model.n, E.model.n + E.model.m
     for entry in range(model.diffusion.outputs):
-        motion, place = model.noise[entry, 1], model.noise[entry, 2]
+        noise, place = model.noise[entry, 1], model.noise[entry, 2]
         for lane in range(PACK):
             after, total = min(j + lane + 1, len(E.T)), 0.0
-            for a in range(n if motion < model.multiplicative else 0):
+            for a in range(n if noise < model.multiplicative else 0):
                 for b in range(n):
-                    total += work.step[a, nz + place, lane] * S[after, a, b] * work.G[motion, b, lane]
+                    total += work.step[a, nz + place, lane] * S[after, a, b] * work.G[noise, b, lane]
             work.weight[entry, lane] = total
         one_pack(work.weight)[entry] /= sqrt(packed(work.h)[0])
     _add_hessians(E, work, model.diffusion, stage)
@@ -377,7 +386,10 @@ class Adjoints(Record):
 
 @kernel
 def expand(E: Expansion, work: Stages, adjoints: Adjoints, noisy: int, curved: int) -> None:
-    """Unless `noisy`, G and G_z are left as they were. Unless `curved`, `curvature` is meaningless."""
+    """Fills the derivatives in E along the trajectory `E.z`.
+
+    Unless `noisy`, G and G_z are left as they were. Unless `curved`, `curvature` is meaningless.
+    """
     n, nz, J = E.model.n, E.model.n + E.model.m, len(E.T)
     noise_stage = min(1, len(E.grid.nodes) - 1)
     for group in range(padded(J) // PACK):

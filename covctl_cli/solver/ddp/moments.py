@@ -1,9 +1,9 @@
-"""The linearised closed loop, forward in time: the shift δz of the path, and the covariance of z,
+"""Mean and covariance propagation in the linearised closed loop: the shift δz, and the Lyapunov recursion
 
-    Σ⁺ = T Σ Tᵀ + Σ_j (G_j G_jᵀ + (G_j)_z Σ (G_j)_zᵀ),    with G_j taken on the shifted path,
+    Σ⁺ = T Σ Tᵀ + Σ_j (G_j G_jᵀ + (G_j)_z Σ (G_j)_zᵀ),    with G_j taken on the shifted trajectory z + δz.
 
-where each control step first spreads the state's covariance over z by u = K x. With sensors the gains act on the
-estimate, whose covariance is Σ - P.
+Each control step first extends the state's covariance to z by u = K x. With sensors the gains act on the estimate,
+whose covariance is Σ - P.
 """
 
 from covctl_cli.native.algebra import (
@@ -28,31 +28,31 @@ from covctl_cli.solver.ddp.expansion import Expansion
 class Moments(Record):
     initial: Matrix  # (w, w) the state's covariance
     shift: Matrix  # (J + 1, w) δz
-    costate: Matrix  # (J + 1, w) the value's slope on the shifted path
-    c: Matrix  # (N + 1, C) on the shifted path
-    y: Vector  # (r,) on the shifted path
+    costate: Matrix  # (J + 1, w) the value function's gradient on the shifted trajectory
+    c: Matrix  # (N + 1, C) on the shifted trajectory
+    y: Vector  # (r,) on the shifted trajectory
     Sigma: Stack  # (J + 1, w, w)
-    P: Stack  # (N + 1, w, w); no rows if the state is known
-    channels: Stack  # (N, channels, w) of the error, on the shifted path
-    G: Stack  # (J, p, w) on the shifted path
+    P: Stack  # (N + 1, w, w); empty if the state is known
+    channels: Stack  # (N, channels, w) of the error, on the shifted trajectory
+    G: Stack  # (J, p, w) on the shifted trajectory
     variance: Matrix  # (N + 1, C) of each constraint
     work: Stack
     vector: Vector
 
 
 def allocate_moments(E: Expansion, initial_covariance: Matrix) -> Moments:
-    (points, w), n, rows = E.z.shape, E.model.n, blank(*E.applies.shape)
+    (points, w), n, per_constraint = E.z.shape, E.model.n, blank(*E.applies.shape)
     moments = Moments(
         initial=blank(w, w),
         shift=blank(points, w),
         costate=blank(points, w),
-        c=rows,
+        c=per_constraint,
         Sigma=blank(points, w, w),
         y=blank(len(E.y)),
         P=blank(E.grid.steps + 1 if len(E.errors.Phi) else 0, w, w),
         channels=blank(*E.errors.y.shape),
         G=blank(points - 1, E.model.p, w),
-        variance=rows,
+        variance=per_constraint,
         work=blank(2, w, w),
         vector=blank(w),
     )
@@ -62,7 +62,7 @@ def allocate_moments(E: Expansion, initial_covariance: Matrix) -> Moments:
 
 @kernel
 def shift_path(E: Expansion, path: Value, moments: Moments) -> None:
-    """Where the law in `path` takes the linearised trajectory."""
+    """Linear forward pass: fills `shift`, `costate`, `c` and `y` of `moments` for a full step of the law in `path`."""
     n, m, nz, shift = E.model.n, E.model.m, E.model.n + E.model.m, moments.shift
     for j in range(len(E.z)):
         k = E.grid.step_of[j]
@@ -100,15 +100,15 @@ def _add_image(moments: Moments, image: Matrix, A: Matrix, Sigma: Matrix, rows: 
 def _add_noises(
     E: Expansion, moments: Moments, j: int, image: Matrix, G: Matrix, G_z: Stack, shifted: Matrix, rows: int
 ) -> None:
-    """Adds the covariance of these noises, and leaves their values on the shifted path in `shifted`."""
+    """Adds the covariance of these noises, and leaves their values on the shifted trajectory in `shifted`."""
     n, nz = E.model.n, E.model.n + E.model.m
-    for motion in range(len(G)):
-        copy_vector(shifted[motion], G[motion])
-        if motion < len(G_z):
+    for noise in range(len(G)):
+        copy_vector(shifted[noise], G[noise])
+        if noise < len(G_z):
             for a in range(n):
-                shifted[motion, a] += dot(G_z[motion, a], moments.shift[j], nz)
-            _add_image(moments, image, G_z[motion], moments.Sigma[j], rows, nz, True)
-        add_outer(image, 1.0, shifted[motion], n)
+                shifted[noise, a] += dot(G_z[noise, a], moments.shift[j], nz)
+            _add_image(moments, image, G_z[noise], moments.Sigma[j], rows, nz, True)
+        add_outer(image, 1.0, shifted[noise], n)
 
 
 def _close_loop_on_estimate(E: Expansion, moments: Moments, K: Matrix, k: int) -> None:
@@ -128,7 +128,7 @@ def _close_loop_on_estimate(E: Expansion, moments: Moments, K: Matrix, k: int) -
 
 @kernel
 def propagate(E: Expansion, gains: Value, moments: Moments, dither: float) -> float:
-    """Fills `Sigma`, `G` and `variance` under the gains, and returns what the spread adds to the cost.
+    """Fills `Sigma`, `G` and `variance` under the gains, and returns what the covariance adds to the expected cost.
 
     Each control also gets noise of its own, of covariance `dither` Q_uu⁻¹.
     """
@@ -159,25 +159,26 @@ def propagate(E: Expansion, gains: Value, moments: Moments, dither: float) -> fl
 
 
 class Response(Record):
-    """How some outputs answer a small change in z at each substep, with the loop closed after it.
+    """The closed-loop sensitivity of some outputs to a small change in z at each substep, by an adjoint recursion.
 
-    On entry `Psi` holds each output's own slope, at the substep where it is taken.
+    On entry `Psi` holds each output's own gradient, at the substep where it is taken.
     """
 
     Psi: Stack  # (J + 1, w, r padded), transposed; at a control step the feedback there is not yet applied
-    closed: Matrix  # (w, r padded), to the state at the start
+    closed: Matrix  # (w, r padded), the sensitivity to the initial state
 
 
-def allocate_response(E: Expansion, slopes: Matrix, steps: Indices) -> Response:
-    """For outputs that have these slopes, in x or in z, at these grid times."""
-    (points, w), (r, size) = E.z.shape, slopes.shape
+def allocate_response(E: Expansion, jacobian: Matrix, steps: Indices) -> Response:
+    """For r outputs with this Jacobian, (r, n) in x or (r, n + m) in z, taken at the grid times `steps` (r,)."""
+    (points, w), (r, size) = E.z.shape, jacobian.shape
     response = Response(Psi=blank(points, w, padded(r)), closed=blank(w, padded(r)))
-    response.Psi[E.grid.first[steps], :size, range(r)] = slopes
+    response.Psi[E.grid.first[steps], :size, range(r)] = jacobian
     return response
 
 
 @kernel
 def respond(E: Expansion, gains: Value, response: Response) -> None:
+    """Fills `response` by one backward sweep under the feedback in `gains`."""
     n, m, nz = E.model.n, E.model.m, E.model.n + E.model.m
     Psi, closed, r = response.Psi, response.closed, response.Psi.shape[2]
     copy_matrix(closed, Psi[len(E.T)], n)

@@ -16,9 +16,9 @@ class Rollouts(Record):
     lanes: Lanes  # its `cost` is each rollout's
     start: Vector
     bounds: Matrix  # (2, m) the controls are clipped to these
-    shift: Matrix  # (J + 1, w) of the linearised trajectory, by a full step
+    shift: Matrix  # (J + 1, w) δz of the linearised trajectory under a full step
     alpha: Vector
-    noise: Vector  # the rise in ½ Σ G_jᵀ S G_j, with G linearised
+    noise: Vector  # the increase in the noise cost ½ Σ G_jᵀ S G_j, with G linearised
     z: Stack  # (4, J + 1, w)
     gap: Stack  # (4, N, w)
     c: Stack  # (4, N + 1, C)
@@ -51,18 +51,18 @@ def _record(rollouts: Rollouts, j: int, size: int) -> None:
             rollouts.z[lane, j, a] = rollouts.lanes.z[a, lane]
 
 
-def _price_noise(E: Expansion, G: Matrix, G_z: Stack, S: Matrix, rollouts: Rollouts, j: int) -> None:
+def _add_noise_cost(E: Expansion, G: Matrix, G_z: Stack, S: Matrix, rollouts: Rollouts, j: int) -> None:
     n, z, change = E.model.n, one_pack(rollouts.lanes.z), one_pack(rollouts.change)
-    for motion in range(len(G_z)):
+    for noise_input in range(len(G_z)):
         for a in range(n):
             change[a] = splat(0.0)
             for b in range(n + E.model.m):
-                change[a] += G_z[motion, a, b] * (z[b] - E.z[j, b])
-        rise = splat(0.0)
+                change[a] += G_z[noise_input, a, b] * (z[b] - E.z[j, b])
+        increase = splat(0.0)
         for a in range(n):
             for b in range(n):
-                rise += change[a] * S[a, b] * (G[motion, b] + 0.5 * change[b])
-        packed(rollouts.noise)[0] += rise
+                increase += change[a] * S[a, b] * (G[noise_input, b] + 0.5 * change[b])
+        packed(rollouts.noise)[0] += increase
 
 
 def _jump_to_node(E: Expansion, rollouts: Rollouts, k: int) -> None:
@@ -78,6 +78,10 @@ def _jump_to_node(E: Expansion, rollouts: Rollouts, k: int) -> None:
 
 @kernel
 def roll_out(E: Expansion, value: Value, noise: Value, rollouts: Rollouts) -> None:
+    """Fills `rollouts` about `E.z`, under the law in `value`, at each step length in `rollouts.alpha`.
+
+    The noise cost is weighed by the value function in `noise`.
+    """
     model, grid, lanes = E.model, E.grid, rollouts.lanes
     n, m, z = model.n, model.m, packed(lanes.z)
     for a in range(n):
@@ -100,11 +104,11 @@ def roll_out(E: Expansion, value: Value, noise: Value, rollouts: Rollouts) -> No
                 for i in range(model.constraints.outputs):
                     rollouts.c[lane, k, i] = lanes.out[i, lane] if E.applies[k, i] else 0.0
         if k < len(E.errors.Phi):
-            _price_noise(E, E.errors.y[k], E.errors.Z[k], noise.M[k + 1], rollouts, j)
+            _add_noise_cost(E, E.errors.y[k], E.errors.Z[k], noise.M[k + 1], rollouts, j)
         for at in range(j, grid.first[min(k + 1, grid.steps)]):
             begin_substep(model, grid, lanes, at)
             _record(rollouts, at, n + m)
-            _price_noise(E, E.G[at], E.G_z[at], noise.V[at + 1], rollouts, at)
+            _add_noise_cost(E, E.G[at], E.G_z[at], noise.V[at + 1], rollouts, at)
             advance(model, grid, lanes, 1, False)
         if E.shooting.multiple and k < grid.steps:
             _jump_to_node(E, rollouts, k)
@@ -114,7 +118,7 @@ def roll_out(E: Expansion, value: Value, noise: Value, rollouts: Rollouts) -> No
 
 @kernel
 def halve_substeps(E: Expansion, rollouts: Rollouts) -> None:
-    """Adds to `errors` how far each substep's end would move if it were taken in two halves."""
+    """Step-doubling error estimate: adds to `errors` how far each substep's end moves if it is taken in two halves."""
     model, grid, lanes, J = E.model, E.grid, rollouts.lanes, len(E.T)
     n, nz = model.n, model.n + model.m
     for group in range(padded(J) // PACK):

@@ -1,4 +1,7 @@
-"""Natural sizes for every variable and for the cost, read off an expansion, so that units change nothing."""
+"""Automatic scaling: a typical size of each variable, each constraint and the cost, read from an expansion.
+
+It makes the solver independent of the problem's units.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,14 +14,14 @@ from covctl_cli.solver.plant import Plant
 
 SMALL_SHARE = 0.01  # of a variable's range or size: its scale, if it does not act on the target
 MAX_OWN_SIZES = 10.0  # a state's scale is at most this many times its own size, however weakly it acts on the target
-MAX_CONTROL_COST = 1e4  # in unit costs, for one scale of a control. Less damps a weak control's steps more.
+MAX_CONTROL_COST = 1e4  # in unit costs, for a change of a control by its scale. Less damps a weak control's steps more.
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
     z: Array  # (n + m,) a change that, held throughout, moves some targeted output by its target deviation
     unit_cost: float  # about what such a change costs
-    c: Array  # (C,) what it does to each row
+    c: Array  # (C,) how much such a change moves each constraint
 
     def metric(self, steps: int) -> Array:
         """A weight on each variable's change at each step, at which one scale throughout costs about one unit."""
@@ -26,8 +29,8 @@ class Scales:
 
 
 class Sizes(Record):
-    deviations: Vector  # (r,) the targets'
-    first_deviations: Vector  # (n,) with the next, for what does not act on the target
+    deviations: Vector  # (r,) the targets' standard deviations
+    first_deviations: Vector  # (n,) the initial ones; with `ranges`, they size what does not act on the target
     ranges: Vector  # (m,)
     z: Vector  # (n + m,)
     c: Vector  # (C,)
@@ -37,7 +40,7 @@ class Sizes(Record):
 
 
 def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
-    """Fills `influence`, and the rows of `work` with the cost's curvature and slope, and the variables' size."""
+    """Fills `influence`, and the rows of `work` with the cost's curvature and gradient, and the variables' size."""
     n, nz, influence = E.model.n, E.model.n + E.model.m, sizes.influence
     for j in range(len(E.z)):
         for b in range(nz):
@@ -49,13 +52,13 @@ def _sum_over_path(E: Expansion, sizes: Sizes) -> None:
                 change = abs(E.T[j, a, b] - (1.0 if a == b else 0.0))
                 influence[a, b] += change if change < math.inf else 0.0
     for a in range(n):
-        memory = 1.0 / max(1.0, influence[a, a])  # a fast mode forgets
+        memory = 1.0 / max(1.0, influence[a, a])  # an input to a fast mode decays instead of accumulating
         for b in range(nz):
             influence[a, b] *= 0.0 if a == b else memory
 
 
 def _start_at_target(E: Expansion, sizes: Sizes) -> None:
-    """Infinite for a variable that is in no output."""
+    """Scales each variable by the targeted outputs that depend on it directly; infinite if there are none."""
     for a in range(len(sizes.z)):
         sizes.z[a] = math.inf
         for i in range(len(sizes.deviations)):
@@ -63,8 +66,8 @@ def _start_at_target(E: Expansion, sizes: Sizes) -> None:
                 sizes.z[a] = sizes.deviations[i] / abs(E.y_x[i, a])
 
 
-def _spread_from_target(sizes: Sizes) -> None:
-    """A variable's scale is what moves a state one link nearer the target by that state's own."""
+def _propagate_from_target(sizes: Sizes) -> None:
+    """Scales the other variables, breadth first: by the change that moves an already scaled state by its scale."""
     influence, scale = sizes.influence, sizes.z
     for _ in range(len(scale)):
         found = False
@@ -85,21 +88,21 @@ def _spread_from_target(sizes: Sizes) -> None:
             scale[b] = SMALL_SHARE * size if size > 0.0 else math.inf
 
 
-def _own_spread(E: Expansion, sizes: Sizes, a: int) -> float:
-    """The largest of a state's first deviation, the noise that it collects, and a share of its range."""
+def _own_deviation(E: Expansion, sizes: Sizes, a: int) -> float:
+    """The largest of a state's initial deviation, the noise that it accumulates, and a share of its range."""
     variance, low, high = 0.0, math.inf, -math.inf
     for j in range(len(E.T)):
         low, high = min(low, E.z[j, a]), max(high, E.z[j, a])
-        for motion in range(E.G.shape[1]):
-            variance += E.G[j, motion, a] * E.G[j, motion, a]
+        for noise in range(E.G.shape[1]):
+            variance += E.G[j, noise, a] * E.G[j, noise, a]
     return max(max(sizes.first_deviations[a], math.sqrt(variance)), SMALL_SHARE * (high - low))
 
 
 def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
     """A state that barely acts on the target would get a vast scale, or none. Its own size bounds that.
 
-    The own size is its spread, or what the variables that drive it make of theirs. It is passed on from the controls,
-    one link at a time, so a weak state that is a control's only way to the target keeps its scale.
+    The own size is its deviation, or the change that its driving variables cause at their own sizes. It is propagated
+    from the controls one link at a time, so a weak state that is a control's only way to the target keeps its scale.
     """
     n, scale, own = E.model.n, sizes.z, sizes.own
     for a in range(n, len(scale)):
@@ -112,7 +115,7 @@ def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
                     driven += sizes.influence[a, b] * max(own[b], 0.0)
                 if driven > 0.0 or sweep == n:
                     # Negative, so as not to count before the next sweep.
-                    own[a] = -min(scale[a], max(driven, _own_spread(E, sizes, a)))
+                    own[a] = -min(scale[a], max(driven, _own_deviation(E, sizes, a)))
         for a in range(n):
             own[a] = abs(own[a])
     for a in range(n):
@@ -126,13 +129,16 @@ def _bound_weak_states(E: Expansion, sizes: Sizes) -> None:
             scale[a] = min(scale[a], MAX_OWN_SIZES * own[a])
 
 
-def _cheapest(sizes: Sizes, row: int, start: int, stop: int) -> float:
-    """The least that one scale of these variables costs, by the cost's curvature (row 0) or slope; 0 if none does."""
-    least = math.inf
+def _min_cost(sizes: Sizes, row: int, start: int, stop: int) -> float:
+    """The smallest positive cost of changing one of these variables by its scale; 0 if all are free.
+
+    The cost is judged by its curvature if `row` is 0, and by its gradient if `row` is 1.
+    """
+    smallest = math.inf
     for a in range(start, stop):
         cost = sizes.work[row, a] * sizes.z[a] * (1.0 if row else sizes.z[a])
-        least = min(least, cost) if cost > 0.0 else least
-    return least if least < math.inf else 0.0
+        smallest = min(smallest, cost) if cost > 0.0 else smallest
+    return smallest if smallest < math.inf else 0.0
 
 
 @kernel
@@ -141,10 +147,10 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
     n, nz, scale = E.model.n, E.model.n + E.model.m, sizes.z
     _sum_over_path(E, sizes)
     _start_at_target(E, sizes)
-    _spread_from_target(sizes)
+    _propagate_from_target(sizes)
     _bound_weak_states(E, sizes)
-    of_controls = _cheapest(sizes, 0, n, nz) or _cheapest(sizes, 1, n, nz)
-    unit_cost = of_controls or _cheapest(sizes, 0, 0, n) or _cheapest(sizes, 1, 0, n) or 1.0
+    of_controls = _min_cost(sizes, 0, n, nz) or _min_cost(sizes, 1, n, nz)
+    unit_cost = of_controls or _min_cost(sizes, 0, 0, n) or _min_cost(sizes, 1, 0, n) or 1.0
     for a in range(nz):
         if a >= n and 0.0 < sizes.work[0, a] < math.inf:
             # A control that barely acts here, as a wheel's angle at rest, is sized by its cost instead.
@@ -163,6 +169,7 @@ def find_scales(E: Expansion, sizes: Sizes) -> float:
 
 
 def scales_of(plant: Plant, E: Expansion) -> Scales:
+    """Returns the scales along the trajectory that E was last expanded about, and sets `E.scale`."""
     n, nz = E.model.n, E.model.n + E.model.m
     sizes = Sizes(
         deviations=plant.targets.deviations,

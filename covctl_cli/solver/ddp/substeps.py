@@ -1,4 +1,4 @@
-"""How finely the `sde` scheme cuts each control step."""
+"""Step-size control for the `sde` scheme: the substeps in each control step, by stability and by step doubling."""
 
 from dataclasses import dataclass
 
@@ -15,32 +15,34 @@ from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.plant import Plant
 
-BIAS = 0.15  # of the tolerance, left to the integrator. Less takes more substeps, in every sampled path too.
+BIAS = 0.15  # the integrator's share of the tolerance. Less takes more substeps, in every sampled path too.
 MAX_BYTES = 4e8  # in one workspace
-MAX_IN_ALL = 50_000  # past this, sampling takes minutes
-STABLE_STEP = 1.8  # the longest substep, in time constants of the fastest mode. The rule is stable up to 2.8.
-MAX_GROWTH = 8.0  # at a time, since an error estimate that large is not to be trusted
-MAX_EVEN_GROWTH = 3.0  # the same for all steps at once, where overshooting is dearer
-SAFETY = 1.1  # on a growth, so that one is enough
-HOPELESS = 16  # substeps; a trajectory that is still not finite is not so for want of more
-MIN_DEVIATION = 0.1  # of a constraint's largest: errors where its spread is smaller are measured against this
-CONSTRAINT_DRIFT = 0.3  # the weight of an error in a constraint's mean, which sampling corrects, beside the target's
+MAX_TOTAL_SUBSTEPS = 50_000  # past this, sampling takes minutes
+STABLE_STEP = 1.8  # the longest substep, in time constants of the fastest mode. RK4 is stable up to 2.8.
+MAX_GROWTH = 8.0  # of the substep count in one refinement, since so large an error estimate is unreliable
+MAX_EVEN_GROWTH = 3.0  # the same for all steps at once, where overshooting is costlier
+SAFETY = 1.1  # a factor on the growth, so that one refinement is enough
+DIVERGED_SUBSTEPS = 16  # per step; if a trajectory is still not finite with this many, more will not help
+MIN_DEVIATION = 0.1  # of a constraint's largest deviation: a floor on the unit that its errors are measured in
+# The weight of an error in a constraint's mean (which sampling corrects), relative to one in a target's.
+CONSTRAINT_DRIFT = 0.3
 
 
 def max_substeps(plant: Plant) -> int:
-    """Over the whole horizon."""
+    """Returns the limit on the number of substeps over the whole horizon."""
     problem, model = plant.problem, plant.model
     each = 8 * padded(model.n + model.m) ** 2 * (7 + model.multiplicative)
-    return max(problem.steps, int(min(MAX_BYTES / each, MAX_IN_ALL)) * (problem.scheme == "sde"))
+    return max(problem.steps, int(min(MAX_BYTES / each, MAX_TOTAL_SUBSTEPS)) * (problem.scheme == "sde"))
 
 
 def affordable(plant: Plant, substeps: Array | Indices) -> Indices:
-    """Rounded up, and scaled down if they are more than the most."""
-    wanted, most = np.ceil(substeps).clip(1, MAX_IN_ALL), max_substeps(plant)
-    return (wanted if wanted.sum() <= most else np.maximum(wanted * most // wanted.sum(), 1)).astype(np.int64)
+    """Returns `substeps` (N,) rounded up, and scaled down if their sum exceeds `max_substeps`."""
+    wanted, limit = np.ceil(substeps).clip(1, MAX_TOTAL_SUBSTEPS), max_substeps(plant)
+    return (wanted if wanted.sum() <= limit else np.maximum(wanted * limit // wanted.sum(), 1)).astype(np.int64)
 
 
 def stable_grid(plant: Plant, fastest_rate: float) -> Grid:
+    """Returns a grid on which the integrator is stable for a mode of this rate, as far as `max_substeps` allows."""
     problem = plant.problem
     lengths = problem.dt if problem.grid is None else np.diff(problem.grid)
     return grid_of(problem, affordable(plant, np.full(problem.steps, fastest_rate / STABLE_STEP) * lengths))
@@ -51,7 +53,7 @@ class FastModes:
     """The fastest mode at the start of each control step."""
 
     rates: Array
-    states: Indices  # the one that takes most part in it
+    states: Indices  # the state that takes the largest part in it
 
     @classmethod
     def along(cls, plant: Plant, reference: Reference) -> "FastModes":
@@ -99,15 +101,15 @@ def accurate_grid(workspace: Workspace, law: Reference, P: Array | None = None) 
     coarse = _predict(workspace, law, P)
     errors = None if P is None else workspace.E.errors
     fine = _predict(Workspace(plant, grid_of(plant.problem, 2 * grid.substeps), errors), law, P)
-    if not np.isfinite(fine.cost) and grid.substeps.min() >= HOPELESS:
+    if not np.isfinite(fine.cost) and grid.substeps.min() >= DIVERGED_SUBSTEPS:
         return grid
     size = fine.covariance.diagonal().max(initial=1.0)
     drift = np.linalg.norm((coarse.mean - fine.mean) / fine.units) / size**0.5
     # The factor makes it Richardson's estimate.
     noise = 4 / 3 * np.abs(coarse.covariance - fine.covariance).sum(axis=0).max(initial=0.0) / size
     if fine.c.size:
-        least = MIN_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
-        unit = np.maximum(fine.deviation, least)
+        floor = MIN_DEVIATION * fine.deviation.max(axis=0) + 1e-6 * np.abs(fine.c).max(axis=0) + 1e-300
+        unit = np.maximum(fine.deviation, floor)
         drift = max(drift, CONSTRAINT_DRIFT * (np.abs(coarse.c - fine.c) / unit).max())
         noise = max(noise, (np.abs(coarse.deviation - fine.deviation) / unit).max())
     noise = max(noise, abs(coarse.cost - fine.cost) / (abs(fine.cost) + 1e-300))

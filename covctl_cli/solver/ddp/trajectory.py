@@ -18,7 +18,7 @@ class Trajectory:
     c: Array  # (N + 1, C)
     y: Array  # (r,)
     smoothing: Array  # (N + 1, 2 kinks) of the model that it obeys
-    costate: Array  # (J + 1, w) the latest estimate of the value's slope
+    costate: Array  # (J + 1, w) the latest estimate of the value function's gradient
 
     @property
     def nodes(self) -> Array:
@@ -39,7 +39,7 @@ class Reference:
     K: Array | float = 0.0  # (N, m, n)
 
     def on_steps(self, steps: int) -> "Reference":
-        """Stretched onto another even grid."""
+        """Returns this reference resampled onto a uniform grid of `steps` steps."""
         if steps == len(self.u):
             return self
         K = resampled(self.K, steps, held=True) if isinstance(self.K, np.ndarray) else self.K
@@ -47,7 +47,10 @@ class Reference:
 
 
 def resampled(values: Array, count: int, held: bool = False) -> Array:
-    """Values on an even grid, on one of `count` points over the same span. Those `held` stand for a step each."""
+    """Linearly interpolates `values` from a uniform grid onto one of `count` points over the same span.
+
+    If `held`, each value stands for a whole step, and is placed at its midpoint.
+    """
     place = (np.arange(count) + 0.5) * (len(values) / count) - 0.5 if held else np.linspace(0, len(values) - 1, count)
     place = place.clip(0, len(values) - 1)
     below = place.astype(int)

@@ -1,4 +1,4 @@
-"""The compiled passes, bound to one plant, one grid and one set of work arrays. Each stage makes its own."""
+"""The compiled DDP passes, bound to one plant, one grid and one set of work arrays. Each stage makes its own."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ NO_ERRORS = allocate_errors(0, 0)
 
 
 def pass_work(plant: Plant, substeps: int) -> float:
-    """Of one expansion with its passes, over this many substeps in all, in the budget's units."""
+    """Returns the work of one expansion with its passes, over this many substeps in all, in the budget's units."""
     w = padded(plant.model.n + plant.model.m)
     return substeps * (w**3 + 30 * w**2 + 500 * len(plant.inequalities.intersample_sources))
 
@@ -59,7 +59,7 @@ class Workspace:
         self.pass_work = pass_work(plant, len(E.z) - 1)
 
     def take(self, trajectory: Trajectory, nu: Array | float = 0.0) -> None:
-        """Makes `trajectory`, which must lie on this grid, the one in hand."""
+        """Makes `trajectory`, which must lie on this grid, the current one."""
         self.E.z[:], self.E.c[:], self.E.smoothing[:] = trajectory.z, trajectory.c, trajectory.smoothing
         self.E.y[:], self.adjoints.v[:], self.adjoints.nu[:] = trajectory.y, trajectory.costate, nu
 
@@ -69,11 +69,12 @@ class Workspace:
         expand_all(self.passes, noisy, curved)
 
     def scales_along(self, trajectory: Trajectory) -> Scales:
-        """Leaves `trajectory` in hand, and expanded but for its curvature."""
+        """Returns the scales along `trajectory`, and leaves it current, expanded except for its curvature."""
         self.expand(trajectory, curved=False)
         return scales_of(self.plant, self.E)
 
     def current(self, cost: float) -> Trajectory:
+        """Returns a copy of the current trajectory, whose cost the caller supplies."""
         E, costate = self.E, self.adjoints.v.copy()
         return Trajectory(
             grid=self.grid,
@@ -86,8 +87,8 @@ class Workspace:
         )
 
     def descent(self, targets: Targets, cost: float, scales: Scales, max_curvature: float = 1.0) -> Descent:
-        """For the trajectory in hand, which costs `cost`, with every multiplier and penalty at zero."""
-        r, rows = len(targets), blank(*self.E.applies.shape)
+        """Returns a `Descent` from the current trajectory, which costs `cost`. Multipliers and penalties are zero."""
+        r, per_constraint = len(targets), blank(*self.E.applies.shape)
         self.E.scale[: self.n + self.m] = scales.z
         return Descent(
             passes=self.passes,
@@ -99,9 +100,9 @@ class Workspace:
             W=targets.whitening @ self.E.y_x,
             lam=blank(r),
             Q=blank(padded(r or 1), padded(r or 1)),
-            nu=rows,
-            ceiling=rows,
-            weight=blank(rows[1]),
+            nu=per_constraint,
+            ceiling=per_constraint,
+            weight=blank(per_constraint[1]),
             units=scales.c.copy(),
             y=blank(r),
             miss=blank(r),
@@ -114,11 +115,12 @@ class Workspace:
         return backward_pass(self.E, value, self.gains, kappa, first_step) == SUCCESS
 
     def roll_out(self, lengths: Sequence[float] | float) -> None:
-        """Fills `rollouts`, from the trajectory in hand under the path pass's law."""
+        """Fills `rollouts`, from the current trajectory under the path pass's law."""
         self.rollouts.alpha[:] = lengths
         roll_out(self.E, self.path, self.gains, self.rollouts)
 
     def rollout(self, lane: int) -> Trajectory:
+        """Returns a copy of one of the last four rollouts, with its inter-sample constraints evaluated."""
         rollouts = self.rollouts
         if len(self.plant.inequalities.intersample_sources):
             measure_intersample(self.E, self.passes.intersample, rollouts, lane)
@@ -146,14 +148,14 @@ class Workspace:
         return self._roll_out_about(reference, smoothing)
 
     def connect(self, reference: Reference, smoothing: Array | float = 0.0) -> Trajectory:
-        """Multiple shooting: the trajectory through the reference's states, whose gaps are left in hand."""
+        """Multiple shooting: the trajectory through the reference's states, whose gaps are left in `E.gap`."""
         self.E.shooting.multiple, self.moments.shift[:] = 1.0, 0.0
         trajectory = self._roll_out_about(Reference(x=reference.x, u=reference.u), smoothing)
         self.E.gap[:] = self.rollouts.gap[0]
         return trajectory
 
     def reference(self, trajectory: Trajectory, K: Array | float = 0.0) -> Reference:
-        """Of a trajectory on any substeps."""
+        """Returns the grid-time states and controls of a trajectory on any substeps, with the feedback K."""
         z = trajectory.nodes
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
@@ -162,56 +164,59 @@ class Workspace:
         return Reference(x=z[:, : self.n], u=z[:-1, self.n : self.n + self.m], K=K)
 
     def feedback(self, value: Value) -> Array:
+        """Returns a copy of a pass's gains K, (N, m, n)."""
         return value.K[:, : self.m, : self.n].copy()
 
     def integration_errors(self) -> Array:
-        """(N, n) of each step of the trajectory in hand."""
+        """Returns (N, n): the estimated integration error in each step of the current trajectory."""
         self.rollouts.errors[:] = 0.0
         halve_substeps(self.E, self.rollouts)
         return self.rollouts.errors
 
     def linearise_loop(self, reference: Reference) -> Trajectory:
-        """Follows a feedback law on the exact model, and leaves it in `gains` with the expansion along the way."""
+        """Simulates a feedback law without smoothing, expands about the result and returns it. K is left in `gains`."""
         trajectory = self.follow(reference)
         self.expand(trajectory, curved=False)
         self.gains.K[:, : self.m, : self.n] = reference.K
         return trajectory
 
     def propagate(self) -> float:
-        """Fills `moments` under `gains`, about the trajectory in hand. Returns what the spread adds to the cost."""
+        """Fills `moments` under `gains`, about the current trajectory. Returns what the covariance adds to the cost."""
         self.moments.shift[:] = 0.0
         return propagate(self.E, self.gains, self.moments, 0.0)
 
     def target_jacobian(self) -> Array:
-        """(r, n) of each whitened output in the state at its time, on the trajectory last expanded."""
+        """(r, n): the gradient of each whitened output in the state at its time, on the trajectory last expanded."""
         return self.plant.targets.whitening @ self.E.y_x[:, : self.n]
 
     def target_covariance(self) -> Array:
-        """(r, r) whitened, under the moments in hand; zero between targets."""
+        """(r, r) whitened, under the current moments; zero between targets."""
         return self.plant.targets.covariance(self.target_jacobian(), self.covariances())
 
     def covariances(self) -> Array:
-        """(N + 1, w, w) of z at the grid times, under the moments in hand."""
+        """(N + 1, w, w) of z at the grid times, under the current moments."""
         return self.moments.Sigma.take(self.grid.first, axis=0)
 
     def estimate_covariances(self) -> Array:
-        """(N, n, n) of what the gains act on, under the moments in hand."""
+        """(N, n, n) of the state estimate that the gains act on, under the current moments."""
         Sigma, P = self.moments.Sigma[self.grid.first[:-1], : self.n, : self.n], self.moments.P
         return Sigma - P[:-1, : self.n, : self.n] if len(P) else Sigma
 
-    def response(self, slopes: Array, steps: Indices | None = None) -> Response:
-        """By default the outputs are at the times of the targets'."""
-        response = allocate_response(self.E, slopes, self.E.outputs.step if steps is None else steps)
+    def response(self, jacobian: Array, steps: Indices | None = None) -> Response:
+        """Returns the closed-loop sensitivities of outputs with this Jacobian at `steps` (by default, the targets')."""
+        response = allocate_response(self.E, jacobian, self.E.outputs.step if steps is None else steps)
         respond(self.E, self.gains, response)
         return response
 
     def gramians(self, W: Array) -> tuple[Array, Array]:
-        """For each step, as the outputs see them: g_u Q_uu⁻¹ g_uᵀ, and the spread that the feedback acts on.
+        """Returns two stacks (N, r, r), both mapped through the closed loop to the outputs with Jacobian W.
 
-        This is the compiled way, under `gains`. `matrix_free.loop.Loop` has it for any feedback, over whole steps.
+        The first is each step's term g_u Q_uu⁻¹ g_uᵀ of the controllability Gramian, and the second is the covariance
+        that its feedback acts on. This is compiled, and uses `gains`. `matrix_free.loop.Loop` computes the same for any
+        feedback, over whole steps.
         """
         n, m, starts = self.n, self.m, self.grid.first[:-1]
         Psi = self.response(W).Psi[starts, :, : len(W)]
-        reach = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]
+        to_input = self.gains.R[:, :m, :m] @ Psi[:, n : n + m]
         closed = Psi[:, :n] + self.gains.K[:, :m, :n].mT @ Psi[:, n : n + m]
-        return reach.mT @ reach, closed.mT @ self.estimate_covariances() @ closed
+        return to_input.mT @ to_input, closed.mT @ self.estimate_covariances() @ closed
