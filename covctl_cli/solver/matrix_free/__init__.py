@@ -1,5 +1,6 @@
-"""Newton systems with too many multipliers to form: a spread of a hundred states, or thousands of binding steps.
+"""Matrix-free Newton systems, for the covariance of a hundred states or for thousands of active constraints.
 
-Their matrix is J Jᵀ, where J says how the constrained moments of the linearised loop answer a change of its policy.
-Here it is only ever multiplied by, in a time that is linear in the steps. Noise is taken as additive.
+Their matrix is J Jᵀ, where J is the Jacobian of the linearised closed loop's constrained moments with respect to its
+policy. It is never formed: only products with it are, in a time that is linear in the steps. Noise is taken as
+additive.
 """

@@ -1,7 +1,7 @@
 """Solves (C + D) x = b, where C is the covariance of a process's outputs under white inputs, and D is diagonal.
 
-A Kalman filter that reads the outputs with variances D is a Cholesky factorisation of C + D, in a time that is linear
-in their number.
+This is the innovations algorithm: a Kalman filter that measures the outputs with noise variances D computes a Cholesky
+factorisation of C + D, in a time that is linear in their number.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Innovations(Record):
 
 
 def allocate_innovations(process: Process) -> Innovations:
-    outputs, w = process.slopes.shape
+    outputs, w = process.gradients.shape
     return Innovations(
         process=process,
         variances=blank(outputs),
@@ -44,8 +44,8 @@ def factorise(F: Innovations) -> None:
             for b in range(size):
                 P[a, b] = P[b, a] = 1.0 if a == b and a >= n else 0.0
         for j in range(process.first[k], process.first[k + 1]):
-            apply(vector, P, process.slopes[j], size, size, False)
-            F.variances[j] += max(dot(vector, process.slopes[j], size), 0.0)
+            apply(vector, P, process.gradients[j], size, size, False)
+            F.variances[j] += max(dot(vector, process.gradients[j], size), 0.0)
             for a in range(size):
                 F.gains[j, a] = vector[a] / F.variances[j]
             add_outer(P, -1.0 / F.variances[j], vector, size)
@@ -61,7 +61,7 @@ def solve_factorised(F: Innovations) -> None:
         state[a] = 0.0
     for k in range(len(process.maps) + 1):
         for j in range(process.first[k], process.first[k + 1]):
-            F.x[j] -= dot(process.slopes[j], state, size)
+            F.x[j] -= dot(process.gradients[j], state, size)
             add_vector(state, F.x[j], F.gains[j])
         copy_vector(vector, state)
         for a in range(size):
@@ -72,21 +72,21 @@ def solve_factorised(F: Innovations) -> None:
             apply(state, process.maps[k], vector, size, n, False)
         for j in range(process.first[k + 1] - 1, process.first[k] - 1, -1):
             F.x[j] = F.x[j] / F.variances[j] - dot(F.gains[j], state, size)
-            add_vector(state, F.x[j], process.slopes[j])
+            add_vector(state, F.x[j], process.gradients[j])
 
 
 class OutputCovariance:
     """The sum of the output covariances of two independent processes, as that of one."""
 
-    def __init__(self, maps: tuple[Array, Array], slopes: Array, steps: Indices) -> None:
-        """`slopes` is (outputs, 2, n + m)."""
+    def __init__(self, maps: tuple[Array, Array], gradients: Array, steps: Indices) -> None:
+        """Takes each process's `maps` (N, n, n + m), the outputs' `gradients` (outputs, 2, n + m) and their steps."""
         count, n, size = maps[0].shape
         places = [np.r_[i * n : (i + 1) * n, 2 * n + i * (size - n) : 2 * n + (i + 1) * (size - n)] for i in range(2)]
-        both, both_slopes = np.zeros((count, 2 * n, 2 * size)), np.zeros((len(steps), 2 * size))
+        both, both_gradients = np.zeros((count, 2 * n, 2 * size)), np.zeros((len(steps), 2 * size))
         for i, place in enumerate(places):
-            both[:, i * n : (i + 1) * n, place], both_slopes[:, place] = maps[i], slopes[:, i]
+            both[:, i * n : (i + 1) * n, place], both_gradients[:, place] = maps[i], gradients[:, i]
         self._order = np.argsort(steps, kind="stable")
-        self._filter = allocate_innovations(process_of(both, both_slopes[self._order], steps[self._order]))
+        self._filter = allocate_innovations(process_of(both, both_gradients[self._order], steps[self._order]))
 
     def _in_given_order(self, values: Array) -> Array:
         restored = np.empty(len(values))
@@ -94,13 +94,19 @@ class OutputCovariance:
         return restored
 
     def variances(self) -> Array:
-        """Readings this vague change nothing, so each gain times their variance is the covariance with (x, a)."""
-        vague = 1e100
-        self.inverse(np.full(len(self._order), vague))
-        return self._in_given_order(vague * (self._filter.gains * self._filter.process.slopes).sum(axis=1)).clip(0.0)
+        """Returns the diagonal of C.
+
+        Measurements this noisy change nothing, so each gain times their variance is the output's covariance with (x,
+        a).
+        """
+        huge_variance = 1e100
+        self.inverse(np.full(len(self._order), huge_variance))
+        return self._in_given_order(
+            huge_variance * (self._filter.gains * self._filter.process.gradients).sum(axis=1)
+        ).clip(0.0)
 
     def inverse(self, ridge: Array) -> Callable[[Array], Array]:
-        """Good until the next call."""
+        """Returns a function that solves (C + diag(`ridge`)) x = b. It is valid until the next call."""
         self._filter.variances[:] = ridge[self._order]
         factorise(self._filter)
 
