@@ -1,1 +1,1 @@
-"""The Kalman filter along a trajectory, and how its error answers a change of that trajectory."""
+"""The linearised Kalman filter along a trajectory, and the sensitivity of its error to that trajectory."""

@@ -1,1 +1,4 @@
-"""Stage 2: the linearised problem. `stage.steer` solves it by Newton steps, and `gradient` by the paper's steps."""
+"""Stage 2: covariance steering of the linearised problem.
+
+`stage.steer` solves it by Newton's method on the dual, and `gradient.steer_by_gradient` by dual gradient ascent.
+"""

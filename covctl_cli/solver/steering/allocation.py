@@ -1,7 +1,7 @@
-"""A first share of each joint risk: one back-off for all its faces and steps, at which their risks add up to it.
+"""Initial risk allocation for joint chance constraints, by Boole's inequality, which is conservative.
 
-That is Boole's bound, which is safe. The refinement then moves risk to where it is worth most, and counts the real
-rate.
+All faces and steps of a joint constraint get one back-off, at which their risks add up to the allowed risk. The
+refinement then moves risk to where it saves the most cost, and measures the real violation rate.
 """
 
 from dataclasses import replace
@@ -15,17 +15,20 @@ from covctl_cli.solver.steering.steerer import Steerer
 
 MAX_SOLVES = 5
 CLOSE_ENOUGH = 1.05  # times the risk
-OVERSHOOT = 1.02  # of each cut, since more steps bind as the back-off grows
+OVERSHOOT = 1.02  # on each cut of the risk, since more steps become active as the back-off grows
 
 
 def with_shared_risks(steerer: Steerer, solution: SubproblemSolution) -> SubproblemSolution:
-    """`solution` gives each face the whole risk at each step. A stricter one that is out of reach is not taken."""
-    rows = steerer.plant.inequalities
-    for _ in range(MAX_SOLVES if rows.joints and solution.on_target else 0):
+    """Takes a solution that gives each face the whole risk at each step, and returns one with the risk shared.
+
+    If a stricter subproblem cannot be met, the last solution that could is returned.
+    """
+    inequalities = steerer.plant.inequalities
+    for _ in range(MAX_SOLVES if inequalities.joints and solution.on_target else 0):
         iterate, quantiles = solution.iterate, solution.subproblem.quantiles.copy()
         assert iterate.deviation is not None
-        risks = normal_tail(-iterate.trajectory.c / iterate.deviation) * rows.applies
-        for joint in rows.joints:
+        risks = normal_tail(-iterate.trajectory.c / iterate.deviation) * inequalities.applies
+        for joint in inequalities.joints:
             by_step = risks[:, joint.faces].sum(axis=1)
             excess = (by_step.sum() if joint.over_path else by_step.max()) / joint.risk
             if excess > CLOSE_ENOUGH:

@@ -23,11 +23,11 @@ from covctl_cli.native.record import IndexTable, Indices, Matrix, Record, Stack,
 from covctl_cli.native.simd import PACK, packed, padded
 
 MAX_ITERATIONS = 40
-FEASIBLE = 1e-7  # of the first residual
+FEASIBLE = 1e-7  # the residual at convergence, as a share of the initial one
 SHORTEST_STEP = 1e-8
-FIRST_CUT, LARGEST_CUT = 0.01, 0.3  # by which a step is shortened until it is inside the cone; the cuts double
+FIRST_BACKTRACK, MAX_BACKTRACK = 0.01, 0.3  # the share cut from a step outside the cone; it doubles each time
 MIN_CENTRING = 1e-4
-TO_BOUNDARY, TO_BOUNDARY_IF_FULL = 0.9, 0.995  # of the longest step; nearer converges faster, and can jam
+TO_BOUNDARY, TO_BOUNDARY_IF_FULL = 0.9, 0.995  # fraction to the boundary; nearer converges faster, and can stall
 RIDGE = 1e-12
 Y, SLACK, STEP, SLACK_STEP, RESIDUAL, INVERSE, TRIAL, VECTORS = range(8)
 FIRST, SECOND, GAMMA_INVERSE, FACTOR, FACTOR_INVERSE, MATRICES = range(6)
@@ -37,7 +37,7 @@ class ConeProgram(Record):
     size: int
     entries: int  # of γ
     order: int  # of its semidefinite blocks together
-    pairs: IndexTable  # (row, column) among those, for the first entries
+    pairs: IndexTable  # (row, column) within those blocks, of the entries of γ that lie in them, which come first
     H: Matrix  # padded
     b: Vector
     U: Matrix
@@ -46,7 +46,10 @@ class ConeProgram(Record):
 
 
 def allocate_cone_program(size: int, pairs: IndexTable, bounded: Indices) -> ConeProgram:
-    """For these entries of γ, and as many of ν as make up the size. `bounded` is 1 for a semidefinite block's rows."""
+    """Returns a zeroed program of `size` unknowns: the entries `pairs` of γ, and then ν.
+
+    `bounded` (r,) is 1 for each row of γ that lies in a semidefinite block.
+    """
     order, places = int(bounded.sum()), bounded.cumsum() - 1
     width, square = padded(size), padded(order)
     return ConeProgram(
@@ -63,7 +66,7 @@ def allocate_cone_program(size: int, pairs: IndexTable, bounded: Indices) -> Con
 
 
 def _factor(U: Matrix, size: int) -> None:
-    """Overwrites the upper triangle with its Cholesky factor. A lost pivot drops its unknown."""
+    """Overwrites the upper triangle with its Cholesky factor. An unknown whose pivot is not positive is dropped."""
     rows, packs = packed(U), padded(size) // PACK
     for block in range(packs):
         for q in range(block, packs):
@@ -119,11 +122,11 @@ def _longest_step(P: ConeProgram) -> float:
         for row in (Y, SLACK):
             if V[row + STEP, i] < 0.0:
                 length = min(length, -V[row, i] / V[row + STEP, i])
-    cut = FIRST_CUT
+    cut = FIRST_BACKTRACK
     while P.order and length > 0.1 * SHORTEST_STEP:
         if _inside(P, V[Y], V[STEP], length) and _inside(P, V[SLACK], V[SLACK_STEP], length):
             break
-        length, cut = length * (1.0 - cut), min(2.0 * cut, LARGEST_CUT)
+        length, cut = length * (1.0 - cut), min(2.0 * cut, MAX_BACKTRACK)
     return length
 
 
@@ -180,21 +183,24 @@ def _gap(P: ConeProgram, length: float) -> float:
 
 def _start(P: ConeProgram) -> None:
     """A central point, as large as any one unknown's own optimum. Also gives H enough of a ridge to factor."""
-    V, entries, reach, gamma_scale = P.vectors, P.entries, 1e-150, 0.0
+    V, entries, magnitude, gamma_scale = P.vectors, P.entries, 1e-150, 0.0
     for i in range(P.size):
         V[Y, i] = V[SLACK, i] = V[STEP, i] = V[SLACK_STEP, i] = V[INVERSE, i] = 0.0
         P.H[i, i] *= 1.0 + RIDGE
-        reach = max(reach, (abs(P.b[i]) if i < entries else P.b[i]) / math.sqrt(P.H[i, i]))
+        magnitude = max(magnitude, (abs(P.b[i]) if i < entries else P.b[i]) / math.sqrt(P.H[i, i]))
         gamma_scale += math.log(P.H[i, i]) / len(P.pairs) if i < len(P.pairs) else 0.0
     for i in range(P.size):
         if i >= entries or (i < len(P.pairs) and P.pairs[i, 0] == P.pairs[i, 1]):
             scale = math.sqrt(P.H[i, i] if i >= entries else math.exp(gamma_scale))
-            V[Y, i], V[SLACK, i] = reach / scale, max(reach * scale, -P.b[i] if i >= entries else 0.0)
+            V[Y, i], V[SLACK, i] = magnitude / scale, max(magnitude * scale, -P.b[i] if i >= entries else 0.0)
 
 
 @kernel
 def solve_cone_program(P: ConeProgram, tolerance: float) -> int:
-    """Stops when the objective is within `tolerance` of its least."""
+    """Minimises for `P.H` and `P.b`, to `tolerance` in the objective. Returns the number of iterations.
+
+    The minimiser is left in `P.vectors[Y]`.
+    """
     V, degree, infeasibility = P.vectors, P.order + P.size - P.entries, 1.0
     _start(P)
     for iteration in range(MAX_ITERATIONS):

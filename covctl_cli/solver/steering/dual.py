@@ -1,14 +1,15 @@
-"""The dual function of the linearised problem.
+"""The Lagrangian dual function of the linearised problem, and its gradient.
 
 For multipliers γ and ν, the gain pass and the path pass minimise the Lagrangian exactly, so the dual is concave. Its
-gradient is Cov e - I in γ, and c + margin in ν. A back-off q σ is replaced by q (σ² / 2s + s / 2), which is never
-smaller, is linear in Σ, and equals it once s has settled at σ. The multipliers are tied to a centre by a weak proximal
-term, so that the dual has a maximum even where the linearised problem is infeasible.
+gradient is Cov e - I in γ, and c + margin in ν. A back-off q σ is replaced by its majoriser q (σ² / 2s + s / 2), which
+is linear in Σ, and equals it once s has converged to σ. A weak proximal term pulls the multipliers toward a centre, so
+that the dual has a maximum even where the linearised problem is infeasible.
 
 An elastic subproblem subtracts ½ ε |y|² from the dual, for y = (γ, ν). Its constraints may then be violated by v = ε y,
 at a cost of |v|² / 2ε, so it always has a solution.
 
-A barrier on Q_uu keeps γ from the edge of the dual's domain. It is the same as giving each control noise of its own.
+A log barrier on Q_uu keeps γ from the boundary of the dual's domain. It is the same as giving each control noise of its
+own.
 """
 
 import math
@@ -29,32 +30,32 @@ from covctl_cli.solver.ddp.descent import (
 from covctl_cli.solver.ddp.moments import propagate, shift_path
 from covctl_cli.solver.targets import NIL
 
-NEARLY_BINDING = 0.3  # of its deviation: a row this near joins the Newton step. More takes fewer and larger steps.
-# Of the cost, spread over the steps: what a row with no multiplier is weighed by in a line search.
+# Of its deviation: a constraint this near joins the working set. More takes fewer and larger Newton steps.
+NEARLY_ACTIVE = 0.3
+# Of the cost, divided among the steps: a floor on the multiplier that sizes a constraint's line-search penalty.
 MIN_MULTIPLIER = 1e-3
-CONSTRAINT_STIFFNESS = (
-    0.2  # of a row's largest multiplier for each unit of violation, there. More refuses curved steps.
-)
+# That penalty, as a share of the constraint's largest multiplier per unit of violation. More rejects curved steps.
+CONSTRAINT_PENALTY = 0.2
 
 
 class DualState(Figures):
-    """Violations are in target variances and in each row's units."""
+    """Violations are in target variances and in each constraint's units."""
 
     proximal_weight: float = 0.0  # the violation at which the proximal term lets a multiplier move by one
     elasticity: float = 0.0  # ε
     barrier: float = 0.0  # on ½ Σ log det Q_uu
     value: float = 0.0  # less the trajectory's cost and the targets' part of its merit
-    spread_cost: float = 0.0
-    miss: float = 0.0  # of the mean, on the shifted trajectory
+    spread_cost: float = 0.0  # what the covariance adds to the expected cost
+    miss: float = 0.0  # the norm of the mean's residual, on the shifted trajectory
     violation: float = 0.0  # of stationarity
     complementarity_gap: float = 0.0  # the cost paid for slack
-    lag: float = 0.0  # the largest |log(σ / s)| among the rows that bind
+    lag: float = 0.0  # the largest |log(σ / s)| among the active constraints
     lag_cost: float = 0.0  # of σ differing from s
-    working_set_size: float = 0.0  # how many bind or nearly do
+    working_set_size: float = 0.0  # how many constraints are active or nearly so
     lambda_norm: float = 0.0
     gamma_norm: float = 0.0
-    predicted_cost: float = 0.0  # of the shifted trajectory with its spread
-    residual_cost: float = 0.0  # what the multipliers say that closing the remaining miss would add to it
+    predicted_cost: float = 0.0  # of the shifted trajectory, with `spread_cost`
+    residual_cost: float = 0.0  # what removing the remaining residuals would add to it, by the multipliers
     lower_bound: float = 0.0  # no policy that meets the target costs less in this linearisation
 
 
@@ -63,25 +64,25 @@ class Dual(Record):
     pairs: IndexTable  # these three are the targets'
     block_of: Indices
     at_most: Indices
-    units: Vector  # (r,) that each miss is measured in
+    units: Vector  # (r,) that each output's residual is measured in
     kappa: float
     first_gain: int
     quantiles: Vector  # (C,)
     margins: Matrix  # (N + 1, C) added to q σ
-    floor: Vector  # (C,) σ² is a row's variance plus floor²
+    floor: Vector  # (C,) σ² is a constraint's variance plus floor²
     gamma: Matrix  # (r padded, r padded), as are the four below
     centre: Matrix  # of the proximal term
     gradient: Matrix
-    levels: Matrix  # its eigenvalues, on the diagonal
-    axes: Matrix
-    wanted: Vector  # (r,) work
+    eigenvalues: Matrix  # of `gradient`, on the diagonal
+    eigenvectors: Matrix
+    full_step_lam: Vector  # (r,) work
     centre_nu: Matrix  # (N + 1, C), as are the four below
     s: Matrix
     sigma: Matrix
     excess: Matrix  # c + margin
     gradient_nu: Matrix
-    step: Indices  # of the rows that bind or nearly do, latest first
-    row: Indices
+    step: Indices  # with `row`, the working set: the step of each active or nearly active constraint, latest first
+    row: Indices  # and which constraint it is
     state: DualState
 
 
@@ -91,6 +92,7 @@ def _fixed_margin(D: Dual, k: int, i: int) -> float:
 
 
 def gain_pass(D: Dual) -> bool:
+    """Sets the passes' penalties from γ and ν, and runs the gain pass. Returns whether Q_uu is positive definite."""
     P, nu = D.descent.passes, D.descent.nu
     penalise_spread(D.descent, P.gains, D.gamma, 2.0, 0)
     for k in range(len(nu)):
@@ -101,7 +103,7 @@ def gain_pass(D: Dual) -> bool:
 
 
 def value_of(D: Dual) -> float:
-    """After both passes."""
+    """Returns the dual's value, as in `DualState.value`. Both passes must have been run."""
     P, nu, units = D.descent.passes, D.descent.nu, D.descent.units
     value = (
         P.path.totals.noise_cost
@@ -137,18 +139,18 @@ def _gradient_in_gamma(D: Dual) -> None:
                     dot(moments.vector, descent.W[b], n) - (1.0 if a == b else 0.0) - state.elasticity * D.gamma[a, b]
                 )
                 D.gradient[a, b] = D.gradient[b, a] = excess - state.proximal_weight * (D.gamma[a, b] - D.centre[a, b])
-    assign(D.levels, D.gradient)
-    diagonalise(D.levels, D.axes, r)
+    assign(D.eigenvalues, D.gradient)
+    diagonalise(D.eigenvalues, D.eigenvectors, r)
     state.violation, state.residual_cost = 0.0, inner_product(D.gamma, D.gradient, r)
     for a in range(r):
-        state.violation = max(state.violation, D.levels[a, a] if D.at_most[a] else abs(D.levels[a, a]))
+        state.violation = max(state.violation, D.eigenvalues[a, a] if D.at_most[a] else abs(D.eigenvalues[a, a]))
     state.complementarity_gap = abs(state.residual_cost)
     state.gamma_norm = math.sqrt(inner_product(D.gamma, D.gamma, r))
 
 
 def _gradient_in_nu(D: Dual) -> None:
     P, nu, units, state = D.descent.passes, D.descent.nu, D.descent.units, D.state
-    rows = 0
+    count = 0
     state.lag = state.lag_cost = 0.0
     for k in range(len(nu) - 1, -1, -1):
         for i in range(nu.shape[1]):
@@ -157,21 +159,21 @@ def _gradient_in_nu(D: Dual) -> None:
             if P.E.applies[k, i]:
                 excess = D.excess[k, i] = P.moments.c[k, i] + _fixed_margin(D, k, i) + 0.5 * q * variance / s
                 allowed = state.proximal_weight * (nu[k, i] - D.centre_nu[k, i]) + state.elasticity * nu[k, i]
-                slope = D.gradient_nu[k, i] = excess - units[i] * units[i] * allowed
-                state.violation = max(state.violation, slope / units[i])
-                state.complementarity_gap += nu[k, i] * abs(slope)
+                gradient = D.gradient_nu[k, i] = excess - units[i] * units[i] * allowed
+                state.violation = max(state.violation, gradient / units[i])
+                state.complementarity_gap += nu[k, i] * abs(gradient)
                 state.lag_cost += 0.5 * nu[k, i] * q * (sigma - s) * (sigma - s) / s
                 if nu[k, i] > 0.0 or excess > 0.0:
                     state.lag = max(state.lag, abs(math.log(sigma / s)))
-                if nu[k, i] > 0.0 or excess > -NEARLY_BINDING * max(units[i], s):
-                    D.step[rows], D.row[rows] = k, i
-                    rows += 1
-    state.working_set_size = rows
+                if nu[k, i] > 0.0 or excess > -NEARLY_ACTIVE * max(units[i], s):
+                    D.step[count], D.row[count] = k, i
+                    count += 1
+    state.working_set_size = count
 
 
 @kernel
 def measure(D: Dual) -> None:
-    """The moments, the gradient and the figures at the point where both passes were last run."""
+    """The moments, the gradient and `D.state` at the point where both passes were last run."""
     descent, P, state, r = D.descent, D.descent.passes, D.state, len(D.descent.offset)
     shift_path(P.E, P.path, P.moments)
     state.spread_cost, state.value = propagate(P.E, P.gains, P.moments, D.state.barrier), value_of(D)
@@ -187,7 +189,7 @@ def measure(D: Dual) -> None:
 
 @kernel
 def evaluate_dual(D: Dual) -> int:
-    """Both passes at the multipliers in hand, and their measure; 0 if they are outside the dual's domain."""
+    """Runs both passes at the current multipliers, then `measure`. Returns 0 if they are outside the dual's domain."""
     penalise_targets(D.descent)
     if not (gain_pass(D) and convex_path_pass(D.descent)):
         return 0
@@ -197,7 +199,7 @@ def evaluate_dual(D: Dual) -> int:
 
 @kernel
 def recentre(D: Dual) -> None:
-    """Moves the proximal centre to the multipliers in hand, so that the figures are those of the problem itself."""
+    """Moves the proximal centre to the current multipliers, so that `D.state` describes the problem itself."""
     descent, P, state = D.descent, D.descent.passes, D.state
     E, nz, r = P.E, P.E.model.n + P.E.model.m, len(D.descent.offset)
     assign(D.centre, D.gamma)
@@ -219,18 +221,18 @@ def recentre(D: Dual) -> None:
 
 @kernel
 def move_path(D: Dual, cost_scale: float) -> int:
-    """The line search toward the shifted path, and λ's update; 0 if no step gains. Follows `recentre`."""
+    """Searches toward the shifted trajectory and updates λ, after `recentre`. Returns 0 if the line search fails."""
     descent, P, r = D.descent, D.descent.passes, len(D.descent.offset)
     for i in range(P.E.c.shape[1]):
-        most = MIN_MULTIPLIER * cost_scale / (len(P.E.c) * descent.units[i])
+        max_multiplier = MIN_MULTIPLIER * cost_scale / (len(P.E.c) * descent.units[i])
         for k in range(len(P.E.c)):
             descent.ceiling[k, i] = P.moments.c[k, i] - min(D.excess[k, i], 0.0)
-            most = max(most, descent.nu[k, i])
-        descent.weight[i] = CONSTRAINT_STIFFNESS * most / descent.units[i]
-    wanted = D.wanted  # the search overwrites `next_lam`
+            max_multiplier = max(max_multiplier, descent.nu[k, i])
+        descent.weight[i] = CONSTRAINT_PENALTY * max_multiplier / descent.units[i]
+    full_step_lam = D.full_step_lam  # the search overwrites `next_lam`
     for i in range(r):
-        wanted[i] = descent.next_lam[i]
+        full_step_lam[i] = descent.next_lam[i]
     moved = line_search(descent)
     for i in range(r):
-        descent.lam[i] += descent.state.length * (wanted[i] - descent.lam[i])
+        descent.lam[i] += descent.state.length * (full_step_lam[i] - descent.lam[i])
     return moved

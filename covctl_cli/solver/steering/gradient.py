@@ -1,7 +1,7 @@
 """Algorithm 1 of Yi, Cao, Theodorou and Chen: SDDP to convergence for fixed multipliers, then gradient ascent on them.
 
-The terminal cost is λᵀ e + eᵀ γ e, in the whitened miss e. Fixed steps would depend on the units, so λ's is scaled by
-the closed loop's Gramian W, and γ's by γ itself, which also keeps it positive definite:
+The terminal cost is λᵀ e + eᵀ γ e, in the whitened residual e. Fixed steps would depend on the units, so λ's is scaled
+by the closed loop's Gramian W, and γ's by γ itself, which also keeps it positive definite:
 
     λ ← λ + η₁ W⁻¹ E[e]        γ ← γ^½ Σ^η₂ γ^½ = γ + η₂ γ^½ (Σ - I) γ^½ + ...
 """
@@ -33,20 +33,20 @@ from covctl_cli.solver.steering.steerer import Steerer
 @dataclass(frozen=True)
 class GradientOptions:
     max_updates: int = 200
-    patience: int = 25  # updates that come no nearer
-    progress: float = 0.98  # an update must shrink the error to this
+    patience: int = 25  # updates without progress, before it stops
+    progress: float = 0.98  # an update makes progress if it shrinks the error to this share
     max_sddp_steps: int = 100
-    settled: float = 1e-9  # of the cost, left for SDDP to gain
+    settled: float = 1e-9  # SDDP stops when its predicted reduction is below this share of the cost
     far_paths: int = 128  # the paper's 80 and 800, in whole blocks
     near_paths: int = 1024
-    near: float = 5.0  # tolerances
+    near: float = 5.0  # in tolerances: below this error, the grid is refined and `near_paths` are used
     close: float = 0.4  # of the tolerance, at which it stops; less leaves the last check more room
     first_gamma: float = 10.0  # unit costs
     ridge: float = 1e-6  # on the Gramian, for a mean that no control moves
     # γ follows the variances only between these; wider is faster, and overshoots on few paths.
     min_variance: float = 0.3
     max_variance: float = 4.0
-    far_miss: float = 3.0  # while the mean is this far off, γ grows: it is also what holds the trajectory
+    far_residual: float = 3.0  # while the mean is this far off, γ grows, since it also stabilises the trajectory
     far_growth: float = 0.5  # in its logarithm
 
 
@@ -55,18 +55,18 @@ GRADIENT = GradientOptions()
 
 @dataclass
 class StepSize:
-    """Grows while the gradient keeps its direction, and shrinks when it turns back."""
+    """An adaptive step size: it grows while the gradient keeps its direction, and halves when that reverses."""
 
     value: float
-    most: float
-    least: float = 0.1
+    largest: float
+    smallest: float = 0.1
     growth: float = 1.2
     last: Array | None = None
 
     def along(self, gradient: Array) -> float:
         if self.last is not None:
             turned = np.vdot(gradient, self.last) < 0
-            self.value = max(self.value / 2, self.least) if turned else min(self.growth * self.value, self.most)
+            self.value = max(self.value / 2, self.smallest) if turned else min(self.growth * self.value, self.largest)
         self.last = gradient
         return self.value
 
@@ -114,7 +114,7 @@ def _converge(workspace: Workspace, start: Iterate, ledger: Ledger) -> Subproble
 
 
 def _moments(solution: SubproblemSolution, paths: int, update: int, ledger: Ledger) -> _Moments | None:
-    """Linearised if there are no paths. None if a path diverged."""
+    """The outputs' sampled moments, or the linearised ones if `paths` is 0. None if a path diverged."""
     plant = solution.subproblem.plant
     if not paths:
         return _Moments(
@@ -129,18 +129,21 @@ def _moments(solution: SubproblemSolution, paths: int, update: int, ledger: Ledg
 
 class _Ascent:
     def __init__(self) -> None:
-        self.mean_step, self.spread_step = StepSize(value=1.0, most=2.0), StepSize(value=0.5, most=1.0)
+        self.mean_step, self.covariance_step = StepSize(value=1.0, largest=2.0), StepSize(value=0.5, largest=1.0)
 
     def step(self, iterate: Iterate, gramian: Array, moments: _Moments | None) -> Iterate:
         if moments is None:  # no gradient is known, except that the paths must be held more firmly
-            return replace(iterate, gamma=iterate.gamma * GRADIENT.max_variance**self.spread_step.value)
+            return replace(iterate, gamma=iterate.gamma * GRADIENT.max_variance**self.covariance_step.value)
         gramian = gramian + GRADIENT.ridge / np.trace(iterate.gamma) * np.eye(len(gramian))
         lam = iterate.lam + self.mean_step.along(moments.mean) * np.linalg.solve(gramian, moments.mean)
-        miss, (levels, axes) = np.linalg.norm(moments.mean), np.linalg.eigh(moments.covariance)
-        growth = np.log(levels.clip(1.0 if miss > 1 else GRADIENT.min_variance, GRADIENT.max_variance))
-        growth = np.maximum(growth, GRADIENT.far_growth) if miss > GRADIENT.far_miss else growth
-        eta, root = self.spread_step.along((axes * growth) @ axes.T), matrix_power(iterate.gamma, 0.5)
-        return replace(iterate, lam=lam, gamma=root @ (axes * np.exp(eta * growth)) @ axes.T @ root)
+        residual, (eigenvalues, eigenvectors) = np.linalg.norm(moments.mean), np.linalg.eigh(moments.covariance)
+        growth = np.log(eigenvalues.clip(1.0 if residual > 1 else GRADIENT.min_variance, GRADIENT.max_variance))
+        growth = np.maximum(growth, GRADIENT.far_growth) if residual > GRADIENT.far_residual else growth
+        eta, root = (
+            self.covariance_step.along((eigenvectors * growth) @ eigenvectors.T),
+            matrix_power(iterate.gamma, 0.5),
+        )
+        return replace(iterate, lam=lam, gamma=root @ (eigenvectors * np.exp(eta * growth)) @ eigenvectors.T @ root)
 
 
 def steer_by_gradient(
@@ -151,7 +154,7 @@ def steer_by_gradient(
     start = first_iterate(steerer, nominal)
     iterate = replace(start, lam=np.zeros(r), gamma=GRADIENT.first_gamma * start.scales.unit_cost * np.eye(r))
     ascent, paths, near = _Ascent(), GRADIENT.far_paths * (settings.moments == "sampled"), False
-    nearest, min_error, idle, stop = None, np.inf, 0, SteeringStop.ITERATION_LIMIT
+    nearest, min_error, stalled, stop = None, np.inf, 0, SteeringStop.ITERATION_LIMIT
     for update in range(GRADIENT.max_updates):
         ledger.progress(Progress(stage="optimize", detail=f"gradient step {update + 1}"))
         workspace = steerer.workspace(iterate.trajectory.grid)
@@ -161,7 +164,7 @@ def steer_by_gradient(
         iterate, gramian = solution.iterate, workspace.gramians(workspace.target_jacobian())[0].sum(axis=0)
         moments = _moments(solution, paths, update, ledger)
         error, noise = _record(solution, moments, paths, ledger), moments.sampling_error if moments else np.inf
-        idle = 0 if error + noise < GRADIENT.progress * min_error else idle + 1
+        stalled = 0 if error + noise < GRADIENT.progress * min_error else stalled + 1
         if error + noise < min_error or nearest is None:
             nearest, min_error = solution, error + noise
             incumbent.offer(solution.candidate, Evidence.PREDICTED, min_error)
@@ -170,15 +173,15 @@ def steer_by_gradient(
             if (grid := accurate_grid(workspace, solution.law)) is not workspace.grid:
                 iterate, min_error = steerer.on_grid(iterate, grid), np.inf
                 continue
-        close, most = GRADIENT.close * settings.tolerance, max_paths(plant, workspace.grid)
-        if error < close and (noise < close or paths >= most):
+        close, path_limit = GRADIENT.close * settings.tolerance, max_paths(plant, workspace.grid)
+        if error < close and (noise < close or paths >= path_limit):
             stop = SteeringStop.CONVERGED
             break
-        if idle > GRADIENT.patience or ledger.budget.spent:
+        if stalled > GRADIENT.patience or ledger.budget.spent:
             stop = SteeringStop.BUDGET if ledger.budget.spent else SteeringStop.NO_PROGRESS
             break
         if paths and (error < max(noise, close) or (near and paths < GRADIENT.near_paths)) and error < 1:
-            paths = min(max(2 * paths, GRADIENT.near_paths), most)
+            paths = min(max(2 * paths, GRADIENT.near_paths), path_limit)
         iterate = ascent.step(iterate, gramian, moments)
     ledger.stopped("steering", stop, f"an error of {min_error:.2g}, with its sampling error")
     if nearest is None:
@@ -187,7 +190,7 @@ def steer_by_gradient(
 
 
 def _record(solution: SubproblemSolution, moments: _Moments | None, paths: int, ledger: Ledger) -> float:
-    """Returns the larger error. Where a path diverged both are infinite."""
+    """Logs the update, and returns the larger of the mean and covariance errors: infinite if a path diverged."""
     at_most = not solution.subproblem.targets.may_widen
     update = Update(
         stage="gradient",

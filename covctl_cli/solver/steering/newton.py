@@ -1,4 +1,4 @@
-"""Newton steps on the multipliers γ and ν: the compiled dual, bound to a subproblem, with its Hessian."""
+"""Newton's method on the dual, in the multipliers γ and ν: sets up the compiled dual and its Hessian."""
 
 from dataclasses import replace
 
@@ -22,26 +22,27 @@ from covctl_cli.solver.steering.newton_step import (
     allocate_newton_step,
     allowed_error,
     gather,
+    largest_variance,
     newton_step,
     search_along,
-    widest_spread,
 )
 from covctl_cli.solver.steering.result import Subproblem
 from covctl_cli.solver.steering.sensitivity import WIDTH, Directions, allocate_tangents, sensitivities
 
-AFFORDABLE = 1e9  # multiplications in one exact Hessian; past it, multiplicative noise is left out of the Hessian
-ROUGHER = 5.0  # times the usual error of a cone program, for a Hessian that is itself only approximate
-# The least deviation of a row, in its scale; it keeps σ differentiable. And a limit's unit and least deviation, in the
-# range that its control covers. Larger floors converge faster, and hold back further.
+MAX_HESSIAN_WORK = 1e9  # multiplications in one exact Hessian; past it, multiplicative noise is left out of the Hessian
+INEXACT_ERROR_FACTOR = 5.0  # times the usual error of a cone program, for a Hessian that is itself only approximate
+# FLOOR is the smallest deviation of a constraint, in its scale; it keeps σ differentiable. The other two are a control
+# limit's unit and smallest deviation, as shares of the range that its control covers. Larger floors converge faster,
+# and are more conservative.
 FLOOR, LIMIT_UNIT, LIMIT_FLOOR = 1e-3, 0.05, 2e-3
 
 
 def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, trajectory: Trajectory) -> Dual:
-    """With every multiplier at zero."""
+    """Returns the dual of `subproblem` about `trajectory`, with every multiplier at zero."""
     targets = subproblem.targets
-    rows, width = blank(*trajectory.c.shape), padded(len(targets))
+    per_constraint, width = blank(*trajectory.c.shape), padded(len(targets))
     descent = workspace.descent(targets, trajectory.cost, scales)
-    floor, margins = FLOOR * scales.c, np.zeros(rows) + subproblem.margins
+    floor, margins = FLOOR * scales.c, np.zeros(per_constraint) + subproblem.margins
     for limit in workspace.plant.inequalities.of(Kind.LIMIT):
         covered = max(np.ptp(trajectory.c[:-1, limit]), scales.c[limit])
         descent.units[limit], floor[limit] = LIMIT_UNIT * covered, LIMIT_FLOOR * covered
@@ -53,7 +54,7 @@ def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, traje
         block_of=targets.block_of,
         at_most=targets.at_most,
         units=blank(len(targets)),
-        wanted=blank(len(targets)),
+        full_step_lam=blank(len(targets)),
         kappa=float(subproblem.kappa),
         first_gain=subproblem.first_gain,
         quantiles=subproblem.quantiles,
@@ -62,13 +63,13 @@ def dual_for(workspace: Workspace, subproblem: Subproblem, scales: Scales, traje
         gamma=square,
         centre=square,
         gradient=square,
-        levels=square,
-        axes=square,
-        centre_nu=rows,
-        s=rows,
-        sigma=rows,
-        excess=rows,
-        gradient_nu=rows,
+        eigenvalues=square,
+        eigenvectors=square,
+        centre_nu=per_constraint,
+        s=per_constraint,
+        sigma=per_constraint,
+        excess=per_constraint,
+        gradient_nu=per_constraint,
         step=blank(trajectory.c.size),
         row=blank(trajectory.c.size),
         state=DualState(barrier=subproblem.barrier, elasticity=subproblem.elasticity),
@@ -83,32 +84,33 @@ def additive_hessian(workspace: Workspace, W: Array, pairs: IndexTable) -> Array
 
 
 class Newton:
-    """A step forms the `hessian`; or, if that would be the dearer way, multiplies by it as a `gram`."""
+    """Takes Newton steps on a dual, with a dense `hessian` or, where that is costlier, the matrix-free `gram`."""
 
     def __init__(self, workspace: Workspace, dual: Dual) -> None:
         self.workspace, self.dual = workspace, dual
         self.pairs, self._tangents = dual.pairs, allocate_tangents(workspace.E)
         multiplicative = workspace.plant.model.multiplicative
         self._work_each = len(workspace.E.T) * 2 * (workspace.n + workspace.m) ** 3 * (1 + multiplicative)
-        dear = len(self.pairs) * self._work_each > AFFORDABLE if multiplicative else len(self.pairs) > WIDTH
-        self._closed_form = dear and not dual.state.barrier and not workspace.E.errors.y.size
+        costly = len(self.pairs) * self._work_each > MAX_HESSIAN_WORK if multiplicative else len(self.pairs) > WIDTH
+        self._closed_form = costly and not dual.state.barrier and not workspace.E.errors.y.size
         self._directions: Directions | None = None
         self._step: NewtonStep | None = None
         self._program: ConeProgram | None = None
         self.steps, self.solving_work, self.work = 0, 0.0, 0.0  # so far; the second is the cone programs' part
 
     def hessian(self) -> Array:
-        """Negated, in the entries of γ and the working rows, where the dual was last measured."""
-        workspace, rows = self.workspace, int(self.dual.state.working_set_size)
-        if self._closed_form and not rows:
+        """The negated Hessian in the entries of γ and the working set, where the dual was last measured."""
+        workspace, constraints = self.workspace, int(self.dual.state.working_set_size)
+        if self._closed_form and not constraints:
             return additive_hessian(workspace, self.dual.descent.W[:, : workspace.n], self.pairs)
-        size = len(self.pairs) + rows
+        size = len(self.pairs) + constraints
         if not size:
             return np.zeros((0, 0))
-        if rows or self._directions is None or self._directions.inequalities:  # a row leaves its later steps unwritten
+        # A constraint leaves F unwritten after its own step, so F cannot be reused with one.
+        if constraints or self._directions is None or self._directions.inequalities:
             columns = workspace.n + 1 + workspace.m * bool(self.dual.state.barrier)
             F = blank(workspace.steps, workspace.m, columns, -(-size // WIDTH) * WIDTH)
-            self._directions = Directions(pairs=self.pairs, inequalities=rows, F=F)
+            self._directions = Directions(pairs=self.pairs, inequalities=constraints, F=F)
         sensitivities(self.dual, self._directions, self._tangents)
         F = self._directions.F.reshape(-1, self._directions.F.shape[-1])[:, :size]
         self.work += size * (self._work_each + F.size) / 16  # sixteen multiplications take a unit of work
@@ -117,18 +119,20 @@ class Newton:
     def gram(self) -> Gram:
         """The negated Hessian as an operator, with the noise taken as additive."""
         workspace, dual, m = self.workspace, self.dual, self.workspace.m
-        steps, rows = (each[: int(dual.state.working_set_size)] for each in (dual.step, dual.row))
-        slopes, maps = workspace.E.c_z[steps, rows, : workspace.n + m], step_maps(workspace.E)
+        steps, indices = (each[: int(dual.state.working_set_size)] for each in (dual.step, dual.row))
+        gradients, maps = workspace.E.c_z[steps, indices, : workspace.n + m], step_maps(workspace.E)
         gains, path = (
             Loop(maps, workspace.feedback(law), law.R[:, :m, :m]) for law in (workspace.gains, workspace.path)
         )
-        cells = StepConstraints(steps=steps.copy(), slopes=slopes, weights=dual.quantiles[rows] / dual.s[steps, rows])
+        constraints = StepConstraints(
+            steps=steps.copy(), slopes=gradients, weights=dual.quantiles[indices] / dual.s[steps, indices]
+        )
         W = dual.descent.W[:, : workspace.n]
         targets = replace(workspace.plant.targets, pairs=dual.pairs, block_of=dual.block_of, at_most=dual.at_most)
-        return Gram(targets, W, steps[:0], cells, gains, path, workspace.estimate_covariances())
+        return Gram(targets, W, steps[:0], constraints, gains, path, workspace.estimate_covariances())
 
     def step(self, tolerance: float) -> bool:
-        """Whether it gained. `tolerance` is on the value of the quadratic model."""
+        """Takes one step, and returns whether the dual increased. `tolerance` is on the quadratic model's value."""
         size = len(self.pairs) + int(self.dual.state.working_set_size)
         if self._step is None or len(self._step.y) != size:
             self._step, self._program = allocate_newton_step(size), None
@@ -138,9 +142,9 @@ class Newton:
         return take(self._step, tolerance)
 
     def _is_large(self, size: int) -> bool:
-        workspace, rows = self.workspace, size - len(self.pairs)
-        each = size * workspace.steps * (1 if self._closed_form and not rows else workspace.m * workspace.n)
-        product = product_work(workspace.steps, workspace.n, workspace.m, len(self.dual.units), rows)
+        workspace, constraints = self.workspace, size - len(self.pairs)
+        each = size * workspace.steps * (1 if self._closed_form and not constraints else workspace.m * workspace.n)
+        product = product_work(workspace.steps, workspace.n, workspace.m, len(self.dual.units), constraints)
         return not self.dual.state.barrier and is_better_matrix_free(size * each / 16, size, product)
 
     def _count_program(self, work: float) -> None:
@@ -155,17 +159,19 @@ class Newton:
         return bool(newton_step(self.dual, step, self._program, tolerance))
 
     def _matrix_free_step(self, step: NewtonStep, tolerance: float) -> bool:
-        """The kernel `newton_step` in Python, about a program that only multiplies by the Hessian."""
+        """The kernel `newton_step` in Python, for a program that only multiplies by the Hessian."""
         dual, gained = self.dual, False
-        far, value, widest = gather(dual, step), dual.state.value, widest_spread(dual)
+        far, value, max_variance = gather(dual, step), dual.state.value, largest_variance(dual)
         program = MatrixFreeProgram(self.gram(), (dual.state.proximal_weight + dual.state.elasticity) * step.units**2)
-        tolerance = allowed_error(dual, tolerance, (program.diagonal / step.units**2).max() / ROUGHER**2)
-        is_row = np.arange(len(step.y)) >= len(self.pairs)
-        for bent in range(far, -1, -1):
-            b = (step.slope if bent else step.gradient) + program.times(step.y)
+        tolerance = allowed_error(dual, tolerance, (program.diagonal / step.units**2).max() / INEXACT_ERROR_FACTOR**2)
+        is_constraint = np.arange(len(step.y)) >= len(self.pairs)
+        for transformed in range(far, -1, -1):
+            b = (step.model_gradient if transformed else step.gradient) + program.times(step.y)
             best = program.solve(b, tolerance)
-            step.step[:] = np.where(is_row & (best * program.diagonal < program.times(best) - b), 0.0, best) - step.y
-            if gained := bool(search_along(dual, step, bent, value, widest)):
+            step.step[:] = (
+                np.where(is_constraint & (best * program.diagonal < program.times(best) - b), 0.0, best) - step.y
+            )
+            if gained := bool(search_along(dual, step, transformed, value, max_variance)):
                 break
         self._count_program(program.products * program.gram.product_work)
         return gained

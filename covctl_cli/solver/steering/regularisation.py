@@ -1,4 +1,4 @@
-"""Weights on the spread that enter the gain pass alone: they shape the feedback, and are no part of the cost."""
+"""Covariance regularisation: weights in the gain pass alone. They shape the feedback, and are no part of the cost."""
 
 import numpy as np
 
@@ -9,21 +9,23 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.steering.result import Iterate, Subproblem, SubproblemSolution
 
 FLAT = 1e-6  # unit costs, for one scale of a control: less curvature counts as none
-FLAT_WEIGHT = 1e-3  # of the cost, for a spread as wide as such a control's range. Less allows wilder gains.
-MIN_SPREAD, MAX_SPREAD = 1e-6, 1e12  # that a weight is sized by
+FLAT_WEIGHT = 1e-3  # of the cost, for a deviation as large as such a control's range. Less allows larger gains.
+MIN_SPREAD, MAX_SPREAD = 1e-6, 1e12  # bounds on `spread_on_the_way`, which weights are sized by
 
 
 def _metric(plant: Plant, scales: Scales, z: Array) -> Array:
-    """A weight on each variable's variance: only those in which the dynamics bend need to be held."""
+    """A weight on each variable's variance: only those in which the dynamics are nonlinear need one."""
     model, n, nz = plant.model, plant.model.n, len(scales.z)
-    bent = np.zeros(nz, dtype=bool)
-    bent[model.dynamics.second[model.dynamics.second[:, 0] < n, 1:]] = bent[model.diffusion.second[:, 1:]] = True
-    bent[:n] |= not bent[:n].any()
-    return bent / np.append(scales.z[:n], np.maximum(scales.z[n:], np.ptp(z[:-1, n:nz], axis=0))) ** 2
+    nonlinear = np.zeros(nz, dtype=bool)
+    nonlinear[model.dynamics.second[model.dynamics.second[:, 0] < n, 1:]] = nonlinear[model.diffusion.second[:, 1:]] = (
+        True
+    )
+    nonlinear[:n] |= not nonlinear[:n].any()
+    return nonlinear / np.append(scales.z[:n], np.maximum(scales.z[n:], np.ptp(z[:-1, n:nz], axis=0))) ** 2
 
 
 def spread_on_the_way(solution: SubproblemSolution) -> float:
-    """What a regularisation of one charges for this solution."""
+    """Returns the solution's weighted variance, averaged over the steps: what a regularisation of one would cost."""
     metric = _metric(solution.subproblem.plant, solution.iterate.scales, solution.iterate.trajectory.z)
     spread = float(solution.Sigma[:-1].diagonal(axis1=1, axis2=2)[:, : len(metric)].mean(axis=0) @ metric)
     return min(max(spread, MIN_SPREAD), MAX_SPREAD)
@@ -44,6 +46,6 @@ def diagonal_weights(subproblem: Subproblem, start: Iterate, flat: Array) -> Arr
     if subproblem.regularisation:
         weights += 2 * subproblem.regularisation * _metric(subproblem.plant, scales, z)
     if flat.any():
-        reach = np.maximum(scales.z[n:], np.abs(z[:-1, n : len(weights)]).max(axis=0))
-        weights[n:] += flat * (FLAT_WEIGHT * start.cost_scale + subproblem.regularisation) / reach**2
+        control_range = np.maximum(scales.z[n:], np.abs(z[:-1, n : len(weights)]).max(axis=0))
+        weights[n:] += flat * (FLAT_WEIGHT * start.cost_scale + subproblem.regularisation) / control_range**2
     return weights / subproblem.plant.problem.steps

@@ -9,8 +9,8 @@ from covctl_cli.solver.ledger import Fallback
 from covctl_cli.solver.matrices import square_root
 from covctl_cli.solver.steering.result import SteeringStop, Subproblem, SubproblemSolution
 
-SMALL_BACK_OFF = 0.5  # deviations inside the limits. The real plant may saturate, so they need no more room than this.
-ELASTIC_PRICE = 30.0  # costs: about the largest multiplier of an elastic subproblem
+SMALL_BACK_OFF = 0.5  # standard deviations inside the control limits. The real plant may saturate, so this is enough.
+ELASTIC_PRICE = 30.0  # times the cost: about the largest multiplier of an elastic subproblem
 BARRIERS = (1e-2, 1e-3, 1e-4, 1e-6, 0.0)  # shares of the cost, over all steps and controls
 
 
@@ -22,11 +22,14 @@ class Relaxation:
 
 
 def relaxations(failed: SubproblemSolution) -> Iterator[Relaxation]:
-    """The last always has a solution, which violates the linearised problem about as little as any does."""
+    """Yields relaxations of the subproblem that `failed`: barrier continuations if they apply, then an elastic one.
+
+    The last always has a solution, which violates the linearised problem about as little as any does.
+    """
     subproblem, plant, start = failed.subproblem, failed.subproblem.plant, failed.iterate
     problem, n = plant.problem, plant.model.n
     if plant.targets.may_widen and failed.stop is not SteeringStop.OUT_OF_REACH:
-        # Widening takes γ to the edge of Q_uu > 0. It must wait until the noise has filled a singular spread.
+        # Widening takes γ to the boundary of Q_uu > 0, so feedback waits until noise makes the covariance full rank.
         singular = np.linalg.matrix_rank(square_root(problem.initial_covariance) / start.scales.z[:n, None]) < n
         for first_gain in sorted({min(k, problem.steps - 1) for k in (1, 2, n + 1)}) if singular else [0]:
             unit = start.cost_scale / (problem.steps * plant.model.m)

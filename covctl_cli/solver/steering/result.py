@@ -15,50 +15,54 @@ from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.solution import Filter, Multipliers, Policy
 from covctl_cli.solver.targets import Targets
 
-ON_TARGET = 1e-3  # in target deviations and variances, and in the rows' units
+ON_TARGET = 1e-3  # in target deviations and variances, and in the constraints' units
 MAX_INFEASIBILITY = 1.0  # in the same units: a linearised solution that is farther off is not refined
 BACK_OFF = 2.0  # deviations of a control that are kept inside its limits. Less is cheaper, and saturates more.
 
 
 @dataclass(frozen=True)
 class SteeringOptions:
-    """Costs are shares of the whole cost."""
+    """Options of `rounds.py`. A round is one outer iteration, with one linearisation. Costs are shares of the total."""
 
     max_rounds: int = 120
-    settled: float = 1e-5  # what may be left to gain
-    dual_steps: int = 60  # in all, unless they are cheap
-    cheap_step: float = 5e7  # the work of a Newton step's cone program
+    settled: float = 1e-5  # the predicted reduction at convergence
+    dual_steps: int = 60  # Newton steps in all, unless they are cheap
+    cheap_step: float = 5e7  # a Newton step is cheap if its cone program takes less work than this
     dual_steps_in_round: int = 40
-    early_distance: float = 50.0  # tolerances from the dual's optimum, at which a round moves the trajectory on
-    cone_tolerance: float = 1e-3  # of what is left to gain
+    # In tolerances from the dual's optimum: near enough for a round to move the trajectory.
+    early_distance: float = 50.0
+    cone_tolerance: float = 1e-3  # of the predicted reduction
     max_lag: float = 0.4  # |log(σ / s)|; less updates s more often, and restarts the Newton steps each time
-    patience: int = 12  # rounds that come no nearer
+    patience: int = 12  # rounds without progress, before it stops
     max_failed_searches: int = 3
-    progress: float = 0.97  # a round must shrink the infeasibility to this
-    comparable: float = 1e-2  # a round that has less left to gain says how near the target can be had
+    progress: float = 0.97  # a round makes progress if it shrinks the infeasibility to this share
+    comparable: float = 1e-2  # only a round that predicts a smaller reduction shows how near the target is reachable
     prohibitive: float = 1e5  # times the cost: a lower bound this high shows the target to be out of reach
-    negligible: float = 1e-11  # a step of the trajectory that would gain less is not taken
-    # The mean is held by a penalty, in the path pass alone. Stiffer converges faster until the dynamics bend.
+    negligible: float = 1e-11  # a step of the trajectory with a smaller predicted reduction is not taken
+    # A quadratic penalty holds the mean, in the path pass alone. More converges faster, until nonlinearity matters.
     first_penalty: float = 10.0
     exact_penalty: float = 1e6  # when one convex problem is the whole problem
-    stiffest: float = 1e13
-    penalty_over_gamma: float = 100.0  # where noise depends on the path, a mean held less firmly is traded for spread
-    # The proximal weight. More keeps the multipliers calm where the linearisation is infeasible, and slows them.
+    max_penalty: float = 1e13
+    # Where noise depends on the trajectory, a weaker penalty lets the mean be traded for covariance.
+    penalty_over_gamma: float = 100.0
+    # The proximal weight. More keeps the multipliers small where the linearisation is infeasible, and slows them.
     proximal_weight: float = 1e-3
     min_proximal_weight: float = 1e-14
     # The dual ignores how the linearisation moves with the trajectory, so the rounds can cycle. Damping ends that.
-    cycling: float = 0.7  # what is left to gain has not shrunk to this in four rounds
+    cycling: float = 0.7  # it is cycling if the predicted reduction has not shrunk to this share in four rounds
     cycle_damping: float = 20.0
     min_cycle_damping: float = 0.01
-    flat_damping: float = 1.0  # at first, where only rows hold a control: an unsettled dual would fling it far away
-    # The filter's channels are linear in the path. A step is taken back if that hid this much of its gain.
-    unforeseen: float = 0.75
-    max_growth: float = 4.0  # of the multipliers in one round, as a share of their size with the cost added
-    max_fall: float = 0.5  # and as a share of their size with this much of the cost
-    min_tie: float = 0.01
-    trusted_lengths: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)
-    # The kinks' widths and the curvature's weights lag a round behind the spread, so they settle only if frozen.
-    min_lag_rounds: int = 4  # if the round is nearly the last. Fewer leave more to the refinement.
+    # The initial damping where only constraints hold a control: an unconverged dual would move it far away.
+    flat_damping: float = 1.0
+    # The filter's error channels are linear in the trajectory. A step is undone if the cost that they failed to predict
+    # is this share of its reduction.
+    max_unpredicted_share: float = 0.75
+    max_growth: float = 4.0  # of the multipliers in one round, as a share of their size plus the cost
+    max_decrease: float = 0.5  # the same for a decrease, with `min_multiplier_size` of the cost added
+    min_multiplier_size: float = 0.01  # that share of the cost
+    trial_lengths: tuple[float, ...] = (1.0, 0.3, 0.1, 0.02)  # with such channels, the longest step of each line search
+    # The kinks' widths and the curvature's weights lag a round behind the covariance, so they must be frozen.
+    min_lag_rounds: int = 4  # before they are frozen, if nearly converged. Fewer leave more to the refinement.
     max_lag_rounds: int = 25
     nearly_met: float = 0.05
     nearly_settled: float = 1e-4
@@ -66,7 +70,7 @@ class SteeringOptions:
 
 
 THOROUGH = SteeringOptions()
-BRIEF = SteeringOptions(max_rounds=12, dual_steps=4)  # from a trajectory that does not arrive
+BRIEF = SteeringOptions(max_rounds=12, dual_steps=4)  # from a trajectory that does not reach the target's mean
 
 
 class SteeringStop(StrEnum):
@@ -83,9 +87,9 @@ class SteeringStop(StrEnum):
 class Subproblem:
     plant: Plant
     targets: Targets  # the plant's, unless they have been shifted or scaled
-    quantiles: Array  # (C,) q of each row
+    quantiles: Array  # (C,) q of each constraint
     kappa: int
-    regularisation: float = 0.0  # the weight on the spread of the variables in which the dynamics bend
+    regularisation: float = 0.0  # the weight on the variance of the variables in which the dynamics are nonlinear
     convexification: float = 0.0  # and on that of all variables, against a concave cost
     first_gain: int = 0  # steps before it get no feedback
     barrier: float = 0.0  # on Q_uu
@@ -99,10 +103,11 @@ class Subproblem:
 
 
 def subproblem_of(plant: Plant) -> Subproblem:
+    """Returns the plant's own linearised problem, with the default back-offs and no relaxation."""
     quantiles = [
-        BACK_OFF if row.kind is Kind.LIMIT else max(quantile(row.risk), 0.0) for row in plant.inequalities.each
+        BACK_OFF if each.kind is Kind.LIMIT else max(quantile(each.risk), 0.0) for each in plant.inequalities.each
     ]
-    # With no spread to act on, a first gain only adds a needless condition on Q_uu. The second step's then stands in.
+    # With a known start, a first gain only adds a needless condition on Q_uu. The second step's gain then stands in.
     known_start = not plant.problem.initial_covariance.any()
     second_is_alike = len(plant.idle) > 1 and (plant.idle[0] == plant.idle[1]).all()
     return Subproblem(
@@ -116,19 +121,19 @@ def subproblem_of(plant: Plant) -> Subproblem:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """All that is needed to go on."""
+    """The trajectory, gains and multipliers from which steering can start or resume."""
 
     trajectory: Trajectory
-    K: Array  # a feedback that holds it
+    K: Array  # a feedback that stabilises it
     scales: Scales
     cost_scale: float
     lam: Array
     penalty: float  # on the mean
     gamma: Array
     nu: Array
-    deviation: Array | None = None  # (N + 1, C) σ of each row, once it is known
+    deviation: Array | None = None  # (N + 1, C) σ of each constraint, once it is known
     excess: Array | None = None  # (N + 1, C) each constraint's value with its back-off, once it is known
-    control_covariance: Array | None = None  # (N, m, m), if a row bends in the controls
+    control_covariance: Array | None = None  # (N, m, m), if a constraint is nonlinear in the controls
     Sigma: Array | None = None  # (N + 1, w, w) of z, once it is known, if there are sensors
 
 
@@ -141,7 +146,7 @@ class SubproblemSolution:
     cost: float
     Sigma: Array  # (N + 1, w, w) of z
     R: Array  # (N, m, m): Rᵀ R = Q_uu⁻¹
-    infeasibility: float  # the worst miss, in deviations and variances
+    infeasibility: float  # the worst residual or violation, in deviations and variances
 
     @property
     def on_target(self) -> bool:
@@ -156,7 +161,7 @@ class SubproblemSolution:
 
     @property
     def cost_size(self) -> float:
-        """What shares of the cost are shares of."""
+        """The size of the cost that relative tolerances refer to."""
         return max(abs(self.cost), self.iterate.cost_scale)
 
     @property
@@ -193,6 +198,7 @@ class SubproblemSolution:
 
 
 def policy_of(plant: Plant, law: Reference, filter: Filter | None = None) -> Policy:
+    """Returns the policy with this feedback law and filter, and the plant's time grid and control limits."""
     problem = plant.problem
     K = np.empty((*law.u.shape, law.x.shape[1]))
     K[:] = law.K

@@ -1,7 +1,8 @@
-"""Trajectory, gains and multipliers together, until the linearised moments meet the subproblem's target.
+"""Sequential convex programming, until the linearised moments meet the subproblem's target.
 
-Each round linearises about the trajectory, takes Newton steps on the dual of that convex problem, and moves the
-trajectory by a line search. The mean is held by a stiff penalty of its own, in the path pass alone.
+Each round (outer iteration) linearises about the trajectory, takes Newton steps on the dual of that convex problem, and
+moves the trajectory by a line search. An augmented Lagrangian with a stiff penalty holds the mean, in the path pass
+alone.
 """
 
 import math
@@ -16,7 +17,7 @@ from covctl_cli.solver.ddp.workspace import Workspace
 from covctl_cli.solver.estimation.estimator import Estimator
 from covctl_cli.solver.ledger import Fallback, Ledger
 from covctl_cli.solver.solution import Update
-from covctl_cli.solver.steering.curvature import CurvaturePrices
+from covctl_cli.solver.steering.curvature import CurvatureWeights
 from covctl_cli.solver.steering.dual import evaluate_dual, move_path, recentre
 from covctl_cli.solver.steering.newton import Newton, dual_for
 from covctl_cli.solver.steering.regularisation import diagonal_weights, flat_controls
@@ -36,9 +37,9 @@ NEGATIVE_PART_KEPT = 1 - np.geomspace(0.01, 1, 6)  # of γ's negative eigenvalue
 GAMMA_RAISES = 10.0 ** np.arange(6)  # unit costs, added to γ
 CONVEXIFICATIONS = 10.0 ** np.arange(-2, 10)  # unit costs, for a running cost that is itself concave
 
-# A figure that falls more slowly than this in a round is held back by a weight, which then changes tenfold.
-SLOW_MISS, SLOW_VIOLATION, SLOW_GAP, STALLED_VIOLATION, TENFOLD = 0.1, 0.2, 0.5, 0.98, 10.0
-GAP_WEIGHT = 0.1  # of the complementarity gap, which overstates what is left to gain
+# If a residual shrinks by less than its factor in a round, the weight that holds it back changes tenfold.
+SLOW_RESIDUAL, SLOW_VIOLATION, SLOW_GAP, STALLED_VIOLATION, TENFOLD = 0.1, 0.2, 0.5, 0.98, 10.0
+GAP_WEIGHT = 0.1  # of the complementarity gap, which overstates the remaining reduction in cost
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class Round:
     def infeasibility(self) -> float:
         return max(self.miss, self.violation)
 
-    def to_gain(self, solved_exactly: bool) -> float:
-        """Where the linearisation is the whole problem, the trajectory's step is in the result already."""
+    def remaining_reduction(self, solved_exactly: bool) -> float:
+        """How much the cost may still fall. If `solved_exactly`, the trajectory's step is in the result already."""
         by_path = self.predicted_reduction * (not solved_exactly)
         return max(by_path, self.lag_cost, GAP_WEIGHT * self.complementarity_gap)
 
@@ -80,42 +81,47 @@ class Rounds:
         self.convex = plant.linear_and_free and plant.model.quadratic  # the first linearisation is the whole problem
         self.penalty[:] = max(start.penalty, options.exact_penalty * start.cost_scale * self.convex)
         self.estimator = Estimator(workspace, start.scales) if plant.problem.sensors else None
-        self.has_channels = bool(workspace.E.errors.y.size)  # the filter's error depends on the path or on its spread
+        self.has_channels = bool(workspace.E.errors.y.size)  # the filter's error depends on the mean or covariance of z
         self.convex &= not self.has_channels
         self.figures.proximal_weight = options.proximal_weight / start.cost_scale
-        self.size = start.cost_scale  # of the cost, with the spread's
-        self.rounds, self.failed_searches, self.idle = [Round()], 0, 0
+        self.size = start.cost_scale  # of the cost, including the covariance's part
+        self.rounds, self.failed_searches, self.stalled_rounds = [Round()], 0, 0
         self.lag_frozen = False
-        self.filter_lag = math.inf if self.has_channels else 0.0  # what the filter's last redesign was worth
+        self.filter_lag = math.inf if self.has_channels else 0.0  # the cost change at the filter's last redesign
 
     def run(self) -> SubproblemSolution | None:
-        """The solution, or else the nearest to one; None if the linearisation is not even finite."""
+        """Returns the solution, or else the iterate nearest to feasible; None if the linearisation is not finite."""
         self._begin()
         options, nearest = self.options, None
-        while self._evaluate() and (tied := self._maximise_dual()):
+        while self._evaluate() and (proximal := self._maximise_dual()):
             recentre(self.dual)
             now = self._measured()
             solved_exactly = self.convex and not self.descent.damping
-            to_gain = now.to_gain(solved_exactly)
-            nearly = now.infeasibility < options.nearly_met and to_gain < options.nearly_settled
+            remaining_reduction = now.remaining_reduction(solved_exactly)
+            nearly = now.infeasibility < options.nearly_met and remaining_reduction < options.nearly_settled
             self.lag_frozen |= len(self.rounds) > (options.min_lag_rounds if nearly else options.max_lag_rounds)
             widths = None if self.lag_frozen else widths_under_spread(self.workspace, self.start.scales, options)
-            lagging = widths is not None or len(self.rounds) <= self.prices.rounds_behind
-            if now.infeasibility < ON_TARGET and to_gain < options.settled and not lagging and self._is_step_accurate():
+            lagging = widths is not None or len(self.rounds) <= self.curvature_weights.rounds_behind
+            if (
+                now.infeasibility < ON_TARGET
+                and remaining_reduction < options.settled
+                and not lagging
+                and self._is_step_accurate()
+            ):
                 return self._solution(SteeringStop.CONVERGED, now)
             stop = self._reason_to_stop()
             comparable = solved_exactly or now.predicted_reduction < options.comparable * (1 + now.infeasibility)
             if comparable or (stop and not nearest):
                 if nearest is None or now.infeasibility < max(options.progress * nearest.infeasibility, ON_TARGET):
-                    nearest, self.idle = self._solution(SteeringStop.NO_PROGRESS, now), 0
+                    nearest, self.stalled_rounds = self._solution(SteeringStop.NO_PROGRESS, now), 0
                 else:
-                    self.idle += 1
+                    self.stalled_rounds += 1
                 if now.infeasibility > ON_TARGET and self.figures.lower_bound > options.prohibitive * self.size:
                     stop = SteeringStop.NO_PROGRESS if self.descent.damping else SteeringStop.OUT_OF_REACH
             if stop:
                 return nearest and replace(nearest, stop=stop)
             self._move_trajectory(now)
-            self._adapt_weights(now, tied)
+            self._adapt_weights(now, proximal)
             self.rounds.append(now)
             self._linearise(widths)
         return nearest and replace(nearest, stop=SteeringStop.NOT_FINITE)
@@ -137,14 +143,14 @@ class Rounds:
         if self.estimator:
             self.estimator.redesign(start.Sigma)
         self.flat = flat_controls(workspace, start.scales)
-        self._weigh_spread()
+        self._set_regularisation()
         gains.K[: self.subproblem.first_gain] = gains.R[: self.subproblem.first_gain] = 0.0
         if self.flat.any() and workspace.plant.inequalities:
             self.descent.damping = self.options.flat_damping
-        self.prices = CurvaturePrices(workspace, self.dual, start, bool(self.flat.any()))
-        self.prices.update(start.control_covariance, has_gains=False)
+        self.curvature_weights = CurvatureWeights(workspace, self.dual, start, bool(self.flat.any()))
+        self.curvature_weights.update(start.control_covariance, has_gains=False)
 
-    def _weigh_spread(self) -> None:
+    def _set_regularisation(self) -> None:
         weights = diagonal_weights(self.subproblem, self.start, self.flat)
         self.workspace.gains.penalties.diagonal[: len(weights)] = weights
 
@@ -163,24 +169,27 @@ class Rounds:
             self.filter_lag = self.estimator.redesign_under_gains()
             self.ledger.budget.charge(self.estimator.work)
         if not self.lag_frozen:
-            self.prices.update(self.prices.control_covariance(), has_gains=True)
+            self.curvature_weights.update(self.curvature_weights.control_covariance(), has_gains=True)
         self.ledger.budget.charge(2 * workspace.pass_work)
 
     def _evaluate(self) -> bool:
-        """The multipliers in hand on the trajectory in hand, made more convex if they must be."""
+        """Evaluates the dual at the current iterate, and returns whether that succeeded.
+
+        Outside the dual's domain it first raises γ's eigenvalues, and then adds a convexifying weight.
+        """
         if evaluate_dual(self.dual):
             return True
-        unit_cost, (levels, axes) = self.start.scales.unit_cost, np.linalg.eigh(self.gamma)
+        unit_cost, (eigenvalues, eigenvectors) = self.start.scales.unit_cost, np.linalg.eigh(self.gamma)
         pattern = self.subproblem.targets.pattern
-        shrunk = [np.maximum(levels, kept * levels) for kept in NEGATIVE_PART_KEPT if (levels < 0).any()]
-        for new_levels in (*shrunk, *(levels.clip(0.0) + unit_cost * raised for raised in GAMMA_RAISES)):
-            self.gamma[:], self.descent.damping = (axes * new_levels) @ axes.T * pattern, 0.0
+        shrunk = [np.maximum(eigenvalues, kept * eigenvalues) for kept in NEGATIVE_PART_KEPT if (eigenvalues < 0).any()]
+        for new_eigenvalues in (*shrunk, *(eigenvalues.clip(0.0) + unit_cost * raised for raised in GAMMA_RAISES)):
+            self.gamma[:], self.descent.damping = (eigenvectors * new_eigenvalues) @ eigenvectors.T * pattern, 0.0
             if evaluate_dual(self.dual):
                 return True
-        self.gamma[:] = (axes * (levels.clip(0.0) + unit_cost)) @ axes.T * pattern
+        self.gamma[:] = (eigenvectors * (eigenvalues.clip(0.0) + unit_cost)) @ eigenvectors.T * pattern
         for weight in unit_cost * CONVEXIFICATIONS[unit_cost * CONVEXIFICATIONS > self.subproblem.convexification]:
             self.subproblem, self.descent.damping = replace(self.subproblem, convexification=float(weight)), 0.0
-            self._weigh_spread()
+            self._set_regularisation()
             if evaluate_dual(self.dual):
                 self.ledger.fallback("steering", Fallback.CONVEXIFICATION, f"a weight of {weight:.3g} on the spread")
                 return True
@@ -212,10 +221,10 @@ class Rounds:
         return self.newton.steps >= allowed and self.newton.solving_work >= self.options.cheap_step * allowed
 
     def _maximise_dual(self) -> Round | None:
-        """As many Newton steps as this linearisation deserves. Returns what they leave, under the proximal term."""
+        """Takes Newton steps until the dual is accurate enough. Returns the residuals, with the proximal term."""
         options, figures, work = self.options, self.figures, self.newton.work
         if self.has_channels:
-            self._tie_multipliers()
+            self._set_proximal_weight()
         for count in range(options.dual_steps_in_round + 1):
             if figures.lag > options.max_lag and count < options.dual_steps_in_round // 2:
                 self.dual.s[:] = self.dual.sigma
@@ -230,19 +239,23 @@ class Rounds:
             if near or count == options.dual_steps_in_round or self._dual_steps_spent():
                 break
             self.ledger.counts["dual_steps"] += 1
-            to_gain = max(options.settled * self.size, options.comparable * min(figures.complementarity_gap, self.size))
-            if not self.newton.step(options.cone_tolerance * to_gain):
+            remaining_reduction = max(
+                options.settled * self.size, options.comparable * min(figures.complementarity_gap, self.size)
+            )
+            if not self.newton.step(options.cone_tolerance * remaining_reduction):
                 break
         self.ledger.budget.charge(self.newton.work - work)
         return self._measured()
 
-    def _tie_multipliers(self) -> None:
-        """So that a round changes them by a modest factor. The filter's channels hold only that far."""
+    def _set_proximal_weight(self) -> None:
+        """Limits the multipliers' change in a round to a modest factor, since the error channels are only local."""
         options, figures, descent = self.options, self.figures, self.dual.descent
-        held = figures.gamma_norm + np.linalg.norm(descent.nu * descent.units)
-        lagging = self.rounds[-1].predicted_reduction if len(self.rounds) > 1 else 0.0  # what the path had left to gain
-        rising = figures.violation * (1 + lagging) / (options.max_growth * (held + self.start.cost_scale))
-        falling = -figures.residual_cost / (options.max_fall * (held + options.min_tie * self.start.cost_scale) ** 2)
+        multiplier_size = figures.gamma_norm + np.linalg.norm(descent.nu * descent.units)
+        lagging = self.rounds[-1].predicted_reduction if len(self.rounds) > 1 else 0.0  # from the last round
+        rising = figures.violation * (1 + lagging) / (options.max_growth * (multiplier_size + self.start.cost_scale))
+        falling = -figures.residual_cost / (
+            options.max_decrease * (multiplier_size + options.min_multiplier_size * self.start.cost_scale) ** 2
+        )
         figures.proximal_weight = max(rising, falling, options.min_proximal_weight / self.size)
 
     def _record(self) -> None:
@@ -262,7 +275,7 @@ class Rounds:
     def _reason_to_stop(self) -> SteeringStop | None:
         if self.failed_searches >= self.options.max_failed_searches or self.descent.damping >= MAX_DAMPING:
             return SteeringStop.NO_DESCENT
-        if self.idle >= self.options.patience:
+        if self.stalled_rounds >= self.options.patience:
             return SteeringStop.NO_PROGRESS
         if len(self.rounds) >= self.options.max_rounds or self._dual_steps_spent():
             return SteeringStop.ITERATION_LIMIT
@@ -277,38 +290,45 @@ class Rounds:
         self.failed_searches = 0 if moved else self.failed_searches + 1
 
     def _line_search(self) -> bool:
-        """Whether it moved. With a filter, a step stands only if the real error bears its gain out."""
+        """Returns whether it moved. With a filter, a step is kept only if the true error confirms its reduction."""
         workspace, descent, state = self.workspace, self.dual.descent, self.descent
         if not (self.estimator and self.has_channels):
             return bool(move_path(self.dual, self.start.cost_scale))
         before, lam, next_lam = workspace.current(state.cost), descent.lam.copy(), descent.next_lam.copy()
         damping = state.damping
-        for state.longest in self.options.trusted_lengths:
+        for state.longest in self.options.trial_lengths:
             state.damping = damping
             if not move_path(self.dual, self.start.cost_scale):
                 break
-            gain = state.agreement * state.predicted_reduction * state.length * (2 - state.length)
-            if self.estimator.unforeseen_cost(before) < self.options.unforeseen * gain:
+            reduction = state.agreement * state.predicted_reduction * state.length * (2 - state.length)
+            if self.estimator.unpredicted_cost(before) < self.options.max_unpredicted_share * reduction:
                 return True
             workspace.take(before, descent.nu)
             state.cost, descent.lam[:], descent.next_lam[:] = before.cost, lam, next_lam
         return False
 
-    def _adapt_weights(self, now: Round, tied: Round) -> None:
-        """Changes whatever is holding progress back. `tied` is the same round under the proximal term."""
+    def _adapt_weights(self, now: Round, proximal: Round) -> None:
+        """Changes whatever is holding progress back. `proximal` is the same round under the proximal term."""
         options, before = self.options, self.rounds[-1]
-        if now.miss > max(ON_TARGET / 3, SLOW_MISS * before.miss) and self.penalty[0] < options.stiffest * self.size:
+        if (
+            now.miss > max(ON_TARGET / 3, SLOW_RESIDUAL * before.miss)
+            and self.penalty[0] < options.max_penalty * self.size
+        ):
             self.penalty *= TENFOLD
         self.penalty[:] = max(self.penalty[0], options.penalty_over_gamma * self.figures.gamma_norm)
-        held_off = now.violation > max(ON_TARGET, TENFOLD * tied.violation, SLOW_VIOLATION * before.violation)
-        gap = max(options.settled, TENFOLD * tied.complementarity_gap, SLOW_GAP * before.complementarity_gap)
-        held_up = now.complementarity_gap > gap
-        if (held_off or held_up) and self.figures.proximal_weight * self.size > options.min_proximal_weight:
+        violation_stalled = now.violation > max(
+            ON_TARGET, TENFOLD * proximal.violation, SLOW_VIOLATION * before.violation
+        )
+        gap = max(options.settled, TENFOLD * proximal.complementarity_gap, SLOW_GAP * before.complementarity_gap)
+        gap_stalled = now.complementarity_gap > gap
+        if (
+            violation_stalled or gap_stalled
+        ) and self.figures.proximal_weight * self.size > options.min_proximal_weight:
             self.figures.proximal_weight /= TENFOLD ** (
                 2 if now.violation > STALLED_VIOLATION * before.violation else 1
             )
-        lately = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
-        cycling = now.predicted_reduction > max(options.settled, options.cycling * lately)
+        recent = max(earlier.predicted_reduction for earlier in self.rounds[-4:])
+        cycling = now.predicted_reduction > max(options.settled, options.cycling * recent)
         if cycling and len(self.rounds) > options.patience:
             self.descent.damping = options.cycle_damping * max(self.descent.damping, options.min_cycle_damping)
 
@@ -318,8 +338,8 @@ class Rounds:
         law = workspace.reference(replace(trajectory, z=trajectory.z + workspace.moments.shift), K)
         cost = self.figures.predicted_cost
         near = now.infeasibility < ON_TARGET and now.complementarity_gap < self.options.comparable
-        if near and not (gains.penalties.diagonal.any() or self.prices.any):
-            cost += self.figures.residual_cost  # else γ also values the solver's own weights
+        if near and not (gains.penalties.diagonal.any() or self.curvature_weights.any):
+            cost += self.figures.residual_cost  # otherwise γ also reflects the solver's own weights
         Sigma = workspace.covariances()
         largest_multiplier = max(self.figures.gamma_norm, (dual.descent.nu * dual.descent.units).max(initial=0.0))
         iterate = replace(
@@ -333,7 +353,7 @@ class Rounds:
             nu=dual.descent.nu.copy(),
             deviation=dual.sigma.copy(),
             excess=dual.excess.copy(),
-            control_covariance=self.prices.control_covariance(),
+            control_covariance=self.curvature_weights.control_covariance(),
         )
         return SubproblemSolution(
             stop=stop,

@@ -1,15 +1,15 @@
-"""The dual function's exact Hessian, as -Fᵀ F.
+"""The dual function's exact Hessian, as -Fᵀ F, by forward-mode differentiation of the Riccati recursion.
 
 A change in one multiplier changes Q at each step, by a linear recursion under the fixed laws:
 
     δQ_zz = Tᵀ δS T + Σ_j (G_j)_zᵀ δS (G_j)_z        δS = [I; K]ᵀ δQ_zz [I; K]
     δQ_z  = Tᵀ δv   + Σ_j (G_j)_zᵀ δS G_j            δv = [I; K_path]ᵀ δQ_z
 
-Re-optimising the gain and the path there gains half the square of R (δQ_ux + δQ_uu K) Σ^½ and of R_path δQ_u. Those
+Re-optimising the gain and the path there saves half the square of R (δQ_ux + δQ_uu K) Σ^½ and of R_path δQ_u. Those
 numbers, over all steps, are that multiplier's column of F, with those of R δQ_uu Rᵀ under a barrier.
-With sensors, Σ is the estimate's, and the error's channels count as noises at the price δM = δQ_xx - δS + Φᵀ δM⁺ Φ.
-The spread of those that carry the error is left out of δQ_zz: it is slight, and costs the most.
-Sixteen multipliers go through side by side.
+With sensors, Σ is the estimate's, and the error channels count as noises with the weight δM = δQ_xx - δS + Φᵀ δM⁺ Φ.
+The channels that propagate the existing error are left out of δQ_zz: their term is slight, and the costliest.
+Sixteen multipliers are processed at once, in SIMD lanes.
 """
 
 import math
@@ -96,20 +96,20 @@ def _pull_back(work: Tangents, T: Matrix, inner: int, nz: int) -> None:
         _mix(work.q[b], work.zero, work.factor[b], work.v, 0, inner)
 
 
-def _add_noises(E: Expansion, work: Tangents, G: Matrix, G_z: Stack, S: Stack, spreading: int) -> None:
-    """δQ_z += G_zᵀ S G for each noise that depends on z, and δQ_zz += G_zᵀ S G_z for the first `spreading`."""
+def _add_noises(E: Expansion, work: Tangents, G: Matrix, G_z: Stack, S: Stack, in_hessian: int) -> None:
+    """δQ_z += G_zᵀ S G for each noise that depends on z, and δQ_zz += G_zᵀ S G_z for the first `in_hessian`."""
     n, nz = E.model.n, E.model.n + E.model.m
-    for motion in range(len(G_z)):
-        transpose(work.factor, G_z[motion], n, nz)
+    for noise in range(len(G_z)):
+        transpose(work.factor, G_z[noise], n, nz)
         for a in range(n):
-            _mix(work.column[a], work.zero, G[motion], S[a], 0, n)
+            _mix(work.column[a], work.zero, G[noise], S[a], 0, n)
         for b in range(nz):
             _mix(work.q[b], work.q[b], work.factor[b], work.column, 0, n)
-        if motion < spreading:
+        if noise < in_hessian:
             _congruence(work, work.Q, S, n, nz, True)
 
 
-def _price_error(E: Expansion, work: Tangents, k: int) -> None:
+def _update_error_weight(E: Expansion, work: Tangents, k: int) -> None:
     n = E.model.n
     transpose(work.factor, E.errors.Phi[k], n, n)
     _congruence(work, work.M, work.M, n, n, False)
@@ -126,11 +126,11 @@ def _hold(work: Tangents, size: int) -> None:
 
 
 def _step_of(D: Dual, directions: Directions, multiplier: int) -> int:
-    """At which it acts; -1 past the last of them."""
-    row = multiplier - len(directions.pairs)
-    if row < 0:
+    """The step at which a multiplier acts; -1 for the padding after the last one."""
+    member = multiplier - len(directions.pairs)
+    if member < 0:
         return D.descent.passes.E.outputs.step[directions.pairs[multiplier, 0]]
-    return D.step[row] if row < directions.inequalities else -1
+    return D.step[member] if member < directions.inequalities else -1
 
 
 def _inject(D: Dual, directions: Directions, work: Tangents, first: int, k: int) -> None:
@@ -138,16 +138,16 @@ def _inject(D: Dual, directions: Directions, work: Tangents, first: int, k: int)
     E, W = D.descent.passes.E, D.descent.W
     nz, entries = E.model.n + E.model.m, len(directions.pairs)
     for lane in range(WIDTH):
-        row = first + lane - entries
+        member = first + lane - entries
         if _step_of(D, directions, first + lane) != k:
             continue
-        if row < 0:
+        if member < 0:
             i, j = directions.pairs[first + lane, 0], directions.pairs[first + lane, 1]
             for a in range(E.model.n):
                 for b in range(E.model.n):
                     work.Q[a, b, lane] += entry_weight(i, j) * (W[i, a] * W[j, b] + W[j, a] * W[i, b])
         else:
-            c_z, stiffness = E.c_z[k, D.row[row]], D.quantiles[D.row[row]] / D.s[k, D.row[row]]
+            c_z, stiffness = E.c_z[k, D.row[member]], D.quantiles[D.row[member]] / D.s[k, D.row[member]]
             for a in range(nz):
                 work.q[a, lane] += c_z[a]
                 for b in range(nz):
@@ -200,7 +200,7 @@ def _start(D: Dual, directions: Directions, work: Tangents, first: int) -> int:
 
 @kernel
 def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
-    """At the point where the dual was last measured."""
+    """Fills `directions.F`, at the point where the dual was last measured."""
     passes = D.descent.passes
     E, gains, path, moments = passes.E, passes.gains, passes.path, passes.moments
     n, nz = E.model.n, E.model.n + E.model.m
@@ -219,7 +219,7 @@ def sensitivities(D: Dual, directions: Directions, work: Tangents) -> None:
             else:
                 _close_loop(E, gains, path, work, k, directions.F[k], first)
                 if E.errors.y.shape[1]:
-                    _price_error(E, work, k)
+                    _update_error_weight(E, work, k)
                 if D.state.barrier:
                     _barrier_columns(D, work, k, directions.F[k], first)
             for substep in range(E.grid.first[k] - E.grid.first[k - 1] if k else 0):

@@ -1,4 +1,4 @@
-"""From nominal trajectories to policies that meet the target in the linearised model."""
+"""The entry points of steering: from a nominal trajectory to a policy that meets the linearised problem."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +36,8 @@ def steer(plant: Plant, nominal: NominalTrajectory, ledger: Ledger, back_off: fl
     """
     steerer, subproblem = Steerer(plant, ledger), subproblem_of(plant).with_back_off(back_off)
     ledger.progress(Progress(stage="optimize", detail="steering the mean and covariance"))
-    if nominal.elastic or (nominal.trajectory.finite and not nominal.arrives):  # straining for the mean would ruin it
+    if nominal.elastic or (nominal.trajectory.finite and not nominal.arrives):
+        # Forcing the requested mean would ruin the trajectory, so aim at the mean that it reaches.
         subproblem = replace(subproblem, targets=subproblem.targets.shifted_to(nominal.trajectory.y))
     start, solution = first_iterate(steerer, nominal), None
     with ledger.budget.at_most(BUDGET_SHARE * ledger.budget.total):
@@ -78,6 +79,7 @@ def _logged(solution: SubproblemSolution, ledger: Ledger) -> SubproblemSolution:
 
 
 def first_iterate(steerer: Steerer, nominal: NominalTrajectory) -> Iterate:
+    """Returns the iterate that steering starts from: the nominal trajectory and multipliers, and a diagonal γ."""
     trajectory, scales = nominal.trajectory, nominal.scales
     if nominal.steps > 1 and trajectory.finite and not steerer.plant.linear_and_free:
         scales = steerer.workspace(trajectory.grid).scales_along(trajectory)

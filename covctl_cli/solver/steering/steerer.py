@@ -27,22 +27,23 @@ class Steerer:
     def solve(
         self, subproblem: Subproblem, start: Iterate, options: SteeringOptions = THOROUGH
     ) -> SubproblemSolution | None:
-        """None if the linearisation is not finite."""
+        """Solves `subproblem` from `start`, or comes as near as it can. None if the linearisation is not finite."""
         return Rounds(self.workspace(start.trajectory.grid), subproblem, start, options, self.ledger).run()
 
     def on_grid(self, iterate: Iterate, grid: Grid) -> Iterate:
+        """Returns the iterate with its trajectory simulated again on another grid of substeps."""
         workspace, old = self.workspace(grid), iterate.trajectory
         trajectory = workspace.follow(workspace.reference(old, iterate.K), old.smoothing)
         return replace(iterate, trajectory=replace(trajectory, costate=old.costate[old.grid.first][grid.step_of]))
 
     def made_accurate(self, solution: SubproblemSolution) -> SubproblemSolution:
-        """The same on as many substeps as it needs."""
+        """Refines the substeps and solves again until the integration error is small. Returns the last solution."""
         for _ in range(MAX_REFINEMENTS if solution.infeasibility < 1 else 0):
             before = solution.iterate.trajectory.grid
             P = solution.policy.filter.P if solution.policy.filter else None
             if (grid := accurate_grid(self.workspace(before), solution.law, P)) is before:
                 break
             solution = self.solve(solution.subproblem, self.on_grid(solution.iterate, grid)) or solution
-            if (grid.substeps <= 2 * before.substeps).all():  # the comparison itself reached that far
+            if (grid.substeps <= 2 * before.substeps).all():  # step doubling has already checked so fine a grid
                 break
         return solution
