@@ -156,13 +156,12 @@ class Search:
         relaxation = next(untried)
         self.ledger.fallback("steering", relaxation.name, relaxation.detail)
         solution = steer_by_continuation(relaxation.path, optimum, self.ledger)
-        is_last = relaxation.name is Fallback.ELASTIC
-        if solution is not None and (solution.on_target or is_last):
+        if solution is not None and (solution.on_target or relaxation.is_last):
             # The failed one has strained for what it could not have. It keeps only its reason for stopping.
             attempt.solutions.remove(failed)
             self.incumbent.withdraw(failed.candidate)
             self._take_up(attempt, solution if solution.on_target else replace(solution, stop=failed.stop))
-        elif not is_last:
+        elif not relaxation.is_last:
             self._add(attempt, partial(self._relax, attempt, optimum, failed, untried), -math.inf, is_optional=False)
 
     def _take_up(self, attempt: Attempt, solution: SubproblemSolution) -> None:

@@ -35,10 +35,7 @@ MAX_STEPS, MAX_REJECTIONS = 12, 3
 SHRINK = 0.4  # of a rejected step's length
 BUDGET_SHARE, CURVATURE_BUDGET_SHARE = 0.5, 0.02
 
-# The ensemble has this many blocks of paths, or as many as one rollout of this much work allows.
-BLOCKS, WORK = 64, 2.5e7
-ENLARGEMENT, MAX_ENLARGEMENT = 4, 16
-TAIL_WEIGHT = 0.03  # of its variance-inflated paths
+ENLARGEMENT = 4  # of the ensemble, once, if a step was overfitted
 ROLLOUTS_PER_STEP = 120.0  # the work that the budget must still have for a larger ensemble
 
 RETREATS = (0.0, 0.25, 0.5)  # of the way back to a feasible policy
@@ -132,8 +129,8 @@ def _with_curvature(refiner: Refiner, trial: Trial) -> Trial | None:
 
 def _descend(refiner: Refiner, start: Trial) -> tuple[Trial, str]:
     """The best feasible policy, and why the descent stopped."""
-    ledger, enlargement, radius, stop = refiner.ledger, 1, math.inf, "budget spent"
-    ensemble = refiner.use_ensemble(start, refiner.blocks_for(start, BLOCKS, WORK), TAIL_WEIGHT)
+    ledger, is_enlarged, radius, stop = refiner.ledger, False, math.inf, "budget spent"
+    ensemble = refiner.use_large_ensemble(start)
     feasible, trial = start, replace(start, origin=start)
     for _ in range(MAX_STEPS):
         problem = refiner.problem_at(trial)
@@ -151,11 +148,9 @@ def _descend(refiner: Refiner, start: Trial) -> tuple[Trial, str]:
         )
 
         affordable = ROLLOUTS_PER_STEP * ENLARGEMENT * ensemble.work < ledger.budget.left
-        if step.predicted - step.gain > MAX_OVERFIT + step.gain / 10 and enlargement < MAX_ENLARGEMENT and affordable:
+        if step.predicted - step.gain > MAX_OVERFIT + step.gain / 10 and not is_enlarged and affordable:
             # What was fitted to chance lies along flat directions, where no later step would undo it.
-            enlargement *= ENLARGEMENT
-            blocks = refiner.blocks_for(trial, enlargement * BLOCKS, enlargement * WORK)
-            ensemble = refiner.use_ensemble(trial, blocks, TAIL_WEIGHT)
+            ensemble, is_enlarged = refiner.use_large_ensemble(trial, ENLARGEMENT), True
             ledger.note("refinement", "larger ensemble", f"{ensemble.paths.cost.size:,} paths")
             trial = refiner.tried(trial, trial.candidate, paths=2 * ensemble.paths.cost.size)
             continue

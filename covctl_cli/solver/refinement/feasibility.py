@@ -76,6 +76,7 @@ def make_feasible(refiner: Refiner, solution: SubproblemSolution) -> Trial:
         steered, best = after, best_of(best, after)
 
     if not best.is_feasible and best.violation < FAR_OFF and not needs_guard(steered.evaluation):
+        refiner.use_large_ensemble(best)
         best = corrected(refiner, best, exact_gradients=True)
     if needs_guard(steered.evaluation):
         best = steered

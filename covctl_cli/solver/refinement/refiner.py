@@ -28,6 +28,8 @@ from covctl_cli.solver.steering.result import SubproblemSolution, policy_of
 
 # An ensemble for corrections has this many blocks of paths, or as many as one rollout of this much work allows.
 CORRECTION_BLOCKS, CORRECTION_WORK = 16, 2e7
+LARGE_BLOCKS, LARGE_WORK = 64, 2.5e7  # the same for long steps
+TAIL_WEIGHT = 0.03  # of the variance-inflated paths in that one
 MIN_BLOCKS = 4
 IMPORTANCE_SHARE = 0.25  # of the importance-sampled paths that refuted a policy, for each later one
 PATHS_PER_OUTPUT = 10  # with fewer, their covariance is too far from the real one to calibrate
@@ -126,6 +128,11 @@ class Refiner:
         affordable = work / (BLOCK * path_work(self.plant, trial.candidate.grid))
         needed = max(MIN_BLOCKS, PATHS_PER_OUTPUT * len(self.plant.targets) / BLOCK)
         return int(max(min(affordable, max_blocks), needed))
+
+    def use_large_ensemble(self, trial: Trial, enlargement: int = 1) -> Ensemble:
+        """For long steps, which would fit themselves to a small one and neglect the tails."""
+        blocks = self.blocks_for(trial, enlargement * LARGE_BLOCKS, enlargement * LARGE_WORK)
+        return self.use_ensemble(trial, blocks, TAIL_WEIGHT)
 
     def use_ensemble(self, trial: Trial, blocks: int, tail_weight: float = 0.0) -> Ensemble:
         """For the sampled problems of `trial` and its successors."""

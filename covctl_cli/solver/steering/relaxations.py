@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from covctl_cli.solver.inequalities import Kind
 from covctl_cli.solver.ledger import Fallback
 from covctl_cli.solver.matrices import square_root
-from covctl_cli.solver.steering.result import SteeringStop, Subproblem, SubproblemSolution
+from covctl_cli.solver.steering.result import BACK_OFF, SteeringStop, Subproblem, SubproblemSolution
 
 SMALL_BACK_OFF = 0.5  # standard deviations inside the control limits. The real plant may saturate, so this is enough.
 ELASTIC_PRICE = 30.0  # times the cost: about the largest multiplier of an elastic subproblem
@@ -19,6 +20,7 @@ class Relaxation:
     name: Fallback
     detail: str
     path: list[Subproblem]  # each is solved from the solution of the one before
+    is_last: bool = False  # then its solution stands even if it is infeasible
 
 
 def relaxations(failed: SubproblemSolution) -> Iterator[Relaxation]:
@@ -35,6 +37,12 @@ def relaxations(failed: SubproblemSolution) -> Iterator[Relaxation]:
             unit = start.cost_scale / (problem.steps * plant.model.m)
             path = [replace(subproblem, first_gain=first_gain, barrier=share * unit) for share in BARRIERS]
             yield Relaxation(Fallback.BARRIER, f"on Q_uu, with feedback from step {first_gain}", path)
-    exact = subproblem.with_back_off(SMALL_BACK_OFF)
-    elastic = replace(exact, elasticity=max(failed.infeasibility, 1.0) / (ELASTIC_PRICE * start.cost_scale))
-    yield Relaxation(Fallback.ELASTIC, f"after an infeasibility of {failed.infeasibility:.2g}", [elastic, exact])
+    elasticity = max(failed.infeasibility, 1.0) / (ELASTIC_PRICE * start.cost_scale)
+    back_offs = (BACK_OFF, SMALL_BACK_OFF) if len(plant.inequalities.of(Kind.LIMIT)) else (BACK_OFF,)
+    for back_off in back_offs:
+        strict = subproblem.with_back_off(back_off)
+        detail = f"after an infeasibility of {failed.infeasibility:.2g}"
+        if back_off < BACK_OFF:
+            detail = f"{back_off:g} deviations inside the limits"
+        path = [replace(strict, elasticity=elasticity), strict]
+        yield Relaxation(Fallback.ELASTIC, detail, path, is_last=back_off == back_offs[-1])
