@@ -15,10 +15,10 @@ from tests.solver.stages import compiled
 
 SEEDS = 300
 CHANCE = 1e-4  # that a sound interval fails one count. This file makes over a hundred.
-DOUBTS = [0.1, pytest.param(SIGNIFICANCE, marks=pytest.mark.slow)]
+SIGNIFICANCES = [0.1, pytest.param(SIGNIFICANCE, marks=pytest.mark.slow)]
 STATES = [f"x{i}" for i in range(6)]
 
-# One step of x⁺ = x + x²/2 from a standard normal, which neither mirroring nor the control variate makes exact.
+# One step of x⁺ = x + x²/2 from a standard normal, which neither antithetic paths nor the control variate makes exact.
 MEAN, VARIANCE = 0.5, 1.5
 SQUARES = {
     "states": STATES,
@@ -29,7 +29,7 @@ SQUARES = {
     "initial": {"mean": [0] * 6, "std": [1] * 6},
 }
 
-# Both paths of a mirrored pair break the first constraint together, and at most one breaks the second.
+# Both paths of an antithetic pair break the first constraint together, and at most one breaks the second.
 WALK = {
     "states": ["x"],
     "controls": ["u"],
@@ -63,7 +63,7 @@ def assert_covers(estimates, truth, significance, widest):
     assert (bounds - values).mean() < widest * np.sqrt(((values - truth) ** 2).mean())
 
 
-@pytest.mark.parametrize("doubt", DOUBTS)
+@pytest.mark.parametrize("significance", SIGNIFICANCES)
 @pytest.mark.parametrize(("size", "miss"), [(1, 0.0), (1, 0.3), (3, 0.05), (6, 0.0), (6, 0.05), (6, 0.3)])
 def test_the_errors_and_the_cost_are_covered_in_any_dimension(size, miss, significance):
     """The first state's mean and variance both miss by `miss`."""
@@ -76,12 +76,12 @@ def test_the_errors_and_the_cost_are_covered_in_any_dimension(size, miss, signif
     assert_covers([check.cost for check in checks], VARIANCE + MEAN**2, significance, widest=7)
 
 
-@pytest.mark.parametrize("doubt", DOUBTS)
+@pytest.mark.parametrize("significance", SIGNIFICANCES)
 @pytest.mark.parametrize(
     ("rate", "risk"),
     [(0.9, 0.1), (0.1, 0.1), (2e-3, 0.1), *(pytest.param(r, r, marks=pytest.mark.slow) for r in (2e-3, 1e-6))],
 )
-def test_violation_rates_are_covered_under_mirrored_pairs(rate, risk, significance):
+def test_violation_rates_are_covered_under_antithetic_pairs(rate, risk, significance):
     changes = {"edge": float(norm.isf(rate / 2)), "constraints.0.risk": risk, "constraints.1.risk": risk / 2}
     checks = checks_of(load_problem(WALK, changes), significance)
     assert_covers([check.risks[0].worst for check in checks], rate, significance, widest=10)
@@ -89,7 +89,7 @@ def test_violation_rates_are_covered_under_mirrored_pairs(rate, risk, significan
 
 
 @pytest.mark.slow
-def test_repeated_looks_seldom_certify_a_rate_that_is_just_too_high():
+def test_repeated_analyses_seldom_certify_a_rate_that_is_just_too_high():
     problem = load_problem(WALK, {"edge": float(norm.isf(0.111 / 2)), "solver.samples": 2**15})
     sampler, standard = sampler_of(problem), Standard(seed=0, confidence=Confidence(significance=0.2))
     with np.errstate(all="ignore"):
@@ -115,14 +115,14 @@ def test_checks_that_are_repeated_until_one_certifies_seldom_certify_a_rate_that
     assert shared <= 0.1 * SEEDS < unshared
 
 
-def test_the_turns_share_one_doubt():
+def test_the_turns_share_one_significance_level():
     assert sum(Confidence().at_turn(turn).significance for turn in range(1, 10_000)) == pytest.approx(
         SIGNIFICANCE, rel=1e-3
     )
 
 
 @pytest.mark.parametrize("batches", [8, 32])
-@pytest.mark.parametrize("doubt", [0.1, SIGNIFICANCE, 1e-5])
+@pytest.mark.parametrize("significance", [0.1, SIGNIFICANCE, 1e-5])
 def test_students_quantile(batches, significance):
     assert Confidence(significance=significance).student(batches) == pytest.approx(
         t(batches - 1).isf(significance / 2), rel=0.03
