@@ -44,7 +44,9 @@ def test_each_type(read, name, value):
     assert read(SAVED, "parameters", "a.mat", name=name) == value
 
 
-@pytest.mark.parametrize("data", [ONE, ONE.replace("\n", "\r\n"), ONE.encode("utf-16"), gzip.compress(ONE.encode())])
+@pytest.mark.parametrize(
+    "data", [ONE, ONE.replace("\n", "\r\n"), ONE.encode("utf-16"), gzip.compress(ONE.encode(), mtime=0)]
+)
 def test_one_variable_needs_no_name(read, data):
     assert read(data, "parameters", "a.txt") == MATRIX
     assert read.source.where == "the array 'A' on lines 1 to 7"
