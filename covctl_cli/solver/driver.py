@@ -24,7 +24,7 @@ from covctl_cli.solver.nominal.stage import find_nominal
 from covctl_cli.solver.plant import Plant
 from covctl_cli.solver.poles import pole_guards
 from covctl_cli.solver.preparation import plant_for
-from covctl_cli.solver.refinement.correction import NOTABLE_COST, aimed, corrected
+from covctl_cli.solver.refinement.correction import NOTABLE_COST, corrected, last_correction
 from covctl_cli.solver.refinement.descent import reduce_cost, restored
 from covctl_cli.solver.refinement.feasibility import make_feasible
 from covctl_cli.solver.refinement.refiner import Refiner, needs_refinement, with_accurate_grid
@@ -64,7 +64,7 @@ class Attempt:
     @property
     def solution(self) -> SubproblemSolution:
         """The best of the linearised problem."""
-        return min(self.solutions, key=lambda each: (0.0, each.cost) if each.on_target else (each.infeasibility, 0.0))
+        return min(self.solutions, key=lambda each: each.rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ class Search:
             self._check_as_steered(attempt, attempt.solution)
             return
         solution = steer(plant, optimum, self.ledger)
-        self._take_up(attempt, solution)
+        self._add_solution(attempt, solution)
         if not solution.on_target and optimum.arrives:
             relax = partial(self._relax, attempt, optimum, solution, relaxations(solution))
             self._add(attempt, relax, optimum.lagrangian, is_optional=len(attempt.solutions) > 1)
@@ -160,16 +160,14 @@ class Search:
             # The failed one has strained for what it could not have. It keeps only its reason for stopping.
             attempt.solutions.remove(failed)
             self.incumbent.withdraw(failed.candidate)
-            self._take_up(attempt, solution if solution.on_target else replace(solution, stop=failed.stop))
+            self._add_solution(attempt, solution if solution.on_target else replace(solution, stop=failed.stop))
         elif not relaxation.is_last:
             self._add(attempt, partial(self._relax, attempt, optimum, failed, untried), -math.inf, is_optional=False)
 
-    def _take_up(self, attempt: Attempt, solution: SubproblemSolution) -> None:
+    def _add_solution(self, attempt: Attempt, solution: SubproblemSolution) -> None:
         """Where only the linearisation may be infeasible, the simulation decides."""
         attempt.solutions.append(solution)
-        self.incumbent.offer(
-            solution.candidate, Evidence.PREDICTED, 0.0 if solution.on_target else solution.infeasibility
-        )
+        self.incumbent.offer(solution.candidate, Evidence.PREDICTED, solution.rank[0])
         if needs_refinement(attempt.nominal.plant):
             if solution.on_target or (solution.subproblem.elasticity and solution.may_be_met):
                 self._add(attempt, partial(self._refine, attempt, solution), solution.cost, is_optional=False)
@@ -223,11 +221,13 @@ class Search:
 
     def _confirm(self, attempt: Attempt, trial: Trial, failures: int) -> None:
         """A policy that is feasible on few paths is tried on more, before a check is spent on it."""
-        self._check_corrected(attempt, attempt.refiner.sharpened(attempt.refiner.on_accurate_grid(trial)), failures, 0)
+        self._check_corrected(
+            attempt, attempt.refiner.with_more_paths(attempt.refiner.on_accurate_grid(trial)), failures, 0
+        )
 
     def _check_corrected(self, attempt: Attempt, trial: Trial, failures: int, failed_checks: int) -> None:
         """Paths that refute the policy guide what is tried next."""
-        candidate = aimed(attempt.refiner, trial, failed_checks)
+        candidate = last_correction(attempt.refiner, trial, failed_checks)
         if candidate is not None:
             self.incumbent.withdraw(trial.candidate)
             self.incumbent.offer(candidate, Evidence.MET_ON_SAMPLES, trial.objective)

@@ -62,7 +62,7 @@ def _answer(problem: Problem, warm_start: Reference | None, ledger: Ledger, incu
     return _Answer(validation, finding, attempt.nominal.cost, tuple(warnings))
 
 
-def _answer_in_haste(best: Candidate, ledger: Ledger, incumbent: Incumbent) -> _Answer:
+def _answer_after_interrupt(best: Candidate, ledger: Ledger, incumbent: Incumbent) -> _Answer:
     finding = Finding(
         status="interrupted", message="Interrupted. This is the best policy so far, only roughly checked."
     )
@@ -88,7 +88,7 @@ def solve(
         except KeyboardInterrupt:
             if incumbent.best is None:
                 raise
-            answer = _answer_in_haste(incumbent.best, ledger, incumbent)
+            answer = _answer_after_interrupt(incumbent.best, ledger, incumbent)
     validation, finding = answer.validation, answer.finding
     candidate, total = validation.candidate, time.perf_counter() - started
     policy = candidate.policy

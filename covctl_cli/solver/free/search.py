@@ -54,7 +54,7 @@ class Trial:
     def rank(self) -> tuple[float, float]:
         if self.solution is None:
             return math.inf, self.nominal.optima[0].infeasibility if self.nominal else math.inf
-        return (0.0, self.solution.cost) if self.meets else (self.solution.infeasibility, 0.0)
+        return self.solution.rank
 
 
 def _value(bounds: FreeParameter, place: float) -> float:

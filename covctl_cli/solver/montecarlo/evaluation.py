@@ -179,7 +179,7 @@ def _grown(paths: int, factor: float, limit: int) -> int:
     return int(min(paths * min(max(SPARE * factor, MIN_GROWTH), MAX_GROWTH), limit))
 
 
-def sharpened(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
+def with_more_paths(evaluation: Evaluation, ledger: Ledger) -> Evaluation:
     """Adds paths for as long as their sampling error could hide a residual that matters. It extends the accumulator."""
     sampler, accumulator, rough = evaluation.sampler, evaluation.accumulator, evaluation.tails
     limit, before = int(PRECISION_SHARE * max_paths(sampler.plant, sampler.grid)), accumulator.paths

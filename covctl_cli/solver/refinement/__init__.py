@@ -1,2 +1,2 @@
 """Stage 3: the real, saturating plant. `feasibility.make_feasible` meets the problem, `descent.reduce_cost` then lowers
-the cost, and `correction.aimed` readies the result for its check."""
+the cost, and `correction.last_correction` readies the result for its check."""

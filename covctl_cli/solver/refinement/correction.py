@@ -6,7 +6,7 @@ The Jacobian is that of the linearised loop, and the residuals are those of the 
 from covctl_cli.solver.incumbent import Candidate
 from covctl_cli.solver.refinement.lagrangian import Minimiser
 from covctl_cli.solver.refinement.refiner import Refiner
-from covctl_cli.solver.refinement.sampled_problem import Caution, Sample, SampledProblem
+from covctl_cli.solver.refinement.sampled_problem import NO_CAUTION, Caution, Sample, SampledProblem
 from covctl_cli.solver.refinement.trial import Trial, best_of
 
 MAX_NEWTON_STEPS, MIN_STEP_LENGTH = 8, 0.2
@@ -26,9 +26,8 @@ def newton(problem: SampledProblem, sample: Sample) -> Sample:
     """From `sample`, which must be the last that was simulated. So is the result, which may be `sample` itself."""
     length, latest, updated = 1.0, sample, None
     for _ in range(MAX_NEWTON_STEPS):
-        if (
-            problem.has_new_constraints(sample) or problem.jacobian.mix is not None
-        ):  # the shares of a joint risk have moved
+        # A joint constraint's Jacobian changes with the shares of its risk, so at every step.
+        if problem.has_new_constraints(sample) or problem.jacobian.mix is not None:
             problem.linearise(sample)
             updated = None
         before, y = problem.duals, problem.y
@@ -94,7 +93,7 @@ def corrected(refiner: Refiner, trial: Trial, *, exact_gradients: bool) -> Trial
     return trial
 
 
-def aimed(refiner: Refiner, trial: Trial, failed_checks: int) -> Candidate | None:
+def last_correction(refiner: Refiner, trial: Trial, failed_checks: int) -> Candidate | None:
     """The policy to check: `trial` after one last correction, which is small enough to need no simulation of its own.
 
     `trial` should have been simulated on many paths. None if that shows a violation which no small correction removes.
@@ -119,7 +118,7 @@ def aimed(refiner: Refiner, trial: Trial, failed_checks: int) -> Candidate | Non
 
 def _caution(trial: Trial, failed_checks: int, tolerance: float) -> Caution:
     if not failed_checks:
-        return Caution()
+        return NO_CAUTION
     moments, growth = trial.evaluation.moments, BACK_OFF_GROWTH ** (failed_checks - 1)
     # A spread that is aimed at its very limit fails half of all checks whose noise exceeds the tolerance.
     too_wide = moments.covariance_error.value > tolerance

@@ -45,14 +45,14 @@ MAX_CORRECTED_VIOLATION = 1.0  # deviations
 def reduce_cost(refiner: Refiner, start: Trial) -> Trial:
     """Takes a feasible policy. Returns a feasible one that costs no more, which may be `start` itself."""
     ledger = refiner.ledger
-    start = _with_firmer_feedback(refiner, start)
-    predicted, worthwhile = _prospect(refiner, start)
+    start = _with_more_regularisation(refiner, start)
+    predicted, worthwhile = _predicted_gain(refiner, start)
     if not worthwhile:
         return start
     trial = start
     curved = _with_curvature(refiner, start)
     if curved is not None:
-        left, worthwhile = _prospect(refiner, curved)
+        left, worthwhile = _predicted_gain(refiner, curved)
         if left < predicted / 2:
             ledger.fallback(
                 "refinement", Fallback.CURVED_GAINS, f"cost {start.objective:.6g} to {curved.objective:.6g}"
@@ -66,8 +66,8 @@ def reduce_cost(refiner: Refiner, start: Trial) -> Trial:
     return trial
 
 
-def _with_firmer_feedback(refiner: Refiner, trial: Trial) -> Trial:
-    """Paths that stray are costly to haul back. While the real cost shows that, a regularisation may lower it."""
+def _with_more_regularisation(refiner: Refiner, trial: Trial) -> Trial:
+    """Paths that stray take costly feedback later. While the real cost shows that, regularisation may lower it."""
     steerer = Steerer(refiner.plant, refiner.ledger)
     while trial.evaluation.moments.cost.value - trial.solution.cost > COST_ERROR * trial.solution.cost_size:
         firmer = regularised(steerer, trial.solution, NARROWING, "a real cost above the predicted one")
@@ -82,7 +82,7 @@ def _with_firmer_feedback(refiner: Refiner, trial: Trial) -> Trial:
     return trial
 
 
-def _prospect(refiner: Refiner, trial: Trial) -> tuple[float, bool]:
+def _predicted_gain(refiner: Refiner, trial: Trial) -> tuple[float, bool]:
     """The gain that the first gradient predicts, and whether a descent is worth its time."""
     problem = refiner.problem_at(trial)
     if not problem.usable:
@@ -104,11 +104,8 @@ def _prospect(refiner: Refiner, trial: Trial) -> tuple[float, bool]:
 
 def _hidden_cost(trial: Trial, problem: SampledProblem) -> float:
     """Of steering's back-off from the limits, and of the paths that are too rare to be in the ensemble."""
-    iterate, subproblem, cost = trial.solution.iterate, trial.solution.subproblem, trial.evaluation.moments.cost
-    assert iterate.deviation is not None
-    back_off = (iterate.nu * iterate.deviation * subproblem.quantiles)[
-        :, subproblem.plant.inequalities.of(Kind.LIMIT)
-    ].sum()
+    cost, limits = trial.evaluation.moments.cost, problem.plant.inequalities.of(Kind.LIMIT)
+    back_off = trial.solution.back_off_prices[:, limits].sum()
     return float(back_off) + max(cost.value - cost.sampling_error - problem.origin.rollout.cost, 0.0)
 
 
@@ -225,7 +222,7 @@ def restored(refiner: Refiner, failed: Trial, origin: Trial | None) -> Trial:
             refiner.ledger.note(
                 "refinement", "retreat", f"{share:.0%} of the way back: violation {trial.violation:.2g}"
             )
-        if trial.violation < MAX_CORRECTED_VIOLATION and trial.tail_weight <= 1:
+        if trial.violation < MAX_CORRECTED_VIOLATION and trial.tail_heaviness <= 1:
             trial = corrected(refiner, trial, exact_gradients=True)
         if trial.is_feasible:
             return trial

@@ -98,7 +98,7 @@ def _is_nearly_solved(solution: SubproblemSolution) -> bool:
 def _is_nearly_linear(trial: Trial) -> bool:
     """If feedback hauls straying paths back, only the cost shows them."""
     moments, solution = trial.evaluation.moments, trial.solution
-    if trial.evaluation.accumulator.diverged or trial.tail_weight > 1:
+    if trial.evaluation.accumulator.diverged or trial.tail_heaviness > 1:
         return False
     cost_error = (moments.cost.value - solution.cost) / solution.cost_size
     return moments.covariance_error.value < MAX_COVARIANCE_ERROR and cost_error < MAX_COST_ERROR

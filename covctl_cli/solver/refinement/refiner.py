@@ -13,7 +13,7 @@ from covctl_cli.solver.ddp.smoothing import Kinks
 from covctl_cli.solver.incumbent import Candidate, Evidence, Incumbent
 from covctl_cli.solver.ledger import Ledger
 from covctl_cli.solver.montecarlo.controller import BLOCK
-from covctl_cli.solver.montecarlo.evaluation import Evaluation, evaluate, sampled_update, sharpened
+from covctl_cli.solver.montecarlo.evaluation import Evaluation, evaluate, sampled_update, with_more_paths
 from covctl_cli.solver.montecarlo.integration import grid_for_samples
 from covctl_cli.solver.montecarlo.paths import path_work
 from covctl_cli.solver.montecarlo.sampler import stream_of
@@ -76,14 +76,14 @@ class Refiner:
     def __init__(self, plant: Plant, ledger: Ledger, incumbent: Incumbent) -> None:
         self.plant, self.ledger, self.incumbent = plant, ledger, incumbent
         self.tolerance = plant.problem.settings.tolerance
-        self._stream, self._paths, self._tilted = stream_of(plant.problem.settings.seed, "correction"), 0, 0
+        self._stream, self._paths, self._importance_paths = stream_of(plant.problem.settings.seed, "correction"), 0, 0
         self._ensemble: Ensemble | None = None
         self._ensemble_is_for: SubproblemSolution | None = None
 
     def hold_out(self, evaluation: Evaluation) -> None:
         """Judges later policies on these paths. A rare path that has defeated one policy is then met by the next."""
         self._stream, self._paths = evaluation.accumulator.stream, evaluation.accumulator.paths
-        self._tilted = int(IMPORTANCE_SHARE * evaluation.tails.paths) if evaluation.tails else 0
+        self._importance_paths = int(IMPORTANCE_SHARE * evaluation.tails.paths) if evaluation.tails else 0
 
     def first_trial(self, solution: SubproblemSolution) -> Trial:
         evaluation = self._evaluated(solution.candidate, 0)
@@ -95,9 +95,9 @@ class Refiner:
         evaluation = self._evaluated(candidate, max(paths, before.evaluation.accumulator.paths))
         return self.recorded(replace(before, candidate=candidate, evaluation=evaluation, duals=duals or before.duals))
 
-    def sharpened(self, trial: Trial) -> Trial:
+    def with_more_paths(self, trial: Trial) -> Trial:
         """On enough paths for the last correction."""
-        evaluation = sharpened(trial.evaluation, self.ledger)
+        evaluation = with_more_paths(trial.evaluation, self.ledger)
         return trial if evaluation is trial.evaluation else self.recorded(replace(trial, evaluation=evaluation))
 
     def on_accurate_grid(self, trial: Trial) -> Trial:
@@ -121,7 +121,9 @@ class Refiner:
         detail = f"simulating the real plant, round {self.ledger.counts['corrections'] + 1}"
         self.ledger.progress(Progress(stage="sample", detail=detail))
         paths = max(paths, self._paths)
-        return evaluate(self.plant, candidate.grid, candidate.policy, self.ledger, paths, self._tilted, self._stream)
+        return evaluate(
+            self.plant, candidate.grid, candidate.policy, self.ledger, paths, self._importance_paths, self._stream
+        )
 
     def blocks_for(self, trial: Trial, max_blocks: int, work: float) -> int:
         """As many as one rollout of this much work allows."""

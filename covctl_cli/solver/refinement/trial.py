@@ -29,7 +29,7 @@ class Trial:
         return self.evaluation.moments.objective
 
     @property
-    def tail_weight(self) -> float:
+    def tail_heaviness(self) -> float:
         """Above 1, rare paths carry so much of the variance that a check could not confirm the policy."""
         evaluation, plant = self.evaluation, self.candidate.plant
         growth = max_paths(plant, self.candidate.grid) / evaluation.accumulator.paths
@@ -38,13 +38,13 @@ class Trial:
 
     @property
     def is_feasible(self) -> bool:
-        return self.evaluation.meets and self.tail_weight <= 1
+        return self.evaluation.meets and self.tail_heaviness <= 1
 
     @property
     def is_correctable(self) -> bool:
         """Whether it is feasible, or near enough for Newton's method."""
         evaluation = self.evaluation
-        return evaluation.miss - evaluation.moments.sampling_error < NEWTON_RANGE and self.tail_weight <= 1
+        return evaluation.miss - evaluation.moments.sampling_error < NEWTON_RANGE and self.tail_heaviness <= 1
 
     @property
     def violation(self) -> float:
@@ -52,8 +52,8 @@ class Trial:
         evaluation = self.evaluation
         if not math.isfinite(evaluation.miss):
             return 1e100 * (1 + evaluation.accumulator.diverged) / evaluation.accumulator.paths
-        if self.tail_weight > 1:
-            return max(evaluation.miss, NEWTON_RANGE * self.tail_weight)
+        if self.tail_heaviness > 1:
+            return max(evaluation.miss, NEWTON_RANGE * self.tail_heaviness)
         return evaluation.miss
 
     @property

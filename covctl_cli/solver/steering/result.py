@@ -153,6 +153,18 @@ class SubproblemSolution:
         return self.infeasibility < max(3 * ON_TARGET, self.subproblem.plant.problem.settings.tolerance / 3)
 
     @property
+    def rank(self) -> tuple[float, float]:
+        """Less is better: solutions that are on target by their cost, and then the others by their infeasibility."""
+        return (0.0, self.cost) if self.on_target else (self.infeasibility, 0.0)
+
+    @property
+    def back_off_prices(self) -> Array:
+        """(N + 1, C) ν q σ: to first order, what each constraint's back-off adds to the cost at each step."""
+        if self.iterate.deviation is None:
+            return np.zeros(self.iterate.nu.shape)
+        return self.iterate.nu * self.iterate.deviation * self.subproblem.quantiles
+
+    @property
     def may_be_met(self) -> bool:
         """Whether the real plant may meet the problem near this solution, although the linearised one may not."""
         if self.subproblem.plant.linear_and_free:

@@ -40,12 +40,11 @@ def _high_cost(nominal: NominalResult, solution: SubproblemSolution, check: Chec
 
 def _why_the_path_moved(solution: SubproblemSolution) -> str:
     """The constraint whose back-off has the highest price, if any has one."""
-    iterate, inequalities = solution.iterate, solution.subproblem.plant.inequalities
+    inequalities = solution.subproblem.plant.inequalities
     named = inequalities.of(Kind.CHANCE, Kind.FACE, Kind.LIMIT)
-    if iterate.deviation is not None and len(named):
-        prices = (iterate.nu * iterate.deviation * solution.subproblem.quantiles).sum(axis=0)[named]
-        if prices.any():
-            return f"the room that the spread needs inside {inequalities.each[named[prices.argmax()]].label}"
+    prices = solution.back_off_prices.sum(axis=0)[named]
+    if prices.any():
+        return f"the room that the spread needs inside {inequalities.each[named[prices.argmax()]].label}"
     return "a costlier mean path, on which the spread can be held"
 
 
